@@ -1,0 +1,53 @@
+"""Find the direct sound and the strong reflections in an RIR."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import ifft, next_fast_len, rfft
+from scipy.ndimage import maximum_filter1d
+
+from streamrir.signals import Array
+
+OVERSAMPLING = 8  # places a peak to a sixteenth of a sample
+SEPARATION_S = 0.00025  # peaks closer than this are one arrival and its ripple
+# The direct sound may be this far below the loudest reflection (−14 dB) and still be taken as the onset.
+ONSET_SHARE = 0.2
+
+
+class Arrival(NamedTuple):
+    """The direct sound or a reflection."""
+
+    time_s: float  # after tap 0
+    amplitude: float  # the height of the RIR's envelope
+    delay_rate: float  # seconds of delay gained a second; times 343, the path's growth in m/s
+
+
+def envelope(rir: Array, oversampling: int = 1) -> Array:
+    """The magnitude of the analytic signal, which unlike the taps does not ripple as a peak moves."""
+    size = next_fast_len(2 * len(rir), real=True)
+    spectrum = rfft(rir, size)
+    spectrum[1 : (size + 1) // 2] *= 2
+    return np.abs(ifft(spectrum, size * oversampling)[: len(rir) * oversampling]) * oversampling
+
+
+def onset(rir: Array, floor: float = 0.0) -> int:
+    """The tap of the first peak that is neither far below the loudest one nor below `floor`."""
+    heights = envelope(rir)
+    first = int(np.argmax(heights >= min(max(ONSET_SHARE * heights.max(), floor), heights.max())))
+    while first + 1 < len(heights) and heights[first + 1] > heights[first]:
+        first += 1
+    return first
+
+
+def find_arrivals(rir: Array, delay_rates: Array, samplerate: int, floor_db: float, most: int) -> list[Arrival]:
+    """The `most` highest peaks within `floor_db` of the highest, earliest first."""
+    heights = envelope(rir, OVERSAMPLING)
+    reach = max(1, round(SEPARATION_S * samplerate)) * OVERSAMPLING
+    is_peak = heights == maximum_filter1d(heights, 2 * reach + 1)
+    peaks = np.flatnonzero(is_peak & (heights > heights.max() * 10 ** (-abs(floor_db) / 20)))
+    peaks = np.sort(peaks[np.argsort(-heights[peaks])[:most]])
+    rates = np.interp(peaks / OVERSAMPLING, np.arange(len(rir)), delay_rates)
+    return [
+        Arrival(int(peak) / OVERSAMPLING / samplerate, float(heights[peak]), float(rate))
+        for peak, rate in zip(peaks, rates, strict=True)
+    ]
