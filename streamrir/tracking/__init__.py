@@ -1,0 +1,1 @@
+"""Estimators. Arrays in and arrays out: no files, devices, threads or printing."""
