@@ -1,0 +1,92 @@
+"""The paper's own tools: its transition matrices, and its four algorithms behind one function.
+
+MacWilliam, Dietzen, Ali and van Waterschoot, "State-space estimation of spatially dynamic room impulse
+responses using a room acoustic model-based prior", Frontiers in Signal Processing, 2024.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamrir.blas import one_blas_thread
+from streamrir.errors import InputError
+from streamrir.motion.route import Route
+from streamrir.motion.transition import Transition, location_variant_matrix
+from streamrir.settings import Settings
+from streamrir.signals import Array, as_pair
+from streamrir.stream import RIRStream, track_whole
+from streamrir.tracking.literal import literal_filter
+from streamrir.tracking.paper import PAPER_PROCESS_NOISE
+
+__all__ = ["ALGORITHMS", "Transition", "location_variant_matrix", "track"]
+
+ALGORITHMS = ("LI-A", "KF-alpha", "KF-A", "KF-A_dtw")
+
+
+def track(
+    algorithm: str,
+    feed: ArrayLike,
+    mic: ArrayLike,
+    start_rir: ArrayLike,
+    end_rir: ArrayLike,
+    *,
+    samplerate: int = 16000,
+    arrivals_s: ArrayLike | None = None,
+    omega: int = 1,
+    process_noise: float = PAPER_PROCESS_NOISE,
+    measurement_noise: float = 0.0,
+    initial_covariance: float = PAPER_PROCESS_NOISE,
+    fill_empty_rows: bool = False,
+    literal: bool = False,
+) -> tuple[Array, Array]:
+    """Run one of `ALGORITHMS` on a mono recording that goes from the start RIR's place to the end RIR's.
+
+    LI-A and KF-A need `arrivals_s`, shaped (2, reflections). `literal` runs the equations as written, one
+    step at a time, and is far slower. Returns mic samples, about 60 a second, and the RIR at each.
+    """
+    if algorithm not in ALGORITHMS:
+        raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {algorithm!r}.")
+    sent, heard = as_pair(feed, mic, mics=1)
+    route = _route(algorithm, [start_rir, end_rir], arrivals_s, (len(sent) - 1) / samplerate, samplerate)
+    noises = {
+        "process_noise": process_noise,
+        "measurement_noise": measurement_noise,
+        "initial_covariance": initial_covariance,
+    }
+    initial = route.rirs[0, 0]
+    taps = len(initial)
+    block = Settings(samplerate, taps, "paper", omega, process_noise, measurement_noise, initial_covariance).block
+
+    if literal or algorithm == "LI-A":
+        legs = route.legs
+        matrix = legs[0][0].matrix(taps, omega=omega, fill_empty_rows=fill_empty_rows) if legs else np.eye(taps)
+        if algorithm == "LI-A":
+            steps = _interpolate(initial, matrix, omega, len(sent))
+        else:
+            steps = literal_filter(sent, heard[:, 0], initial, matrix, omega=omega, **noises)
+        with one_blas_thread():  # keep the last step of each block, which is what the stream publishes
+            kept = {sample // block: (sample, rir) for sample, rir in steps}.values()
+        return np.array([sample for sample, _ in kept]), np.array([rir for _, rir in kept])
+
+    stream = RIRStream(
+        samplerate, taps, route, omega, method="paper", mics=1, fill_empty_rows=fill_empty_rows, **noises
+    )
+    return track_whole(stream, sent, heard)
+
+
+def _route(algorithm: str, rirs: list[ArrayLike], arrivals_s: ArrayLike | None, seconds: float, rate: int) -> Route:
+    if algorithm == "KF-alpha":
+        return Route.from_rirs(rirs[:1], [0], rate)
+    if algorithm == "KF-A_dtw":
+        return Route.from_rirs(rirs, [0, seconds], rate)
+    if arrivals_s is None:
+        raise InputError(f"{algorithm} needs arrivals_s: each reflection's arrival time at both ends.")
+    return Route.from_arrivals(rirs, arrivals_s, [0, seconds], rate)
+
+
+def _interpolate(rir: Array, matrix: Array, omega: int, frames: int) -> Iterator[tuple[int, Array]]:
+    """The filter with no observations: ĥ(l) = Aˡ h(0)."""
+    for sample in range(omega, frames, omega):
+        rir = matrix @ rir
+        yield sample, rir

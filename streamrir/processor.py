@@ -1,0 +1,58 @@
+"""What the stream and the canceller share: any block size, a fixed latency, `flush` and `reset`."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamrir.framing import FixedLatency
+from streamrir.motion.route import Route
+from streamrir.signals import MAX_MICS, Array, as_pair, whole_number
+
+
+class BlockProcessor(ABC):
+    def __init__(self, block: int, mics: int | None, route: Route | None) -> None:
+        self._block = block
+        self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
+        self._flat = True
+        self._restart(self._mics or (route.rirs.shape[1] if route else 1))
+
+    @property
+    def latency(self) -> int:
+        """How many samples late the output is; under 16 ms."""
+        return self._block - 1
+
+    def flush(self) -> Array:
+        """End the recording: use the last samples, and return the last `latency` of the output.
+
+        What was estimated stays readable. The next `process` begins a new recording.
+        """
+        rest = np.zeros((self.latency, self._channels), np.float32) if self._flushed else self._framer.flush()
+        self._flushed = True
+        return rest[:, 0] if self._flat and self._channels == 1 else rest
+
+    def reset(self) -> None:
+        """Forget all audio, and go back to the start of the route."""
+        self._restart(self._channels)
+
+    def _process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
+        feed_block, mic_block = as_pair(feed, mic, self._mics)
+        if len(feed_block):
+            if self._flushed or mic_block.shape[1] != self._channels:
+                self._restart(mic_block.shape[1])
+            self._mics, self._flat = self._channels, np.ndim(mic) == 1
+            mic_block = self._framer.process(feed_block, mic_block)
+        return mic_block.reshape(np.shape(mic))
+
+    def _restart(self, mics: int) -> None:
+        self._begin(mics)
+        self._framer = FixedLatency(self._block, mics, self._process_block)
+        self._channels, self._flushed = mics, False
+
+    @abstractmethod
+    def _begin(self, mics: int) -> None:
+        """Set up for a new recording."""
+
+    @abstractmethod
+    def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
+        """Turn one whole block, of which the first `heard` frames are real, into (block, mics) output."""

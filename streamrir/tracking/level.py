@@ -1,0 +1,37 @@
+"""How large the RIR should be, judged from signal levels alone, and whether the estimate is lost."""
+
+import numpy as np
+
+from streamrir.signals import TINY, Array
+
+LEVEL_MEMORY = 0.996  # a block; 4 s, to see across the pauses of speech
+ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signal is all but silent
+# An estimate whose residual is this many times louder than the mic is worse than none. An unrelated
+# RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
+LOST_RATIO = 3.0
+LOST_MEMORY = 0.65  # a block
+
+
+class Level:
+    def __init__(self, mics: int) -> None:
+        self.rir_energies = np.zeros(mics)  # about |h|²; the scale that makes the tracker independent of level
+        self._cross, self._feed = np.zeros(mics), 0.0
+        self._error_power, self._mic_power = np.zeros(mics), np.zeros(mics)
+
+    def expect(self, rir_energies: Array) -> None:
+        self.rir_energies = rir_energies.astype(float)
+
+    def observe(self, feed: Array, mic: Array, errors: Array) -> Array:
+        """Take a block, and say for each microphone whether its estimate is lost."""
+        feed_power = float(feed @ feed) / len(feed)
+        mic_power = np.vecdot(mic, mic).astype(float) / mic.shape[1]
+        # A regression of mic power on feed power, so that loud passages count and pauses do not.
+        self._cross = LEVEL_MEMORY * self._cross + feed_power * mic_power
+        self._feed = LEVEL_MEMORY * self._feed + feed_power**2
+        self.rir_energies = np.clip(self._cross / (self._feed + TINY**2), *ENERGY_RANGE)
+
+        self._mic_power = LOST_MEMORY * self._mic_power + mic_power
+        self._error_power = LOST_MEMORY * self._error_power + np.vecdot(errors, errors) / mic.shape[1]
+        lost = self._error_power > LOST_RATIO * self._mic_power
+        self._error_power[lost] = self._mic_power[lost]
+        return lost

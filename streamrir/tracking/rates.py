@@ -1,0 +1,93 @@
+"""Learn how fast each part of the RIR moves.
+
+The delay rate of tap n is u(n) = Σₖ θₖ φₖ(n): triangles on evenly spaced knots, plus the route's own
+rates as one more φ, so that a route which is too slow, reversed or foreign just gets another weight.
+
+θ is the second stage of a two-stage Kalman filter (Friedland, 1969). U = ∂h/∂θ goes through the
+first stage like any error in h. With M = L⁻¹ X U and the whitened errors w:
+
+    Σ = (Σ⁻¹ + Mᵀ M)⁻¹        δθ = Σ Mᵀ w        h += U δθ
+
+Only this small stage belongs to one microphone, which is why several can share P.
+"""
+
+import numpy as np
+
+from streamrir.signals import Array
+
+KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
+MAX_KNOTS = 36  # the cost grows with the cube; longer RIRs get wider spacing
+START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
+MAX_RATE = 5e-3  # 1.7 m/s
+RATE_NOISE = 1.3e-9  # variance added a block: the speed may change by 0.1 m/s in a second
+COMMON_SHARE = 0.3  # of each variance, shared by all taps, as with clock drift
+RATE_MEMORY = 0.992  # a block; unobserved motion dies away in 2 s
+ROUTE_WEIGHT_SPREAD = 0.3  # how far a route's pace is expected to be off
+ROUTE_WEIGHT_NOISE = 1e-4  # variance added a block
+
+
+class RateLearner:
+    def __init__(self, taps: int, mics: int, samplerate: int) -> None:
+        knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, MAX_KNOTS))
+        distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
+        self._basis = np.zeros((mics, knots + 1, taps), np.float32)  # φ; the last row is the route's
+        self._basis[:, :-1] = np.maximum(0, 1 - np.abs(distance))
+        shape = np.pad(np.eye(knots) + COMMON_SHARE, (0, 1))
+        route_only = np.diag(np.arange(knots + 1) == knots)
+        self._start_covariance = START_RATE**2 * shape + ROUTE_WEIGHT_SPREAD**2 * route_only
+        self._noise = RATE_NOISE * shape + ROUTE_WEIGHT_NOISE * route_only
+        self._memory = np.r_[np.full(knots, RATE_MEMORY), 1.0]
+        self._weights = np.zeros((mics, knots + 1))  # θ
+        self._weights[:, -1] = 1
+        self._covariance = np.tile(self._start_covariance, (mics, 1, 1))  # Σ
+        self._information = np.linalg.inv(self._covariance)
+        self.sensitivities = np.zeros_like(self._basis)  # Uᵀ
+
+    @property
+    def rates(self) -> Array:
+        """u, as (mics, taps)."""
+        rates = (self._weights.astype(np.float32)[:, None] @ self._basis)[:, 0]
+        return rates.clip(-MAX_RATE, MAX_RATE)
+
+    def follow_route(self, rates: Array) -> None:
+        self._basis[:, -1] = rates
+
+    def restart(self, which: Array) -> None:
+        self._weights[which, :-1] = self.sensitivities[which] = 0
+        self._covariance[which] = self._start_covariance
+        self._information = np.linalg.inv(self._covariance)
+
+    def turn_corner(self) -> None:
+        """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
+        trust = self._weights[:, -1:].clip(0, 1)
+        self._weights[:, :-1] *= 1 - trust
+        self._covariance += trust[:, :, None] * self._start_covariance
+
+    def slide(self, taps: int) -> None:
+        knots, span = self._weights.shape[1] - 1, self._basis.shape[2]
+        places = np.linspace(0, span - 1, knots)
+        self._weights[:, :-1] = [np.interp(places - taps, places, each) for each in self._weights[:, :-1]]
+        self.sensitivities[:] = 0
+
+    def predict(self, slopes: Array, samples: int) -> None:
+        """Account for a warp of `samples` by rates that are not known exactly."""
+        self.sensitivities += (samples * slopes)[:, None] * self._basis
+        carried = self._memory[:, None] * self._covariance
+        self._covariance = carried * self._memory + self._noise
+        self._information = np.linalg.inv(self._covariance)
+        self.sensitivities = (self._information @ carried).astype(np.float32) @ self.sensitivities
+        self._weights *= self._memory
+
+    def correct(self, effects: Array, innovations: Array) -> Array:
+        """Take Mᵀ (mics, rates, observations) and w (mics, observations); return δθ as (mics, 1, rates)."""
+        precise = effects.astype(float)
+        covariance = np.linalg.inv(self._information + precise @ precise.mT)
+        self._covariance = (covariance + covariance.mT) / 2
+        change = (self._covariance @ (precise @ innovations[:, :, None])).mT
+        self._weights += change[:, 0]
+        self._weights[:, :-1] = self._weights[:, :-1].clip(-MAX_RATE, MAX_RATE)
+        return change.astype(np.float32)
+
+    def error_energy(self) -> Array:
+        """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
+        return np.sum(self._covariance * (self.sensitivities @ self.sensitivities.mT), axis=(1, 2))
