@@ -1,0 +1,182 @@
+"""Cuts feed and mic into blocks, and keeps the direct sound near the start of the taps.
+
+Every decision is made at a fixed count of samples, so a replay repeats a live run exactly.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from statistics import median_low
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, DelayFinder, probe_onset
+from streamrir.alignment.route_fit import fit_route
+from streamrir.framing import History
+from streamrir.motion.route import Route
+from streamrir.settings import block_frames
+from streamrir.signals import Array, whole_number
+
+HOP_BLOCKS = 16  # the delay is looked at about four times a second
+MARGIN_S = 0.003  # room before the direct sound: the sinc's precursors, and a metre of approach
+ONSET_REACH_S = 0.02  # how far the direct sound may precede the loudest reflection
+HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted
+LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
+MAX_DELAY_S = 10.0
+STEADY_PROBES = 5  # the onset is the median of this many, so that one stray probe moves nothing
+JUMP_S = 0.0015  # more than a microphone at 1 m/s moves in two hops
+
+
+class AlignedBlock(NamedTuple):
+    start: int  # its first mic sample
+    heard: int  # how many of its samples are real; fewer than all only at the end
+    mic: Array  # (block, mics)
+    delay: int  # in force from this block on
+    slide: int  # by how many taps the RIR has just moved, because the delay changed
+    first_found: bool  # the delay, and the route's fit, have just become known
+
+
+class DelayChange(NamedTuple):
+    time_s: float
+    delay_samples: int
+    cause: str  # "found", "jump" or "drift"
+
+
+class Aligner:
+    """With `follow` off the delay stays as given, and the search only serves the route and the diagnosis.
+
+    A `causal` aligner gives each block as soon as it is whole, and so cannot let the mic lead the feed.
+    """
+
+    def __init__(
+        self,
+        samplerate: int,
+        taps: int,
+        mics: int,
+        route: Route | None = None,
+        *,
+        delay: int = 0,
+        follow: bool = True,
+        causal: bool = False,
+    ) -> None:
+        most = round(MAX_DELAY_S * samplerate)
+        self.delay = whole_number("delay", delay, 0 if causal else -most, most)
+        self.route = route
+        self.onset_lag: int | None = None  # of the direct sound; None until the feed is heard in the mic
+        self.changes: deque[DelayChange] = deque(maxlen=HOP_BLOCKS)  # the caller takes them out
+        self.notes: list[str] = []
+
+        self._samplerate, self._taps, self._block = samplerate, taps, block_frames(samplerate)
+        self._follow, self._causal = follow, causal
+        self._hold = 0 if causal or not (follow or route) else round(HOLD_S * samplerate)
+        capacity = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S + LONGEST_SPAN_S) * samplerate)
+        self._feed, self._mic = History(capacity), History(capacity, mics)
+        self._finder = DelayFinder(samplerate, HOP_BLOCKS * self._block, look_ahead=not causal)
+        self._margin = min(round(MARGIN_S * samplerate), taps // 4)
+        self._home = self._margin, self._margin  # the taps between which the direct sound is expected
+        self._sightings: deque[tuple[int, int]] = deque(maxlen=STEADY_PROBES)  # (onset, loudest) lags
+        self._stray: tuple[int, int] | None = None
+        self._given, self._given_delay, self._just_found = 0, delay, False
+
+    def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
+        """Take (frames,) and (frames, mics). Use each block before asking for the next."""
+        taken = 0
+        while taken < len(feed):
+            count = min(self._block - self._mic.end % self._block, len(feed) - taken)
+            self._feed.append(feed[taken : taken + count])
+            self._mic.append(mic[taken : taken + count])
+            taken += count
+            if self._mic.end % self._block:
+                return
+            if self._mic.end % (HOP_BLOCKS * self._block) == 0:
+                self._look()
+            held = self._hold if self.onset_lag is None else 0
+            while self._given + self._block + max(held, -self.delay) <= self._mic.end:
+                yield self._next_block()
+
+    def finish(self) -> Iterator[AlignedBlock]:
+        if self.onset_lag is None:
+            self._look(last_chance=True)
+        while self._given < self._mic.end:
+            yield self._next_block()
+
+    def feed_for(self, block: AlignedBlock, span: int) -> Array:
+        """The `span` samples of delayed feed that end with the block."""
+        stop = block.start + self._block - block.delay
+        return self._feed.read(stop - span, stop)
+
+    def _next_block(self) -> AlignedBlock:
+        start, stop = self._given, self._given + self._block
+        heard = min(stop, self._mic.end) - start
+        block = AlignedBlock(
+            start,
+            heard,
+            self._mic.read(start, stop),
+            self.delay,
+            self._given_delay - self.delay,
+            self._just_found,
+        )
+        self._given, self._given_delay, self._just_found = stop, self.delay, False
+        return block
+
+    def _look(self, last_chance: bool = False) -> None:
+        if self.onset_lag is not None and not self._follow:
+            return
+        end, span = self._mic.end, self._finder.span
+        peak = self._finder.update(self._feed.read(end - span, end), self._mic.read(end - span, end).sum(axis=1))
+        if peak is None:
+            return
+        reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
+        sighting = probe_onset(self._feed, self._mic, peak, reach, self._samplerate), peak
+        stray, self._stray = self._stray, None
+        confirmed = stray is not None and self._close(stray[1], peak)
+        if self.onset_lag is None:
+            if confirmed or last_chance:
+                self._settle(sighting)
+            else:
+                self._stray = sighting
+        elif not self._jumped(sighting, self.onset_lag):
+            self._sightings.append(sighting)
+            self._keep_in_view(median_low(onset for onset, _ in self._sightings))
+        elif confirmed:
+            self._change(self.delay + sighting[0] - self.onset_lag, "jump")
+            self.onset_lag, self._sightings = sighting[0], deque([sighting] * 2, STEADY_PROBES)
+        else:
+            self._stray = sighting
+
+    def _close(self, lag: int, other: int) -> bool:
+        return abs(lag - other) <= JUMP_S * self._samplerate
+
+    def _jumped(self, sighting: tuple[int, int], known_onset: int) -> bool:
+        """A jump moves the onset and the loudest lag alike; fading reflections move only one of them."""
+        onset_move, peak_move = sighting[0] - known_onset, sighting[1] - self._sightings[-1][1]
+        far = abs(onset_move) > 2 * ONSET_REACH_S * self._samplerate
+        return far or (self._close(onset_move, peak_move) and not self._close(peak_move, 0))
+
+    def _settle(self, sighting: tuple[int, int]) -> None:
+        self.onset_lag, self._just_found = sighting[0], True
+        self._sightings.append(sighting)
+        delay = self.onset_lag - self._margin if self._follow else self.delay
+        if self.route:
+            given = None if self._follow else self.delay
+            room = range(self._margin // 2, self._taps // 3)
+            fitted = fit_route(self.route, self._feed, self._mic, self._given, self.onset_lag, given, room)
+            self.route, delay, self._home = (
+                fitted.route,
+                fitted.delay,
+                (fitted.onsets.min(), fitted.onsets.max()),
+            )
+            self.notes += fitted.notes
+        self._change(delay, "found")
+
+    def _keep_in_view(self, onset_lag: int) -> None:
+        self.onset_lag = onset_lag
+        tap, (earliest, latest) = onset_lag - self.delay, self._home
+        if not earliest - self._margin / 2 <= tap <= min(latest + self._taps / 4, self._taps - self._margin):
+            self._change(onset_lag - int(np.clip(tap, earliest, min(latest, self._taps // 2))), "drift")
+
+    def _change(self, delay: int, cause: str) -> None:
+        delay = max(delay, 0) if self._causal else delay
+        if delay != self.delay or cause == "found":
+            self.delay = int(delay)
+            self.changes.append(DelayChange(self._given / self._samplerate, self.delay, cause))

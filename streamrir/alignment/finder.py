@@ -1,0 +1,117 @@
+"""Where, within seconds either way, does the mic signal resemble the feed?
+
+Both signals are whitened, and each hop is cross-correlated at every lag. A moving microphone smears
+the correlation's phase, so it is the squares that are added up from hop to hop.
+"""
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from streamrir.framing import History
+from streamrir.motion.arrivals import envelope, onset
+from streamrir.signals import TINY, Array
+
+# The promised 2 s behind and 0.5 s ahead, each with room for an hour of drift at 200 ppm.
+MOST_BEHIND_S, MOST_AHEAD_S = 2.8, 1.3
+SEARCH_RATE_HZ = 16000  # higher rates are averaged down, which keeps the cost the same
+FRAME = 512  # samples whitened together; resolves the harmonics of speech
+WHITENING_FLOOR = 1e-3  # of a frame's mean magnitude; empty bands stay empty
+CELL = 8  # lags pooled together; about what a peak moves in a hop at 0.5 m/s
+MEMORY = 0.7  # a hop; a jump takes over in about a second
+# A peak counts when it is this many times further above the median than the 90th percentile is.
+# Unrelated signals reach about 6.
+CONFIDENCE = 12.0
+FULL_OVERLAP = 0.3  # lags with less than this share of the best lag's evidence are left out
+# A looped feed gives equal peaks a loop apart. Short delays are favoured, and then the one in use.
+HALF_WEIGHT_LAG_S = 4.0
+AHEAD_WEIGHT = 0.7
+LOYALTY, LOYALTY_REACH_S = 2.0, 0.05
+
+PROBE_S = 0.75  # audio from which the response around a peak is estimated
+PROBE_FRAME_S = 0.128
+PROBE_FLOOR = 1e-3  # of the feed's mean spectrum
+PROBE_NOISE_MARGIN = 5.0  # times the median level before the sound; noise alone reaches about 3
+
+
+class DelayFinder:
+    def __init__(self, samplerate: int, hop: int, *, look_ahead: bool) -> None:
+        self._step = 2 ** int(np.log2(max(1, samplerate / SEARCH_RATE_HZ * 1.5)))
+        self._rate, self._hop = samplerate / self._step, hop // self._step
+        self._behind = round(MOST_BEHIND_S * self._rate / CELL) * CELL
+        self._ahead = round(MOST_AHEAD_S * self._rate / CELL) * CELL if look_ahead else 0
+        self._white_feed, self._white_mic = (
+            History(self._behind + self._hop),
+            History(self._ahead + self._hop),
+        )
+        self._lags = np.arange(-self._ahead + CELL, self._behind, CELL) * self._step
+        self._sums = np.zeros((2, len(self._lags)))  # squared correlation, and what chance alone would give
+        lags_s = self._lags / samplerate
+        self._preference = np.where(lags_s < 0, AHEAD_WEIGHT, 1) / (1 + np.abs(lags_s) / HALF_WEIGHT_LAG_S)
+        self._loyalty_reach = LOYALTY_REACH_S * samplerate
+        self._peak: int | None = None
+        self.span = (self._hop + 2 * FRAME) * self._step
+
+    def update(self, feed: Array, mic: Array) -> int | None:
+        """Take the last `span` samples of each, once a hop. Returns the loudest lag if it is beyond doubt."""
+        self._white_feed.append(self._whiten(feed))
+        self._white_mic.append(self._whiten(mic))
+        newest = _correlate(self._white_feed, self._white_mic, self._hop, self._behind)
+        if self._ahead:
+            leading = _correlate(self._white_mic, self._white_feed, self._hop, self._ahead)
+            newest = np.concatenate([leading[:, ::-1], newest], axis=1)
+        self._sums = MEMORY * self._sums + newest[:, 1:] + newest[:, :-1]
+
+        squares, chance = self._sums
+        if not chance.max() > 1:
+            return None
+        usable = np.flatnonzero(chance > FULL_OVERLAP * chance.max())
+        scores = squares[usable] / chance[usable]
+        median, high = np.percentile(scores, [50, 90])
+        merit = (scores - median) * self._preference[usable]
+        if self._peak is not None:
+            merit[np.abs(self._lags[usable] - self._peak) < self._loyalty_reach] *= LOYALTY
+        best = merit.argmax()
+        if scores[best] - median <= CONFIDENCE * (high - median) or scores[best] < 2:
+            return None
+        self._peak = int(self._lags[usable[best]])
+        return self._peak
+
+    def _whiten(self, signal: Array) -> Array:
+        """The newest hop for which all frames are complete, with a flat spectrum and a steady level."""
+        half = FRAME // 2
+        signal = signal.reshape(-1, self._step).mean(axis=1)
+        signal = signal[len(signal) % half :]
+        window = np.sin(np.pi * np.arange(FRAME, dtype=np.float32) / FRAME) ** 2
+        spectra = rfft(np.lib.stride_tricks.sliding_window_view(signal, FRAME)[::half] * window)
+        sizes = np.abs(spectra)
+        frames = irfft(spectra / (sizes + WHITENING_FLOOR * sizes.mean(axis=1, keepdims=True) + TINY)) * window
+        return (frames[:-1, half:] + frames[1:, :half]).ravel()[-self._hop :] * np.sqrt(FRAME)
+
+
+def _correlate(earlier: History, later: History, hop: int, lags: int) -> Array:
+    """(2, cells): the squared correlation of `later`'s last hop with `earlier`, and its size by chance."""
+    past, newest = earlier.read(earlier.end - hop - lags, earlier.end), later.read(later.end - hop, later.end)
+    size = next_fast_len(len(past), real=True)
+    correlation = irfft(rfft(past, size) * rfft(newest, size).conj(), size)[lags:0:-1]
+    energy = np.cumsum(past**2, dtype=float)
+    chance = (energy[hop:] - energy[:-hop])[::-CELL] * np.mean(newest**2) * CELL
+    return np.stack([np.square(correlation).reshape(-1, CELL).sum(axis=1), chance])
+
+
+def probe_onset(feed: History, mic: History, peak: int, reach: int, samplerate: int) -> int:
+    """The lag of the direct sound, which may be up to `reach` samples before the loudest lag.
+
+    Whitening the mic invents early echoes, so this deconvolves the raw signals instead.
+    """
+    frame = 2 * next_fast_len(round(PROBE_FRAME_S * samplerate / 2), real=True)
+    stop = mic.end + min(peak, 0)
+    start = stop - round(PROBE_S * samplerate)
+    pair = np.stack([feed.read(start - peak, stop - peak), mic.read(start, stop).sum(axis=1)]).astype(float)
+    frames = np.lib.stride_tricks.sliding_window_view(pair, frame, axis=1)[:, :: -(frame // 2)]
+    sent, heard = rfft(frames * np.hanning(frame))
+    power = np.sum(np.abs(sent) ** 2, axis=0)
+    response = irfft(np.sum(heard * sent.conj(), axis=0) / (power + PROBE_FLOOR * power.mean() + TINY))
+    before = frame // 4
+    response = np.roll(response, before)[: frame // 2]
+    noise = float(np.median(envelope(response[: before - reach])))
+    return peak - reach + onset(response[before - reach : before + reach], PROBE_NOISE_MARGIN * noise)

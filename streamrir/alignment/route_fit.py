@@ -1,0 +1,110 @@
+"""Make a route's RIRs, measured with another latency and gain, match the recording."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from streamrir.framing import History
+from streamrir.metrics import ratio_db
+from streamrir.motion.arrivals import onset
+from streamrir.motion.route import Route
+from streamrir.motion.warp import slide
+from streamrir.signals import SOUND_SPEED_M_S, TINY, Array
+
+TOP_SPEED_M_S = 3.0  # a direct sound that moves faster between waypoints was measured with another latency
+LEVEL_FRAME_S = 0.016
+FEED_ON_SHARE = 0.03  # the feed has begun once a frame has this share of the loudest frame's energy
+COMPARE_S = 0.256  # audio compared from then on
+COMPARE_DECAY_S = 0.04  # the microphone may already be moving, so the first moments count most
+SEARCH_S = 0.025  # either side of where the two onsets say that the match should be
+PREDICT_S = 0.3  # of the route's RIR
+SPECTRUM_FLOOR = 0.01  # of the mean, when whitening the comparison
+MATCH_CORRELATION = 0.35  # below it the RIR is of another place, and only onset and energy can be matched
+SAME_LATENCY_S = 0.0002  # smaller offsets are the microphone's own motion, and are left to the tracker
+SAME_GAIN_DB = 1.5  # likewise
+
+
+class FittedRoute(NamedTuple):
+    route: Route
+    delay: int
+    onsets: Array  # the direct sound's tap at each waypoint
+    notes: list[str]
+
+
+def fit_route(
+    route: Route, feed: History, mic: History, start: int, onset_lag: int, delay: int | None, room: range
+) -> FittedRoute:
+    """Fit to the audio from mic sample `start`, whose direct sound comes `onset_lag` after the feed.
+
+    With a `delay` the RIRs move to suit it. Without one they stay if their direct sound is within
+    `room`, and the delay is chosen to suit them.
+    """
+    rate, notes = route.samplerate, []
+    onsets = np.array([min(onset(rir) for rir in waypoint if rir.any()) for waypoint in route.rirs])
+    steps = np.diff(onsets)
+    impossible = np.abs(steps) > np.diff(route.times_s) * rate * TOP_SPEED_M_S / SOUND_SPEED_M_S + 2
+    shifts = -np.r_[0, np.cumsum(steps * impossible)]
+    if impossible.any():
+        notes.append("The route's RIRs hold different latencies, so they were lined up at the direct sound.")
+
+    first = _first_sound(feed, start, mic.end + min(onset_lag, 0), onset_lag, rate)
+    here = int(np.abs(route.times_s - first / rate).argmin())
+    lag, gain = _compare(route.rirs[here], int(onsets[here]), feed, mic, first, onset_lag, rate)
+    origin = lag - int(onsets[here] + shifts[here])  # the delay at which the RIRs fit unmoved
+    earliest = int((onsets + shifts).min())
+    if delay is None:
+        delay = origin if earliest in room else origin + earliest - 2 * room.start
+    if abs(origin - delay) > SAME_LATENCY_S * rate:
+        shifts += origin - delay
+        notes.append(f"The route's RIRs were moved by {origin - delay:+d} samples to line up with the recording.")
+    if gain > 0 and abs(ratio_db(gain**2)) < SAME_GAIN_DB:
+        gain = 1.0
+    else:
+        flipped = ", with the polarity reversed" * (gain < 0)
+        notes.append(f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}.")
+
+    if notes:
+        padded = np.pad(route.rirs, ((0, 0), (0, 0), (0, max(0, shifts.max()))))
+        rirs = [gain * slide(rir, shift).T for rir, shift in zip(padded, shifts, strict=True)]
+        if all(rir.any() for rir in rirs):  # a given delay may be so wrong that nothing is left
+            route = Route.from_rirs(rirs, route.times_s, rate, positions_m=route.positions_m)
+    return FittedRoute(route, delay, onsets + shifts, notes)
+
+
+def _first_sound(feed: History, start: int, stop: int, lag: int, rate: int) -> int:
+    frame = round(LEVEL_FRAME_S * rate)
+    start = max(start, lag)
+    frames = max(1, (stop - start) // frame)
+    energies = np.sum(feed.read(start - lag, start - lag + frames * frame).reshape(frames, -1) ** 2, axis=1)
+    return start + frame * int(np.argmax(energies >= FEED_ON_SHARE * energies.max()))
+
+
+def _compare(
+    rirs: Array, rir_onset: int, feed: History, mic: History, first: int, onset_lag: int, rate: int
+) -> tuple[int, float]:
+    """The lag at which the RIRs' direct sound sits in the recording, and the gain that fits there."""
+    length, search = round(COMPARE_S * rate), round(SEARCH_S * rate)
+    lead = min(rir_onset, search)
+    rirs = rirs[:, rir_onset - lead : rir_onset + round(PREDICT_S * rate)]
+    past = rirs.shape[1] + search
+    origin = first - onset_lag + lead
+    sent = feed.read(origin - past, origin + length + search).astype(float)
+    heard = mic.read(first - past, first + length + search).T[: len(rirs)]
+
+    size = next_fast_len(len(sent) + past, real=True)
+    predicted = rfft(sent, size) * rfft(rirs, size)
+    power = np.convolve(np.mean(np.abs(predicted) ** 2, axis=0), np.hanning(size // 64), "same")
+    flatten = (power + SPECTRUM_FLOOR * power.mean() + TINY) ** -0.5
+    model = irfft(predicted * flatten, size)[:, past - search : past + length + search]
+    heard = irfft(rfft(heard, size) * flatten, size)[:, past : past + length]
+
+    weights = np.exp(-np.arange(length) / (COMPARE_DECAY_S * rate))
+    match = sum(np.correlate(m, weights * h) for m, h in zip(model, heard, strict=True))
+    model_energy = np.correlate(np.sum(model**2, axis=0), weights) + TINY
+    heard_energy = np.sum(weights * heard**2) + TINY
+    correlation = match / np.sqrt(model_energy * heard_energy)
+    best = int(np.abs(correlation).argmax())
+    if abs(correlation[best]) < MATCH_CORRELATION:
+        return onset_lag, float(np.sqrt(heard_energy / model_energy[search]))
+    return onset_lag + search - best, float((match / model_energy)[best])
