@@ -1,0 +1,1 @@
+"""Audio files, route files, the run folder and exports."""

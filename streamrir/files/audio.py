@@ -1,0 +1,130 @@
+"""The one way that audio files are read: checked once, then given in blocks at any rate."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from streamrir.diagnosis import SignalStats
+from streamrir.errors import InputError
+from streamrir.files.headers import open_repaired
+from streamrir.resampling import Resampler
+from streamrir.signals import MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
+
+READ_FRAMES = 16384
+SAME_CHANNEL_TOLERANCE = 1e-4  # of full scale; dither makes copies differ by a few 16-bit steps
+
+
+def check_is_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file.")
+    if not path.is_file():
+        raise InputError(f"{path} does not exist; check the path.")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty; check that it was saved or copied whole.")
+
+
+class AudioFile:
+    """Chosen channels of a file. Opening reads it through once, so that no refusal comes half-way.
+
+    `channels` count from 1, and None takes them all.
+    """
+
+    def __init__(self, path: str | Path, channels: Sequence[int] | None = None) -> None:
+        self.path = Path(path)
+        self.notes: list[str] = []
+        check_is_file(self.path)
+        try:
+            with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
+                self.samplerate: int = sound.samplerate
+                self.columns = self._choose(channels, sound.channels)
+                damaged = bool(file.patch)
+                promised = sound.frames
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.rstrip(".")
+            raise InputError(f"{self.path} is not audio that can be read ({cause}); save it as WAV or FLAC.") from None
+        if not SAMPLERATE_RANGE_HZ[0] <= self.samplerate <= SAMPLERATE_RANGE_HZ[1]:
+            raise InputError(f"{self.path} has a rate of {self.samplerate} Hz; it must be 4 to 384 kHz.")
+        self.stats = SignalStats(len(self.columns))
+        self.channels_differ = False
+        self._survey()
+        if not self.frames:
+            raise InputError(f"{self.path} holds no audio; check that it was saved or copied whole.")
+        if damaged or self.frames < promised:
+            self.notes.append(
+                f"The header of {self.path.name} does not match its length; using the {self.duration_s:.2f} s "
+                "that are there."
+            )
+
+    @property
+    def frames(self) -> int:
+        return self.stats.frames
+
+    @property
+    def duration_s(self) -> float:
+        return self.frames / self.samplerate
+
+    def blocks(self, samplerate: int) -> Iterator[Array]:
+        """(frames, channels) blocks of varying length."""
+        resampler = Resampler(self.samplerate, samplerate, len(self.columns))
+        for block in self._raw_blocks():
+            yield resampler.process(block)
+        yield resampler.finish()
+
+    def _choose(self, channels: Sequence[int] | None, count: int) -> list[int]:
+        chosen = list(range(1, count + 1) if channels is None else channels)
+        for channel in chosen:
+            if not 1 <= channel <= count:
+                raise InputError(f"{self.path} has no channel {channel}; it has {count}, counted from 1.")
+        if not 1 <= len(chosen) <= MAX_MICS:
+            raise InputError(f"{self.path}: choose 1 to {MAX_MICS} channels, not {len(chosen)}.")
+        return [channel - 1 for channel in chosen]
+
+    def _raw_blocks(self) -> Iterator[Array]:
+        with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
+            while True:
+                try:
+                    block = sound.read(READ_FRAMES, "float32", always_2d=True)
+                except soundfile.LibsndfileError:  # a cut-off FLAC; opening notes the shortfall
+                    return
+                if not len(block):
+                    return
+                yield block[:, self.columns]
+
+    def _survey(self) -> None:
+        for block in self._raw_blocks():
+            usable = np.abs(block) <= MAX_SAMPLE
+            if not usable.all():
+                row, column = np.argwhere(~usable)[0]
+                frame = self.frames + row
+                raise InputError(
+                    f"{self.path} holds {block[row, column]} (NaN, infinite or far too large) at sample {frame} "
+                    f"({frame / self.samplerate:.3f} s) of channel {self.columns[column] + 1}; repair or cut it."
+                )
+            self.stats.add(block)
+            spread = np.abs(block - block[:, :1]).max()
+            self.channels_differ |= bool(spread > min(SAME_CHANNEL_TOLERANCE, self.stats.peaks.max() / 100))
+
+
+def open_mono(path: str | Path, channel: int | None, flag: str) -> AudioFile:
+    """A file whose first chosen channel is the signal. Several channels must be copies of each other."""
+    audio = AudioFile(path, None if channel is None else [channel])
+    if audio.channels_differ:
+        raise InputError(f"{audio.path} has {len(audio.columns)} different channels; {flag}.")
+    return audio
+
+
+class BlockQueue:
+    """Takes exactly as many frames as asked for from uneven blocks, with zeros past their end."""
+
+    def __init__(self, blocks: Iterator[Array]) -> None:
+        self._blocks, self._held = blocks, np.zeros(0, np.float32)
+
+    def take(self, frames: int) -> Array:
+        """The next frames of the first channel."""
+        while len(self._held) < frames:
+            block = next(self._blocks, np.zeros((frames, 1), np.float32))
+            self._held = np.concatenate([self._held, block[:, 0]])
+        taken, self._held = self._held[:frames], self._held[frames:]
+        return taken

@@ -1,0 +1,132 @@
+"""Files that grow: their headers are kept current, so they open after a kill or on a full disk."""
+
+import io
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from streamrir.errors import InputError
+from streamrir.signals import Array
+
+RIFF_LIMIT = 0xFFFFFFFF
+IEEE_FLOAT = 3
+
+
+def check_output(path: Path, force: bool, inputs: Iterable[str | Path] = ()) -> None:
+    """Refuse to overwrite anything unasked, or an input ever, and make the folder that `path` goes in."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give a file name for the output.")
+    if path.exists():
+        if any(Path(each).exists() and path.samefile(each) for each in inputs):
+            raise InputError(f"{path} is one of the inputs; choose another output.")
+        if not force:
+            raise InputError(f"{path} exists; choose another output, or pass --force to overwrite it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+class GrowingFile:
+    """Appends are all or nothing, and the header only ever counts what is on disk."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = io.FileIO(path, "w")
+        self._size = self.rows = 0
+        self._write(self._header())
+
+    def append(self, data: bytes, rows: int) -> None:
+        self._write(data)
+        self.rows += rows
+        self._rewrite_header()
+
+    def mark(self) -> tuple[int, int]:
+        return self._size, self.rows
+
+    def cut_back(self, mark: tuple[int, int]) -> None:
+        self._size, self.rows = mark
+        self._rewrite_header()
+        self._file.truncate(self._size)
+
+    def close(self) -> None:
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _header(self) -> bytes:
+        """Always of the same length."""
+        return b""
+
+    def _rewrite_header(self) -> None:
+        self._file.seek(0)
+        self._file.write(self._header())
+
+    def _write(self, data: bytes) -> None:
+        self._file.seek(self._size)
+        rest = memoryview(data)
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            self._file.truncate(self._size)
+            raise OSError(error.errno, error.strerror, str(self._file.name)) from None
+        self._size += len(data)
+
+
+class WavWriter(GrowingFile):
+    """32-bit float, so that nothing clips. It turns into RF64 at 4 GB."""
+
+    def __init__(self, path: Path, samplerate: int, channels: int) -> None:
+        self._samplerate, self._channels = samplerate, channels
+        super().__init__(path)
+
+    def write(self, frames: Array) -> None:
+        self.append(frames.astype("<f4").tobytes(), len(frames))
+
+    def _header(self) -> bytes:
+        frame_bytes = 4 * self._channels
+        data_bytes = self.rows * frame_bytes
+        layout = (
+            IEEE_FLOAT,
+            self._channels,
+            self._samplerate,
+            self._samplerate * frame_bytes,
+            frame_bytes,
+            32,
+            0,
+        )
+        format_chunk = struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
+        riff_bytes = 4 + 36 + len(format_chunk) + 8 + data_bytes
+        if riff_bytes <= RIFF_LIMIT:
+            start = struct.pack("<4sI4s4sI28x", b"RIFF", riff_bytes, b"WAVE", b"JUNK", 28)
+        else:
+            sizes = riff_bytes, data_bytes, self.rows
+            start = struct.pack("<4sI4s4sIQQQ4x", b"RF64", RIFF_LIMIT, b"WAVE", b"ds64", 28, *sizes)
+        return start + format_chunk + struct.pack("<4sI", b"data", min(data_bytes, RIFF_LIMIT))
+
+
+class NpyWriter(GrowingFile):
+    """A float32 array that grows along its first axis."""
+
+    def __init__(self, path: Path, row_shape: tuple[int, ...]) -> None:
+        self._row_shape = row_shape
+        super().__init__(path)
+
+    def write(self, rows: Array) -> None:
+        self.append(rows.astype("<f4").tobytes(), len(rows))
+
+    def _header(self) -> bytes:
+        header = io.BytesIO()  # numpy pads it so that the first axis can grow in place
+        description = {"descr": "<f4", "fortran_order": False, "shape": (self.rows, *self._row_shape)}
+        np.lib.format.write_array_header_1_0(header, description)
+        return header.getvalue()
+
+
+def write_wav(path: Path, signal: Array, samplerate: int) -> None:
+    frames = signal.reshape(len(signal), -1)
+    with WavWriter(path, samplerate, frames.shape[1]) as writer:
+        writer.write(frames)

@@ -1,0 +1,124 @@
+"""What can be done with a recorded pair of files: replay it into a run folder, or cancel its echo."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.alignment.aligner import Aligner
+from streamrir.canceller import SAMPLERATE_RANGE_HZ, EchoCanceller, early_taps
+from streamrir.diagnosis import PairCheck
+from streamrir.errors import InputError
+from streamrir.files.output import WavWriter, check_output
+from streamrir.files.pair import Pair
+from streamrir.files.run import Run, open_run
+from streamrir.files.run_writer import check_run_folder
+from streamrir.metrics import ratio_db
+from streamrir.motion.route import Route
+from streamrir.session import Plan, Session
+from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, TAIL_S, Settings
+
+Progress = Callable[[float, float], None]  # seconds of audio done, and in all
+
+DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much
+
+
+def replay(
+    feed: str | Path,
+    mic: str | Path,
+    output: str | Path,
+    *,
+    route: Route | None = None,
+    method: str = "adaptive",
+    taps: int = DEFAULT_TAPS,
+    omega: int = 1,
+    samplerate: int = DEFAULT_SAMPLERATE,
+    delay: int | None = None,
+    feed_channel: int | None = None,
+    mic_channels: Sequence[int] | None = None,
+    start_after_s: float = 0.0,
+    speed_m_s: float | None = None,
+    process_noise: float | None = None,
+    measurement_noise: float | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """Track a recorded pair into the run folder `output`, in constant memory, and open it.
+
+    The arguments are those of `streamrir replay`. `delay=None` finds and follows the delay. What the
+    user should know about the files is in the run's `warnings`.
+    """
+    smooth = method == "smooth"
+    settings = Settings(samplerate, taps, "adaptive" if smooth else method, omega, process_noise, measurement_noise)
+    plan = Plan(settings, route, start_after_s, delay, smooth, speed_m_s)
+    return replay_pair(Pair(feed, mic, feed_channel, mic_channels), Path(output), plan, force, progress)
+
+
+def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Progress | None) -> Run:
+    check_run_folder(folder, force, [pair.feed.path, pair.mic.path])
+    source = {
+        "feed": str(pair.feed.path),
+        "mic": str(pair.mic.path),
+        "feed_channel": pair.feed.columns[0] + 1,
+        "mic_channels": [column + 1 for column in pair.mic.columns],
+    }
+    samplerate = plan.settings.samplerate
+    with closing(Session(folder, plan, len(pair.mic.columns), source)) as session:
+        session.warn(pair.notes(samplerate))
+        for blocks in pair.blocks(samplerate):
+            session.push(*blocks)
+            if progress:
+                progress(session.done_s, pair.mic.duration_s)
+        session.finish()
+    return open_run(folder)
+
+
+class Cancelled(NamedTuple):
+    reduction_db: float  # mic power over output power
+    delay_samples: int
+    warnings: list[str]
+
+
+def cancel_pair(
+    pair: Pair,
+    output: Path,
+    route: Route | None = None,
+    delay: int | None = None,
+    tail_s: float = TAIL_S,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Cancelled:
+    """Write the mic less its echo, at the mic's rate and lined up with it."""
+    rate, mics = pair.mic.samplerate, len(pair.mic.columns)
+    if not SAMPLERATE_RANGE_HZ[0] <= rate <= SAMPLERATE_RANGE_HZ[1]:
+        raise InputError(f"{pair.mic.path} is {rate} Hz, and the canceller works at 8 to 48 kHz; resample it first.")
+    check_output(output, force, [pair.feed.path, pair.mic.path])
+    scout = Aligner(rate, early_taps(rate), mics, delay=delay or 0, follow=delay is None)
+    _find_delay(scout, pair)
+    lead = max(0, math.ceil(DRIFT_ROOM * pair.mic.frames) - scout.delay) if scout.onset_lag or scout.delay else 0
+    canceller = EchoCanceller(rate, route, tail_s=tail_s, delay=scout.delay + lead, mics=mics)
+
+    check, energies, skip = PairCheck(), np.zeros(2), canceller.latency
+    with WavWriter(output, rate, mics) as writer:
+        for feed, mic in pair.blocks(rate, lead):
+            check.add(feed, mic)
+            clean = canceller.process(feed, mic)
+            writer.write(clean[skip:])
+            skip = max(0, skip - len(clean))
+            energies += np.sum(mic**2, dtype=float), np.sum(clean**2, dtype=float)
+            if progress:
+                progress(writer.rows / rate, pair.mic.duration_s)
+        writer.write(canceller.flush()[skip:])
+    found = check.warnings(scout.onset_lag, (scout.onset_lag or 0), early_taps(rate), rate)
+    return Cancelled(float(ratio_db(*energies)), canceller.delay - lead, pair.notes(rate) + found)
+
+
+def _find_delay(scout: Aligner, pair: Pair) -> None:
+    """A file can be read ahead, so the canceller need not spend its first second searching."""
+    for blocks in pair.blocks(pair.mic.samplerate):
+        if any(block.first_found for block in scout.push(*blocks)):
+            return
+    next(scout.finish(), None)
