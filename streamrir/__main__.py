@@ -1,0 +1,3 @@
+from streamrir.cli import main
+
+main()

@@ -1,0 +1,49 @@
+"""The `streamrir` command. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from streamrir import __version__
+from streamrir.cli import cancel, demo, devices, export, live, measure, plot, replay, simulate
+from streamrir.errors import DeviceError, InputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (
+    demo.demo,
+    replay.replay,
+    live.live,
+    measure.measure,
+    devices.devices,
+    cancel.cancel,
+    simulate.simulate,
+    plot.plot,
+    export.export,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"streamrir {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Track the room impulse response (RIR) between a loudspeaker and a moving microphone."""
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # close files as after Ctrl-C
+    try:
+        app(prog_name="streamrir")
+    except (InputError, DeviceError) as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {place}{error.strerror or error}. Check the path, its permissions and the free space.")

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+from typer import Option
+
+from streamrir.cli import options, report
+from streamrir.settings import TAIL_S
+
+
+def cancel(
+    feed: options.Feed,
+    mic: options.Mic,
+    output: options.WavOutput,
+    route: options.RouteFile = None,
+    tail: Annotated[float, Option(metavar="S", help="How much reverberation to cancel.")] = TAIL_S,
+    delay: Annotated[
+        str, Option(metavar="auto|SAMPLES", help="The delay to start from; it is then followed.")
+    ] = "auto",
+    feed_channel: options.FeedChannel = None,
+    mic_channel: options.MicChannels = None,
+    force: options.Force = False,
+) -> None:
+    """Take the feed's echo out of a mic recording."""
+    from streamrir.files.pair import Pair
+    from streamrir.files.routes import read_route
+    from streamrir.recordings import cancel_pair
+
+    pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
+    path = read_route(route, pair.mic.samplerate) if route else None
+    with report.progress_bar("Cancelling") as progress:
+        result = cancel_pair(pair, output, path, options.delay_samples(delay), tail, force, progress)
+    report.warn(result.warnings)
+    print(
+        f"Wrote {output}: {result.reduction_db:.1f} dB quieter than the mic, at a delay of {result.delay_samples} samples."
+    )

@@ -1,0 +1,129 @@
+import signal
+import sys
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from streamrir.cli import options, report
+from streamrir.errors import InputError
+from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS
+
+if TYPE_CHECKING:
+    from streamrir.live.rig import LiveRig
+
+STATUS_EVERY_S = 0.2
+LOG_EVERY_S = 2.0  # when the status goes to a file, a line at a time
+
+
+def live(
+    output: options.RunOutput,
+    device: options.Device = None,
+    output_device: options.OutputDevice = None,
+    mic_channel: options.MicChannels = None,
+    output_channel: options.OutputChannels = None,
+    feed: Annotated[Path | None, Option(metavar="WAV", help="Play this file as it is, in place of noise.")] = None,
+    feed_channel: Annotated[
+        int | None, Option(metavar="N", help="Take the feed from this input; no noise plays.")
+    ] = None,
+    level: options.Level = DEFAULT_LEVEL_DB,
+    duration: Annotated[float | None, Option(metavar="S", help="[default: until Ctrl-C or the file's end]")] = None,
+    plot: Annotated[bool, Option("--plot", help="Show the RIR and its recent history.")] = False,
+    route: options.RouteFile = None,
+    start_rir: options.StartRir = None,
+    end_rir: options.EndRir = None,
+    travel_time: options.TravelTime = None,
+    start_after: Annotated[str, Option(metavar="S|key", help="Start the route's clock then, or on Enter.")] = "0",
+    method: Annotated[str, Option(metavar="adaptive|paper", help="Self-tuning, or as published.")] = "adaptive",
+    taps: options.Taps = DEFAULT_TAPS,
+    omega: options.Omega = 1,
+    samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
+    delay: options.Delay = "auto",
+    process_noise: options.ProcessNoise = None,
+    measurement_noise: options.MeasurementNoise = None,
+    blocksize: options.Blocksize = 0,
+    device_samplerate: options.DeviceSamplerate = None,
+    force: options.Force = False,
+) -> None:
+    """Track the RIR through a sound card."""
+    from streamrir.files.run import open_run
+    from streamrir.live.rig import LiveRig
+    from streamrir.plots.live import live_plot
+
+    start_after_s = _start_time(start_after)
+    run_s = None if duration is None or start_after_s is None else duration - start_after_s
+    rig = LiveRig(
+        output,
+        device=device,
+        output_device=output_device,
+        mic_channels=options.channels("--mic-channel", mic_channel) or [1],
+        output_channels=options.channels("--output-channel", output_channel) or [1],
+        feed=feed,
+        feed_channel=feed_channel,
+        level_db=level,
+        duration_s=duration,
+        blocksize=blocksize,
+        device_samplerate=device_samplerate,
+        route=options.load_route(route, start_rir, end_rir, travel_time, run_s, samplerate),
+        start_after_s=start_after_s,
+        method=method,
+        taps=taps,
+        omega=omega,
+        samplerate=samplerate,
+        delay=options.delay_samples(delay),
+        process_noise=process_noise,
+        measurement_noise=measurement_noise,
+        force=force,
+    )
+    signals: list[int] = []  # a handler must take no lock, so it only leaves a note
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, _: signals.append(number))
+    with ExitStack() as stack:
+        if plot:
+            stack.enter_context(live_plot(rig.estimates, samplerate, taps))
+        stack.enter_context(rig)
+        if start_after_s is None:
+            print("Press Enter as the microphone starts to move.", file=sys.stderr)
+            threading.Thread(target=_start_on_enter, args=[rig], daemon=True).start()
+        shown = _watch(rig, signals)
+    report.warn(rig.warnings[shown:])
+    report.summarise(open_run(output))
+
+
+def _start_time(text: str) -> float | None:
+    try:
+        return None if text.lower() == "key" else float(text)
+    except ValueError:
+        raise InputError(f"--start-after takes seconds or key, not {text!r}.") from None
+
+
+def _start_on_enter(rig: "LiveRig") -> None:
+    # Unbuffered, because a thread that waits inside sys.stdin holds a lock that Python needs to exit.
+    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as keyboard:
+        if keyboard.readline():
+            rig.start_route()
+
+
+def _watch(rig: "LiveRig", signals: list[int]) -> int:
+    """Show the status and warnings until the run ends. Returns how many warnings were shown."""
+    in_place, shown = sys.stderr.isatty(), 0
+    clear, logged_s = "\r\033[K" * in_place, 0.0
+    try:
+        while not signals and not rig.wait(STATUS_EVERY_S):
+            print(clear, end="", file=sys.stderr)
+            warnings, status, estimate = rig.warnings, rig.status, rig.estimates.latest()
+            report.warn(warnings[shown:])
+            shown = len(warnings)
+            if in_place or status.time_s - logged_s >= LOG_EVERY_S:
+                logged_s = status.time_s
+                echo = f"echo reduction {estimate.echo_reduction_db.min():.0f} dB" if estimate else "finding the delay"
+                line = (
+                    f"{status.time_s:.0f} s | feed {status.feed_db:.0f}, mic {status.mic_db:.0f} dBFS | {echo} | "
+                    f"load {status.load:.0%} | dropouts {status.dropouts}"
+                )
+                print(line, end="" if in_place else "\n", file=sys.stderr, flush=True)
+    finally:
+        print(clear, end="", file=sys.stderr)
+    return shown

@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from streamrir.cli import options
+from streamrir.settings import DEFAULT_SAMPLERATE
+
+
+def plot(
+    source: Annotated[Path, Argument(metavar="RUN", help="A run folder, or a route file.")],
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="PNG", help="Save it (png, pdf, svg). [default: show it]"),
+    ] = None,
+    mic: Annotated[int, Option(metavar="N", help="Which microphone, counted from 1.")] = 1,
+    leg: Annotated[int, Option(metavar="N", help="For a route: which leg, counted from 1.")] = 1,
+    by_time: Annotated[bool, Option("--by-time", help="Draw against time even if positions are known.")] = False,
+    force: options.Force = False,
+) -> None:
+    """Draw a run, or the DTW of a route."""
+    from streamrir.files.output import check_output
+    from streamrir.files.routes import read_route
+    from streamrir.files.run import open_run
+    from streamrir.plots.common import can_show
+    from streamrir.plots.route import plot_route
+    from streamrir.plots.run import plot_run
+
+    run = None if source.is_file() else open_run(source)
+    if output is None and not can_show():
+        output = source / "plot.png" if run else source.with_suffix(".png")
+    if output:
+        check_output(output, force, [source])
+    if run:
+        plot_run(run, output, mic, by_time)
+    else:
+        plot_route(read_route(source, DEFAULT_SAMPLERATE), output, leg, mic)
+    if output:
+        print(f"Wrote {output}")

@@ -1,0 +1,49 @@
+import time
+from typing import Annotated
+
+from typer import Option
+
+from streamrir.cli import options, report
+from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+
+
+def replay(
+    feed: options.Feed,
+    mic: options.Mic,
+    output: options.RunOutput,
+    route: options.RouteFile = None,
+    start_rir: options.StartRir = None,
+    end_rir: options.EndRir = None,
+    travel_time: options.TravelTime = None,
+    start_after: Annotated[float, Option(metavar="S", help="When the route's clock starts.")] = 0.0,
+    method: Annotated[
+        options.Method, Option(help="Self-tuning; as published; or offline and most accurate.")
+    ] = options.Method.adaptive,
+    taps: options.Taps = DEFAULT_TAPS,
+    omega: options.Omega = 1,
+    samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
+    delay: options.Delay = "auto",
+    feed_channel: options.FeedChannel = None,
+    mic_channel: options.MicChannels = None,
+    speed: Annotated[float | None, Option(metavar="M/S", help="For smooth: the top speed, if known.")] = None,
+    process_noise: options.ProcessNoise = None,
+    measurement_noise: options.MeasurementNoise = None,
+    force: options.Force = False,
+) -> None:
+    """Track the RIR through a recorded feed and mic."""
+    from streamrir.files.pair import Pair
+    from streamrir.recordings import replay_pair
+    from streamrir.session import Plan
+
+    smooth = method == "smooth"
+    settings = Settings(
+        samplerate, taps, "adaptive" if smooth else method.value, omega, process_noise, measurement_noise
+    )
+    pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
+    path = options.load_route(route, start_rir, end_rir, travel_time, pair.mic.duration_s - start_after, samplerate)
+    plan = Plan(settings, path, start_after, options.delay_samples(delay), smooth, speed)
+    began = time.perf_counter()
+    with report.progress_bar("Smoothing" if smooth else "Tracking") as progress:
+        run = replay_pair(pair, output, plan, force, progress)
+    report.warn(run.warnings)
+    report.summarise(run, time.perf_counter() - began)

@@ -1,0 +1,1 @@
+"""The sound card. Only this package uses sounddevice, and it does so on first use."""

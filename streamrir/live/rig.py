@@ -1,0 +1,228 @@
+"""A live run: the sound card, a thread that records it, and a thread that tracks."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from streamrir.diagnosis import SignalStats, mic_warnings
+from streamrir.errors import InputError
+from streamrir.estimates import EstimateRing, EstimateWriter
+from streamrir.files.audio import BlockQueue, open_mono
+from streamrir.files.output import WavWriter, check_output
+from streamrir.files.run_writer import RAW_FILES, check_run_folder
+from streamrir.live.devices import Wiring
+from streamrir.live.duplex import Duplex
+from streamrir.live.sources import Noise, Source, amplitude
+from streamrir.live.worker import Worker
+from streamrir.metrics import ratio_db
+from streamrir.motion.route import Route
+from streamrir.session import Plan, Session
+from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.signals import Array
+
+AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
+CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker
+SAME_DROPOUT_S = 0.05  # flags this close together are one dropout
+LEVEL_MEMORY = 0.8  # a poll; steadies the meters over about 0.1 s
+
+
+class Status(NamedTuple):
+    time_s: float  # recorded so far
+    feed_db: float  # RMS re full scale
+    mic_db: float  # of the loudest microphone
+    load: float  # the share of a core that tracking takes; above 1 it falls behind
+    dropouts: int
+
+
+class LiveRig:
+    """Plays a feed, records the microphones and tracks the RIR into a run folder, inside a `with` block.
+
+    The arguments are those of `streamrir live`; channels count from 1. `start_after_s=None` holds the
+    route's clock until `start_route` is called. A lost device or an error in a worker is raised by
+    `wait`, or on leaving the block. Every method and property may be used from any thread.
+    """
+
+    def __init__(
+        self,
+        output: str | Path,
+        *,
+        device: str | int | None = None,
+        output_device: str | int | None = None,
+        mic_channels: Sequence[int] = (1,),
+        output_channels: Sequence[int] = (1,),
+        feed: str | Path | None = None,
+        feed_channel: int | None = None,
+        level_db: float = DEFAULT_LEVEL_DB,
+        duration_s: float | None = None,
+        blocksize: int = 0,
+        device_samplerate: int | None = None,
+        route: Route | None = None,
+        start_after_s: float | None = 0.0,
+        method: str = "adaptive",
+        taps: int = DEFAULT_TAPS,
+        omega: int = 1,
+        samplerate: int = DEFAULT_SAMPLERATE,
+        delay: int | None = None,
+        process_noise: float | None = None,
+        measurement_noise: float | None = None,
+        force: bool = False,
+    ) -> None:
+        settings = Settings(samplerate, taps, method, omega, process_noise, measurement_noise)
+        self._plan = Plan(settings, route, start_after_s, delay)
+        if duration_s is not None and not 0 < duration_s < math.inf:
+            raise InputError(f"duration must be above zero seconds, not {duration_s}.")
+        amplitude(level_db)
+        self._file = None if feed is None else open_mono(feed, None, "mix it to mono to play it")
+        self._feed_is_input = feed_channel is not None
+        inputs = [*mic_channels, *([] if feed_channel is None else [feed_channel])]
+        plays = self._file or not self._feed_is_input
+        self._wiring = Wiring(
+            device, output_device, inputs, output_channels if plays else (), blocksize, device_samplerate
+        )
+        self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
+        self._folder, self._force, self._level_db, self._mics = (
+            Path(output),
+            force,
+            level_db,
+            len(mic_channels),
+        )
+        self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
+        self._writer.begin(self._mics)
+        self._stats, self._powers = SignalStats(self._mics), np.zeros(2)
+        self._dropouts, self._last_flag_s = 0, -math.inf
+        self._route_started = start_after_s is not None
+        self._stop, self._errors = threading.Event(), list[BaseException]()
+
+    @property
+    def estimates(self) -> EstimateRing:
+        """Empty until the round trip has been measured, which takes about half a second."""
+        return self._writer.ring
+
+    @property
+    def status(self) -> Status:
+        feed_db, mic_db = np.maximum(ratio_db(self._powers), -120).tolist()
+        return Status(self._stats.frames / self._card.samplerate, feed_db, mic_db, self._worker.load, self._dropouts)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._session.info["warnings"])
+
+    def start_route(self) -> None:
+        """Start the route's clock now, if it is not running yet."""
+        if not self._route_started:
+            self._route_started = True
+            self._worker.later(lambda: self._session.start_route(self._card.frames / self._card.samplerate))
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Block until the run has ended or the time is up, and say whether it has ended."""
+        ended = self._stop.wait(timeout_s)
+        if self._errors:
+            raise self._errors[0]
+        return ended
+
+    def stop(self) -> None:
+        """Ask the run to end."""
+        self._stop.set()
+
+    def __enter__(self) -> Self:
+        inputs = [self._file.path] if self._file else []
+        check_run_folder(self._folder, self._force, inputs)
+        with ExitStack() as stack:
+            self._card = card = Duplex(self._wiring)
+            stack.callback(card.close)
+            for name in RAW_FILES:
+                if (self._folder / name).exists():
+                    check_output(self._folder / name, self._force, inputs)
+            session = Session(self._folder, self._plan, self._mics, self._describe(), self._writer.publish)
+            self._session = stack.enter_context(closing(session))
+            session.warn(self._file.notes if self._file else [])
+            self._raw = [
+                stack.enter_context(WavWriter(self._folder / name, card.samplerate, channels))
+                for name, channels in zip(RAW_FILES, (1, self._mics), strict=True)
+            ]
+            self._worker = Worker(session, card.samplerate, self._plan.settings.samplerate, self._mics)
+            card.start(self._source())
+            self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        with self._cleanup:
+            self._stop.set()
+            self._recorder.join()
+            self._worker.end()
+            self._tracker.join(CATCH_UP_S)
+            if self._tracker.is_alive():
+                self._worker.end(abandon=True)
+                self._tracker.join()
+            self._session.warn(mic_warnings(self._stats))
+            if self._errors:
+                self._session.info.update(complete=False, error=str(self._errors[0]))
+        if self._errors and error_type is None:
+            raise self._errors[0]
+
+    def _describe(self) -> dict[str, object]:
+        wiring = self._wiring
+        return {
+            "device": self._card.device.name,
+            "device_samplerate": self._card.samplerate,
+            "blocksize": int(wiring.blocksize),
+            "mic_channels": [int(each) for each in wiring.input_channels[: self._mics]],
+            "feed_channel": int(wiring.input_channels[-1]) if self._feed_is_input else None,
+            "output_channels": [int(each) for each in wiring.output_channels],
+            "feed": str(self._file.path) if self._file else None,
+            "level_db": float(self._level_db),
+        }
+
+    def _source(self) -> Source:
+        if not self._file:
+            return Noise(self._card.samplerate, self._level_db)
+        queue = BlockQueue(self._file.blocks(self._card.samplerate))
+        return lambda frames: queue.take(frames).clip(-1, 1)
+
+    def _spawn(self, work: Callable[[], None]) -> threading.Thread:
+        def guarded() -> None:
+            try:
+                work()
+            except BaseException as error:
+                self._errors.append(error)
+            self._stop.set()
+
+        thread = threading.Thread(target=guarded, daemon=True)
+        thread.start()
+        return thread
+
+    def _record(self) -> None:
+        with closing(self._card):  # the loudspeaker falls silent at once, even if tracking has yet to catch up
+            while not self._stop.is_set():
+                left = self._duration_s * self._card.samplerate - self._stats.frames
+                if left < 0.5:
+                    return
+                played, heard = self._card.exchange()
+                frames = round(min(left, len(played)))
+                self._keep(
+                    heard[:frames, -1] if self._feed_is_input else played[:frames],
+                    heard[:frames, : self._mics],
+                )
+
+    def _keep(self, feed: Array, mic: Array) -> None:
+        if not len(feed):
+            return
+        feed, mic = (np.nan_to_num(each, posinf=0, neginf=0) for each in (feed, mic))
+        self._raw[0].write(feed)
+        self._raw[1].write(mic)
+        self._worker.put(feed, mic)
+        self._stats.add(mic)
+        self._powers += (1 - LEVEL_MEMORY) * ((np.mean(feed**2), np.mean(mic**2, axis=0).max()) - self._powers)
+        for time_s, kind in self._card.take_dropouts():
+            if time_s - self._last_flag_s > SAME_DROPOUT_S:
+                self._dropouts += 1
+                entry = {"time_s": round(time_s, 4), "kind": kind}
+                self._worker.later(partial(self._session.info["dropouts"].append, entry))
+            self._last_flag_s = time_s

@@ -1,0 +1,126 @@
+"""Measure a static RIR with an exponential sweep."""
+
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from streamrir.diagnosis import SignalStats, mic_warnings
+from streamrir.errors import InputError
+from streamrir.files.audio import BlockQueue
+from streamrir.live.devices import Wiring
+from streamrir.live.duplex import Duplex
+from streamrir.live.sources import amplitude
+from streamrir.metrics import ratio_db
+from streamrir.motion.arrivals import onset
+from streamrir.signals import SOUND_SPEED_M_S, TINY, Array
+
+LOWEST_HZ = 20.0
+FADE_IN_S, FADE_OUT_S = 0.05, 0.001  # a long fade-out would lose the top of the band
+LEAD_IN_S = 0.25  # some interfaces mute their first moments
+LATENCY_ROOM_S = 1.0  # the longest round trip that can be measured
+NOISE_S = 0.25  # the stretch after the RIR from which the noise is taken
+INVERSE_FLOOR = 1e-4  # of the sweep's median power; keeps noise outside its band down
+ONSET_REACH_S = 0.05  # how far the direct sound may precede the loudest reflection
+ASSUMED_DISTANCE_M = 1.0
+HEARD_DB = 20.0  # a peak less far above the noise may be noise itself, which reaches about 14 dB
+SECONDS_RANGE = (0.05, 60.0)
+MAX_DISTANCE_M = 100.0
+
+
+class Measurement(NamedTuple):
+    rir: Array  # (taps, mics)
+    samplerate: int
+    snr_db: Array  # (mics,): the RIR's energy over that of the noise in it
+    origin: str  # what tap 0 means
+    warnings: list[str]
+
+
+def exponential_sweep(samplerate: int, seconds: float, level_db: float) -> Array:
+    """From 20 Hz to the Nyquist frequency, with an RMS of `level_db` re full scale."""
+    time_s = np.arange(round(seconds * samplerate)) / samplerate
+    growth_s = seconds / np.log(samplerate / 2 / LOWEST_HZ)
+    fades = np.clip(np.minimum(time_s / FADE_IN_S, time_s[::-1] / FADE_OUT_S), 0, 1)
+    phase = 2 * np.pi * LOWEST_HZ * growth_s * np.expm1(time_s / growth_s)
+    return np.sqrt(2) * amplitude(level_db) * np.sin(np.pi / 2 * fades) ** 2 * np.sin(phase)
+
+
+def measure(
+    wiring: Wiring,
+    *,
+    has_loopback: bool,
+    sweep_s: float,
+    rir_s: float,
+    level_db: float,
+    distance_m: float | None,
+) -> Measurement:
+    """Play a sweep and deconvolve it. With `has_loopback`, the last input channel is a cable from the output."""
+    for name, value in (("--duration", sweep_s), ("--length", rir_s)):
+        if not SECONDS_RANGE[0] <= value <= SECONDS_RANGE[1]:
+            raise InputError(f"{name} must be from {SECONDS_RANGE[0]} to {SECONDS_RANGE[1]:g} seconds, not {value}.")
+    if distance_m is not None and (has_loopback or not 0 < distance_m <= MAX_DISTANCE_M):
+        raise InputError(f"--distance takes metres from 0 to {MAX_DISTANCE_M:g}, and stands in for a loopback channel.")
+    with closing(Duplex(wiring)) as card:
+        rate = card.samplerate
+        sweep = np.r_[np.zeros(round(LEAD_IN_S * rate)), exponential_sweep(rate, sweep_s, level_db)]
+        frames = len(sweep) + round((LATENCY_ROOM_S + rir_s + NOISE_S) * rate)
+        card.start(BlockQueue(iter([sweep[:, None]])).take)
+        blocks = []
+        while sum(len(played) for played, _ in blocks) < frames:
+            blocks.append(card.exchange())
+        dropouts = [time_s for time_s, _ in card.take_dropouts() if time_s > LEAD_IN_S]
+    played, heard = (np.concatenate(each)[:frames] for each in zip(*blocks, strict=True))
+    result = deconvolve(played, heard, rate, round(rir_s * rate), has_loopback, distance_m)
+    if dropouts:
+        result.warnings.append(f"The sound card dropped audio at {dropouts[0]:.2f} s; measure again.")
+    return result
+
+
+def deconvolve(
+    played: Array, heard: Array, rate: int, taps: int, has_loopback: bool, distance_m: float | None
+) -> Measurement:
+    size = next_fast_len(2 * len(played), real=True)  # distortion lands at negative times, out of the way
+    sent = rfft(played.astype(float), size)
+    power = np.abs(sent) ** 2
+    inverse = sent.conj() / (power + INVERSE_FLOOR * np.median(power) + TINY)
+    responses = irfft(rfft(heard, size, axis=0) * inverse[:, None], size, axis=0)
+
+    room = round(LATENCY_ROOM_S * rate)
+    noise_power = np.mean(responses[room + taps : room + taps + round(NOISE_S * rate)] ** 2, axis=0)
+    audible = ratio_db(np.max(responses[:room] ** 2, axis=0), noise_power) > HEARD_DB
+    mics = heard.shape[1] - has_loopback
+    if has_loopback:
+        if not audible[-1]:
+            raise InputError("The sweep did not come back on the loopback channel; check its cable and its number.")
+        first = int(np.abs(responses[:room, -1]).argmax())
+        origin = f"Tap 0 is the loopback's arrival, {first} samples after the sweep was sent."
+    else:
+        first, origin = _origin_from_direct_sound(responses[:, 0], room, rate, distance_m)
+    rir = responses.take(range(first, first + taps), axis=0, mode="wrap")[:, :mics]
+
+    stats = SignalStats(mics)
+    stats.add(heard[:, :mics])
+    warnings = mic_warnings(stats) + [
+        f"Microphone {index + 1} heard only silence or noise; check the cables, and raise --level or its gain."
+        for index in np.flatnonzero(~audible[:mics] & (stats.peaks > 0))
+    ]
+    snr_db = ratio_db(np.maximum(np.mean(rir**2, axis=0) - noise_power[:mics], 0), noise_power[:mics])
+    return Measurement(rir, rate, snr_db, origin, warnings)
+
+
+def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m: float | None) -> tuple[int, str]:
+    reach = round(ONSET_REACH_S * rate)
+    start = int(np.abs(response[:room]).argmax()) - reach
+    direct = start + onset(response.take(range(start, start + 2 * reach), mode="wrap"))
+    first = direct - round((distance_m or ASSUMED_DISTANCE_M) / SOUND_SPEED_M_S * rate)
+    if distance_m:
+        return (
+            first,
+            f"There is no loopback, so the direct sound is assumed to have travelled {distance_m:g} m.",
+        )
+    return first, (
+        f"There is no loopback, so the latency is unknown and the direct sound is assumed to have travelled "
+        f"{ASSUMED_DISTANCE_M:g} m. A route then misses any motion toward the loudspeaker, which the adaptive method "
+        "has to learn. For true arrival times give --loopback-channel or --distance."
+    )

@@ -1,0 +1,104 @@
+"""The tracking thread of a live run, behind a queue that cannot grow without bound."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from streamrir.resampling import Resampler
+from streamrir.session import Session
+from streamrir.signals import Array
+
+BACKLOG_S = 5.0  # more than this is skipped; it leaves room to catch up once the delay is found
+RESUME_S = 1.0  # skipping goes on until the backlog is this short, so that gaps are few
+PIECE_S = 0.1  # skipped audio is filled in pieces this long
+LOAD_MEMORY_S = 2.0
+BEHIND = (
+    "Tracking fell behind and skipped audio; the raw recording is whole and can be replayed. Lower --taps or "
+    "--samplerate, raise --omega, or use fewer microphones."
+)
+
+
+class Worker:
+    """`put` and `later` may be called from any thread. Only `run` touches the session."""
+
+    def __init__(self, session: Session, device_rate: int, working_rate: int, mics: int) -> None:
+        self._session, self._rate, self._channels = session, device_rate, 1 + mics
+        self._resampler = Resampler(device_rate, working_rate, self._channels)
+        # Audio as (frames, feed and mics), a count of skipped frames, or something to call.
+        self._queue: deque[Array | int | Callable[[], None]] = deque()
+        self._changed = threading.Condition()
+        self._queued_frames = self._frames = 0
+        self._skipping = self._ended = self._abandoned = False
+        self.load = 0.0  # seconds of work for a second of audio
+
+    def put(self, feed: Array, mic: Array) -> None:
+        with self._changed:
+            self._skipping = self._queued_frames > (RESUME_S if self._skipping else BACKLOG_S) * self._rate
+            if not self._skipping:
+                self._queue.append(np.column_stack([feed, mic]))
+                self._queued_frames += len(feed)
+            elif self._queue and isinstance(self._queue[-1], int):
+                self._queue[-1] += len(feed)
+            else:
+                self._queue.append(len(feed))
+                self._queue.appendleft(lambda: self._session.warn([BEHIND]))
+            self._changed.notify()
+
+    def later(self, action: Callable[[], None]) -> None:
+        """Run `action` on the tracking thread, before any more audio."""
+        with self._changed:
+            self._queue.appendleft(action)
+            self._changed.notify()
+
+    def end(self, abandon: bool = False) -> None:
+        """No more audio will come. With `abandon`, what is queued is dropped."""
+        with self._changed:
+            self._ended, self._abandoned = True, abandon
+            self._changed.notify()
+
+    def run(self) -> None:
+        while (item := self._next()) is not None:
+            if isinstance(item, int):
+                self._skip(item)
+            elif callable(item):
+                item()
+            else:
+                self._track(item)
+        if self._abandoned:
+            self._session.warn([BEHIND])
+        else:
+            self._push(self._resampler.finish())
+            self._session.finish()
+
+    def _next(self) -> Array | int | Callable[[], None] | None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._ended)
+            if self._abandoned:
+                self._queue = deque(filter(callable, self._queue))
+            item = self._queue.popleft() if self._queue else None
+            if isinstance(item, np.ndarray):
+                self._queued_frames -= len(item)
+            return item
+
+    def _track(self, audio: Array) -> None:
+        began, seconds = time.perf_counter(), len(audio) / self._rate
+        self._push(self._resampler.process(audio))
+        self._frames += len(audio)
+        memory = min(1, seconds / LOAD_MEMORY_S)
+        self.load += memory * ((time.perf_counter() - began) / seconds - self.load)
+
+    def _skip(self, frames: int) -> None:
+        """Silence stands in, which is cheap to track and keeps every later sample at its true time."""
+        gap = {"time_s": self._frames / self._rate, "duration_s": frames / self._rate}
+        self._session.info.setdefault("skipped", []).append(gap)
+        self._frames += frames
+        while frames and not self._abandoned:
+            piece = min(frames, round(PIECE_S * self._rate))
+            self._push(self._resampler.process(np.zeros((piece, self._channels), np.float32)))
+            frames -= piece
+
+    def _push(self, audio: Array) -> None:
+        self._session.push(audio[:, 0], audio[:, 1:])

@@ -1,0 +1,57 @@
+"""What the figures share: their look, the picture of an RIR over time, and saving or showing."""
+
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from streamrir.errors import InputError
+from streamrir.metrics import ratio_db
+from streamrir.motion.arrivals import envelope
+from streamrir.signals import Array
+
+RANGE_DB = 40.0
+DPI = 130
+BLUE, ORANGE, GREY, CYAN = "#1f6fb2", "#d9730d", "#777777", "#55e0e8"
+STYLE = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 10, "text.parse_math": False}
+
+
+def can_show() -> bool:
+    pyplot.figure()  # makes matplotlib choose its backend
+    pyplot.close()
+    return matplotlib.get_backend().lower() not in ("agg", "pdf", "ps", "svg", "cairo", "pgf", "template")
+
+
+def new_figure(width: float, height: float, window: bool) -> Figure:
+    """Without a window, pyplot and its global state stay out of it."""
+    if window and not can_show():
+        raise InputError("No window can be opened here (no display, or no Tk or Qt); save the figure with -o FILE.png.")
+    make = pyplot.figure if window else Figure
+    return make(figsize=(width, height), layout="constrained")
+
+
+def save_or_show(figure: Figure, path: Path | None) -> None:
+    if path is None:
+        pyplot.show()
+    elif path.suffix.lower().lstrip(".") in figure.canvas.get_supported_filetypes():
+        figure.savefig(path, dpi=DPI)
+    else:
+        raise InputError(f"{path} must end in a picture format, such as .png, .pdf or .svg.")
+
+
+def levels_db(rirs: Array) -> Array:
+    """The envelopes of (times, taps), in dB."""
+    return ratio_db(np.array([envelope(rir) for rir in rirs]) ** 2)
+
+
+def draw_history(axes: Axes, levels: Array, extent: tuple[float, float, float, float], top_db: float) -> AxesImage:
+    """Time or distance runs to the right, and arrival time upward."""
+    image = axes.imshow(
+        levels.T - top_db, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=-RANGE_DB, vmax=0
+    )
+    axes.set_ylabel("Arrival time after tap 0 (ms)")
+    return image

@@ -1,0 +1,35 @@
+"""The demo's picture: a tracked RIR over time, above each method's error against the truth."""
+
+from pathlib import Path
+
+import matplotlib
+
+from streamrir.plots.common import (
+    BLUE,
+    GREY,
+    ORANGE,
+    STYLE,
+    draw_history,
+    levels_db,
+    new_figure,
+    save_or_show,
+)
+from streamrir.signals import Array
+
+
+def plot_comparison(rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], path: Path) -> None:
+    """`curves` maps a method's name to its times and misalignments; `rirs` belongs to the last one."""
+    end_s = max(times[-1] for times, _ in curves.values())
+    levels = levels_db(rirs)
+    with matplotlib.rc_context(STYLE):
+        figure = new_figure(10, 6.4, window=False)
+        top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
+        image = draw_history(top, levels, (0, end_s, 0, 1000 * rirs.shape[1] / samplerate), levels.max())
+        figure.colorbar(image, ax=top, label="Envelope (dB re peak)", pad=0.015)
+        top.set_title("The RIR of a moving microphone, tracked in a simulated room")
+        for (name, curve), colour in zip(curves.items(), (GREY, ORANGE, BLUE), strict=True):
+            bottom.plot(*curve, color=colour, label=name)
+        bottom.set(xlabel="Time (s)", ylabel="Misalignment (dB)")
+        bottom.grid(alpha=0.3)
+        figure.legend(loc="outside lower center", ncols=len(curves), frameon=False)
+        save_or_show(figure, path)

@@ -1,0 +1,37 @@
+"""Feeds the live window from a ring buffer."""
+
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from streamrir.estimates import EstimateRing
+
+SEND_EVERY_S = 0.05
+
+
+@contextmanager
+def live_plot(ring: EstimateRing, samplerate: int, taps: int) -> Iterator[None]:
+    """Show the first microphone's RIR while the block runs. Closing the window harms nothing."""
+    command = [sys.executable, "-m", "streamrir.plots.window", str(samplerate), str(taps)]
+    # In its own session the window does not get the terminal's Ctrl-C; it ends when its input does.
+    window = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    reader, done = ring.reader(), threading.Event()
+
+    def send() -> None:
+        assert window.stdin
+        with suppress(OSError), window.stdin:
+            while not done.wait(SEND_EVERY_S):
+                window.stdin.write(b"".join(estimate.rir[0].tobytes() for estimate in reader.read()))
+                window.stdin.flush()
+
+    sender = threading.Thread(target=send, daemon=True)
+    sender.start()
+    try:
+        yield
+    finally:
+        done.set()
+        window.kill()
+        window.wait()
+        sender.join()
