@@ -1,0 +1,24 @@
+"""Cancel echo 10 ms at a time, as a call would. Both files must have the same rate.
+
+python apps/cancel_echo.py FEED MIC OUTPUT
+"""
+
+import sys
+
+import soundfile
+
+import streamrir
+
+if len(sys.argv) != 4:
+    sys.exit(__doc__)
+
+with soundfile.SoundFile(sys.argv[1]) as feed, soundfile.SoundFile(sys.argv[2]) as mic:
+    if feed.samplerate != mic.samplerate:
+        sys.exit("The rates differ; `streamrir cancel` resamples for you.")
+    canceller = streamrir.EchoCanceller(mic.samplerate)
+    with soundfile.SoundFile(sys.argv[3], "x", mic.samplerate, mic.channels, "FLOAT") as output:
+        for heard in mic.blocks(mic.samplerate // 100):
+            output.write(canceller.process(feed.read(len(heard), fill_value=0), heard))
+        output.write(canceller.flush())
+
+print(f"The echo comes {canceller.delay} samples after the feed; the output is {canceller.latency} samples late.")

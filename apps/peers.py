@@ -1,0 +1,69 @@
+"""Other people's filters, as the benchmark runs them, and real-sounding speech to run them on."""
+
+import ctypes
+import ctypes.util
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from scipy.signal import resample_poly
+
+SampleFilter = Callable[[int], np.ndarray]  # takes one sample, by number, and returns the RIR estimate
+SPEEX_SET_SAMPLING_RATE = 24
+SPEEX_FRAME = 160
+
+
+def adafilt_kalman(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, noise_ratio: float) -> SampleFilter:
+    """A random-walk Kalman filter, the paper's KF-α. `noise_ratio` is Q / R."""
+    from adafilt import RLSFilter
+
+    kalman = RLSFilter(len(rir), 1, noise_ratio, rir, meas_noise_var=1, proc_noise_var=noise_ratio)
+
+    def step(sample: int) -> np.ndarray:
+        kalman.adapt(feed[sample], mic[sample] - kalman.filt(feed[sample]))
+        return kalman.w
+
+    return step
+
+
+def padasip_nlms(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, step_size: float) -> SampleFilter:
+    from padasip.filters import FilterNLMS
+
+    nlms, past = FilterNLMS(len(rir), mu=step_size, w=rir.copy()), np.r_[np.zeros(len(rir) - 1), feed]
+
+    def step(sample: int) -> np.ndarray:
+        nlms.adapt(mic[sample], past[sample : sample + len(rir)][::-1])
+        return nlms.w
+
+    return step
+
+
+def speex_cancel(feed: np.ndarray, mic: np.ndarray, samplerate: int, taps: int) -> np.ndarray:
+    """SpeexDSP's canceller without its preprocessor. It also high-passes the mic signal."""
+    if not (name := ctypes.util.find_library("speexdsp")):
+        raise FileNotFoundError("SpeexDSP is not installed (Debian: libspeexdsp1)")
+    speex = ctypes.CDLL(name)
+    speex.speex_echo_state_init.restype = ctypes.c_void_p
+    state = ctypes.c_void_p(speex.speex_echo_state_init(SPEEX_FRAME, taps))
+    speex.speex_echo_ctl(state, SPEEX_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(samplerate)))
+    played, heard = (
+        np.round(32767 * each.clip(-1, 1)).astype(np.int16).reshape(-1, SPEEX_FRAME) for each in (feed, mic)
+    )
+    clean = np.zeros_like(heard)
+    for frames in zip(heard, played, clean, strict=True):
+        speex.speex_echo_cancellation(state, *(frame.ctypes for frame in frames))
+    speex.speex_echo_state_destroy(state)
+    return clean.ravel() / 32767
+
+
+def spoken(text: str, voice: str, frames: int, samplerate: int) -> np.ndarray:
+    """eSpeak NG reading `text`, at an RMS of 0.05."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "speech.wav"
+        subprocess.run(["espeak-ng", "-v", voice, "-w", str(path), text], check=True)
+        speech, rate = soundfile.read(path)
+    speech = np.resize(resample_poly(speech, samplerate, rate), frames)
+    return 0.05 * speech / speech.std()

@@ -1,0 +1,65 @@
+"""A JACK client that is a room: one loudspeaker in; two microphones and a loopback out.
+
+It takes commands on standard input, and answers each with a line:
+
+    at SHARE        put the microphones this far along the rail
+    move SECONDS    run the rail, starting this long after the next sound begins
+    latency FRAMES  delay every output
+    gain FACTOR     scale the microphones
+    play RMS        ignore the input, and play noise of its own
+"""
+
+import sys
+
+import numpy as np
+
+from streamrir.simulation import Room
+
+START_M, END_M, SECOND_MIC_M = np.array([1.94, 3.10, 1.09]), np.array([2.24, 3.0, 0.7]), np.array([0.2, 0.1, 0])
+TRAVEL_S = 2.0
+LENGTH_S = 0.021
+LONGEST_LATENCY = 8000
+
+
+def rir(share, samplerate, taps, mic=0):
+    return Room(samplerate=samplerate).rir(START_M + share * (END_M - START_M) + mic * SECOND_MIC_M, taps)
+
+
+def main():
+    import jack
+
+    client = jack.Client("room", no_start_server=True)
+    speaker, outputs = client.inports.register("speaker"), [client.outports.register(f"out_{n}") for n in (1, 2, 3)]
+    rate, random = client.samplerate, np.random.default_rng(0)
+    taps, room = round(LENGTH_S * rate), Room(samplerate=rate)
+    state = {"at": 0.0, "move": None, "latency": 0, "gain": 1.0, "play": 0.0, "sounding": 0}
+    past, last_rirs = np.zeros(LONGEST_LATENCY + taps + client.blocksize), {}
+
+    @client.set_process_callback
+    def process(frames):
+        sound = state["play"] * random.standard_normal(frames) if state["play"] else speaker.get_array()
+        past[:] = np.r_[past[frames:], sound]
+        state["sounding"] += frames * bool(state["sounding"] or sound.any())
+        if state["move"] is not None:
+            state["at"] = np.clip((state["sounding"] / rate - state["move"]) / TRAVEL_S, 0, 1)
+        heard = past[: len(past) - int(state["latency"])][-frames - taps + 1 :]
+        for mic in range(2):
+            now = room.rir(START_M + state["at"] * (END_M - START_M) + mic * SECOND_MIC_M, taps)
+            old, new = (np.convolve(heard, each, "valid") for each in (last_rirs.get(mic, now), now))
+            signal = old + np.arange(frames) / frames * (new - old) + 1e-5 * random.standard_normal(frames)
+            outputs[mic].get_array()[:] = (state["gain"] * signal).clip(-1, 1)
+            last_rirs[mic] = now
+        outputs[2].get_array()[:] = heard[-frames:]
+
+    with client:
+        print("ready", flush=True)
+        for line in sys.stdin:
+            name, value = line.split()
+            if name in ("at", "move"):
+                state.update(move=None, at=0.0, sounding=0)
+            state[name] = float(value)
+            print("done", flush=True)
+
+
+if __name__ == "__main__":
+    main()

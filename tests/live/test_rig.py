@@ -1,0 +1,238 @@
+"""The real sounddevice and PortAudio, against a virtual card whose microphones move."""
+
+import ctypes.util
+import os
+import re
+import shutil
+import signal
+import struct
+import subprocess
+import time
+
+import numpy as np
+import pytest
+import soundfile
+from scipy.io import wavfile
+
+from streamrir import misalignment_db, open_run
+from streamrir.simulation import white_noise
+from tests.live import room
+from tests.live.card import quiet_environment, virtual_card
+from tests.scenes import ROOT, assert_refused, command, delayed, python, succeeded
+
+pytestmark = [
+    pytest.mark.xdist_group("jack"),
+    pytest.mark.skipif(
+        not (shutil.which("jackd") and ctypes.util.find_library("portaudio")), reason="needs jackd and libportaudio"
+    ),
+]
+
+
+@pytest.fixture
+def card(tmp_path):
+    with virtual_card(tmp_path) as card:
+        yield card
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def wait_for_estimates(card, process, seconds):
+    folder = card.folder / "run"
+    wait_until(lambda: (folder / "run.json").exists() and open_run(folder).times_s.max(initial=0) >= seconds, process)
+
+
+def band_error_db(rir, rate, truth, truth_rate, top_hz):
+    """The misalignment below `top_hz`, where resampling plays no part."""
+    ours, theirs = (
+        np.fft.rfft(h, r // 10)[5 : top_hz // 10].view(float) for h, r in ((rir, rate), (truth, truth_rate))
+    )
+    return misalignment_db(ours, theirs)
+
+
+def direct_sound(run):
+    """Its lag behind the feed, shortly before the end."""
+    return run.delays_samples[-9] + np.abs(run.rirs[-9, 0]).argmax()
+
+
+def test_devices_and_wrong_choices(card):
+    assert re.search(r"3 +1 +48000 +room", succeeded(command("devices", env=card.environment)).stdout)
+    assert_refused(card.run("live", "-o", "run", "--mic-channel", 4), "no input channel 4")
+    assert_refused(card.run("live", "-o", "run", "--device", "garage"), "streamrir devices")
+    assert_refused(card.run("measure", "-o", "a.wav", "--device-samplerate", 44100), "44100 Hz")
+    assert not (card.folder / "run").exists()
+
+
+def test_without_a_device_the_message_says_what_to_do(tmp_path):
+    assert_refused(command("devices", env=quiet_environment(tmp_path)), "Plug in")
+
+
+@pytest.mark.parametrize("samplerate", [48000, 16000])
+def test_measure_both_ends_track_the_move_and_replay_it(tmp_path, samplerate):
+    with virtual_card(tmp_path, samplerate) as card:
+        for share, latency in ((0, 100), (1, 777)):  # every opening has its own latency
+            card.tell(f"at {share}", f"latency {latency}")
+            flags = ["--loopback-channel", 3, "--mic-channel", "1,2", "--duration", 0.5, "--length", 0.1]
+            assert "SNR" in succeeded(card.run("measure", "-o", f"{share}.wav", *flags)).stdout
+            measured = soundfile.read(tmp_path / f"{share}.wav", dtype="float64")[0][:, 1].copy()
+            truth = room.rir(share, samplerate, round(room.LENGTH_S * samplerate), mic=1)
+            assert band_error_db(measured, samplerate, truth, samplerate, int(0.45 * samplerate)) < -35
+
+        card.tell("latency 300", "move 1")
+        flags = ["--start-rir", "0.wav", "--end-rir", "1.wav", "--start-after", 1.02, "--travel-time", 2, "--taps", 384]
+        done = succeeded(card.run("live", "-o", "run", "--mic-channel", "1,2", "--duration", 4, *flags))
+    assert re.search(r"feed -26, mic -\d+ dBFS \| echo reduction \d+ dB \| load \d+% \| dropouts \d", done.stderr)
+
+    run, scale = open_run(tmp_path / "run"), samplerate // 16000
+    assert run.warnings == []
+    # JACK's own round trip is one period or two, depending on the order in which it runs its clients.
+    direct = scale * (run.delays_samples[30] + run.rirs[30, 0].argmax()) - room.rir(0, samplerate, 999).argmax()
+    round_trip = min(300 + 256, 300 + 512, key=lambda each: abs(each - direct))
+    for mic in range(2):
+        errors = []
+        for time_s, rir, delay in list(zip(run.times_s, run.rirs[:, mic], run.delays_samples, strict=True))[30:]:
+            share = np.clip((time_s - 256 / samplerate - 1) / room.TRAVEL_S, 0, 1)
+            truth = delayed(room.rir(share, samplerate, 384 * scale, mic), round_trip - scale * delay)
+            errors.append(band_error_db(rir.astype(float), 16000, truth, samplerate, 6500))
+        assert np.mean(errors) < -23
+
+    feed = wavfile.read(tmp_path / "run/feed.wav")[1]
+    assert len(feed) == 4 * samplerate
+    assert feed[:200].std() < 0.05 * feed[-2000:].std()  # faded in
+    succeeded(command("replay", "run/feed.wav", "run/mic.wav", "-o", "again", *flags, cwd=tmp_path))
+    np.testing.assert_array_equal(open_run(tmp_path / "again").rirs, run.rirs)
+
+
+def test_measure_without_a_loopback_says_what_it_assumes(card):
+    short = ["--duration", 0.3, "--length", 0.1, "--force", "-o", "rir.wav"]
+    for latency, flags, metres in ((0, [], 1.0), (1234, ["--distance", 0.9], 0.9)):
+        card.tell(f"latency {latency}")
+        assert "assumed" in succeeded(card.run("measure", *short, *flags)).stdout
+        assert soundfile.read(card.folder / "rir.wav")[0].argmax() == pytest.approx(metres / 343 * 48000, abs=1.5)
+    for gain, words in ((500, "clips"), (0, "silent")):
+        card.tell(f"gain {gain}")
+        assert words in succeeded(card.run("measure", *short)).stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_run_cleanly(card, number):
+    with card.live() as process:
+        wait_for_estimates(card, process, 1)
+        process.send_signal(number)
+        assert process.wait(30) == 0
+    run = open_run(card.folder / "run")
+    assert run.info["complete"]
+    assert run.info["duration_s"] == pytest.approx(soundfile.info(run.folder / "mic.wav").duration, abs=1e-3)
+
+
+def test_after_a_kill_at_most_a_second_is_missing(card):
+    with card.live("--taps", 320) as process:
+        wait_for_estimates(card, process, 3)
+        process.kill()
+    run = open_run(card.folder / "run")
+    rate, mic = wavfile.read(run.folder / "mic.wav")
+    assert run.times_s[-1] > len(mic) / rate - 1
+    assert run.echo_reduction_db[-1, 0] > 20
+    assert not run.info["complete"]
+
+
+def test_a_server_that_goes_away_ends_the_command(card):
+    with card.live() as process:
+        wait_for_estimates(card, process, 1)
+        card.server.kill()
+        assert process.wait(30) == 1
+        assert "was lost" in process.stderr.read()
+    assert "was lost" in open_run(card.folder / "run").info["error"]
+
+
+def test_an_error_in_a_worker_ends_the_command(card):
+    with card.live("--start-rir", ROOT / "tests/files/format1/end.wav") as process:
+        wait_until((card.folder / "run/mic.wav").exists, process)
+        (card.folder / "run").rename(card.folder / "moved")  # the tracker can no longer save run.json
+        card.tell("latency 3000")
+        assert process.wait(30) == 1
+        assert "run.json" in process.stderr.read().splitlines()[-1]
+
+
+def test_a_stall_is_logged_and_a_jump_in_latency_is_found_again(tmp_path):
+    with virtual_card(tmp_path, sync=False) as card, card.live("--duration", 7) as process:
+        wait_for_estimates(card, process, 1.5)
+        process.send_signal(signal.SIGSTOP)
+        card.tell("latency 3000")
+        time.sleep(0.2)
+        process.send_signal(signal.SIGCONT)
+        assert process.wait(60) == 0
+    run = open_run(tmp_path / "run")
+    assert any(1.5 < each["time_s"] < 5 for each in run.info["dropouts"])
+    assert "jump" in [each["cause"] for each in run.info["delay_changes"]]
+    assert direct_sound(run) in (pytest.approx((3000 + trip) / 3 + 42, abs=2) for trip in (256, 512))
+
+
+def test_the_route_starts_on_enter(card):
+    soundfile.write(card.folder / "start.wav", room.rir(0, 16000, 400), 16000, "FLOAT")
+    soundfile.write(card.folder / "end.wav", room.rir(1, 16000, 400), 16000, "FLOAT")
+    flags = ["--start-rir", "start.wav", "--end-rir", "end.wav", "--travel-time", 2]
+    with card.live(*flags, "--start-after", "key", "--duration", 4) as process:
+        wait_for_estimates(card, process, 1)
+        print(file=process.stdin, flush=True)
+        assert process.wait(60) == 0
+    run = open_run(card.folder / "run")
+    start_s = run.info["settings"]["start_after_s"]
+    assert run.info["route"]["times_s"] == [start_s, start_s + 2]
+    assert start_s > 1
+    again = ["replay", "run/feed.wav", "run/mic.wav", "-o", "again", *flags, "--start-after", start_s]
+    succeeded(command(*again, cwd=card.folder))
+    np.testing.assert_array_equal(open_run(card.folder / "again").rirs, run.rirs)
+
+
+def test_the_feed_can_be_a_file_or_an_input(card):
+    soundfile.write(card.folder / "song.flac", white_noise(66150), 44100)
+    succeeded(card.run("live", "-o", "file", "--feed", "song.flac"))
+    card.tell("play 0.1")
+    succeeded(card.run("live", "-o", "input", "--feed-channel", 3, "--duration", 2))
+    for name, trips in (("file", (256, 512)), ("input", (0,))):
+        run = open_run(card.folder / name)
+        assert run.info["duration_s"] == pytest.approx(2, abs=0.01)
+        assert np.median(run.echo_reduction_db) > 18
+        assert direct_sound(run) in (pytest.approx(trip / 3 + 42, abs=2) for trip in trips)
+
+
+def test_the_live_apps(card):
+    where = {"cwd": card.folder, "env": card.environment}
+    card.tell("move 0.5")
+    printed = succeeded(python(ROOT / "apps/live_rig.py", "run", "--device", "room", "--seconds", 3, **where)).stdout
+    assert max(map(float, re.findall(r"receding at (\S+) m/s", printed))) > 0.1
+    card.tell("at 0")
+    flags = ["--device", "room", "--seconds", 1, "--delay", 256]
+    assert re.search("Loudest tap: (126|382),", succeeded(python(ROOT / "apps/own_callback.py", *flags, **where)).stdout)
+
+
+@pytest.mark.skipif(not shutil.which("Xvfb"), reason="needs Xvfb")
+def test_the_live_plot_shows_the_rir(card):
+    pytest.importorskip("tkinter")
+    reader, writer = os.pipe()
+    line = ["Xvfb", "-displayfd", str(writer), "-nolisten", "tcp", "-screen", "0", "1000x700x24", "-fbdir", card.folder]
+    with subprocess.Popen(line, pass_fds=[writer], stderr=subprocess.DEVNULL) as display, os.fdopen(reader) as number:
+        os.close(writer)
+        try:
+            card.environment["DISPLAY"] = f":{number.readline().strip()}"
+
+            def shows_a_bright_track():
+                screen = (card.folder / "Xvfb_screen0").read_bytes()
+                (header_bytes,) = struct.unpack_from(">I", screen)
+                blue, _, red, _ = (
+                    np.frombuffer(screen[header_bytes:][-4 * 1000 * 700 :], np.uint8).reshape(700, 1000, 4).T
+                )
+                return ((red > 200) & (blue < 180))[:750].any(axis=1).sum() > 200  # columns left of the colour bar
+
+            with card.live("--plot") as process:
+                wait_until(shows_a_bright_track, process)
+                process.terminate()
+                assert process.wait(30) == 0
+        finally:
+            display.terminate()

@@ -1,0 +1,35 @@
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+
+from streamrir import open_run
+from streamrir.live.worker import BACKLOG_S, Worker
+from streamrir.session import Plan, Session
+from streamrir.settings import Settings
+from streamrir.simulation import white_noise
+from tests.scenes import RATE, delayed
+
+
+def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path):
+    session = Session(tmp_path, Plan(Settings(taps=128), delay=0), 1, {})
+    worker = Worker(session, RATE, RATE, 1)
+    feed = np.float32(white_noise(RATE))
+    mic = delayed(feed, 50)[:, None]
+    tracemalloc.start()
+    for _ in range(40):  # nothing is tracking yet
+        worker.put(feed, mic)
+    held_bytes = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held_bytes < (BACKLOG_S + 2) * RATE * 8
+
+    thread = threading.Thread(target=worker.run)
+    thread.start()
+    worker.end()
+    thread.join()
+    session.close()
+    run = open_run(tmp_path)
+    assert "Lower --taps" in run.warnings[0]
+    assert run.info["skipped"] == [{"time_s": 6.0, "duration_s": 34.0}]
+    assert run.info["duration_s"] == pytest.approx(40)
