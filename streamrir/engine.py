@@ -48,10 +48,7 @@ class Health:
 
     def outcome(self, step: Step, mic: Array, heard: int, delay_samples: int) -> Outcome:
         """`mic` is the block that `step` belongs to, as (mics, block)."""
-        self._powers = ECHO_MEMORY * self._powers + (
-            np.vecdot(mic, mic),
-            np.vecdot(step.residual, step.residual),
-        )
+        self._powers = ECHO_MEMORY * self._powers + np.var([mic, step.residual], axis=2)  # blind to a DC offset
         uncertainty = ratio_db(step.error_energy, np.vecdot(step.rirs, step.rirs) + step.error_energy)
         reduction = ratio_db(*self._powers)
         estimate = Estimate(

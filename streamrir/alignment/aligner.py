@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, DelayFinder, probe_onset
+from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, DelayFinder, Sighting, probe_onset
 from streamrir.alignment.route_fit import fit_route
 from streamrir.framing import History
 from streamrir.motion.route import Route
@@ -74,8 +74,8 @@ class Aligner:
         self._finder = DelayFinder(samplerate, HOP_BLOCKS * self._block, look_ahead=not causal)
         self._margin = min(round(MARGIN_S * samplerate), taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
-        self._sightings: deque[tuple[int, int]] = deque(maxlen=STEADY_PROBES)  # (onset, loudest) lags
-        self._stray: tuple[int, int] | None = None
+        self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
+        self._previous: Sighting | None = None
         self._given, self._given_delay, self._just_found = 0, delay, False
 
     def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
@@ -123,40 +123,39 @@ class Aligner:
         if self.onset_lag is not None and not self._follow:
             return
         end, span = self._mic.end, self._finder.span
-        peak = self._finder.update(self._feed.read(end - span, end), self._mic.read(end - span, end).sum(axis=1))
-        if peak is None:
-            return
         reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
-        sighting = probe_onset(self._feed, self._mic, peak, reach, self._samplerate), peak
-        stray, self._stray = self._stray, None
-        confirmed = stray is not None and self._close(stray[1], peak)
+        feed, mic = self._feed.read(end - span, end), self._mic.read(end - span, end).sum(axis=1)
+        if not (sighting := self._finder.update(feed, mic, reach)):
+            return
+        if (onset := probe_onset(self._feed, self._mic, sighting.peak, reach, self._samplerate)) is not None:
+            sighting = sighting._replace(onset=onset)
+
+        # Finding the delay, or a jump in it, takes two sightings in a row.
+        previous, self._previous = self._previous, sighting
+        confirmed = previous and abs(previous.peak - sighting.peak) <= reach
         if self.onset_lag is None:
             if confirmed or last_chance:
                 self._settle(sighting)
-            else:
-                self._stray = sighting
-        elif not self._jumped(sighting, self.onset_lag):
+        elif not self._jumped(self._sightings[-1], sighting):
             self._sightings.append(sighting)
-            self._keep_in_view(median_low(onset for onset, _ in self._sightings))
-        elif confirmed:
-            self._change(self.delay + sighting[0] - self.onset_lag, "jump")
-            self.onset_lag, self._sightings = sighting[0], deque([sighting] * 2, STEADY_PROBES)
-        else:
-            self._stray = sighting
+            self._keep_in_view(median_low(each.onset for each in self._sightings))
+        elif confirmed and previous and self._jumped(self._sightings[-1], previous):
+            self._change(self.delay + sighting.onset - self._sightings[-1].onset, "jump")
+            self.onset_lag, self._sightings = sighting.onset, deque([sighting] * STEADY_PROBES, STEADY_PROBES)
 
-    def _close(self, lag: int, other: int) -> bool:
-        return abs(lag - other) <= JUMP_S * self._samplerate
-
-    def _jumped(self, sighting: tuple[int, int], known_onset: int) -> bool:
+    def _jumped(self, before: Sighting, now: Sighting) -> bool:
         """A jump moves the onset and the loudest lag alike; fading reflections move only one of them."""
-        onset_move, peak_move = sighting[0] - known_onset, sighting[1] - self._sightings[-1][1]
-        far = abs(onset_move) > 2 * ONSET_REACH_S * self._samplerate
-        return far or (self._close(onset_move, peak_move) and not self._close(peak_move, 0))
+        onset_move, peak_move = now.onset - before.onset, now.peak - before.peak
+        least = JUMP_S * self._samplerate
+        if abs(onset_move) > 2 * ONSET_REACH_S * self._samplerate:
+            return True
+        return abs(peak_move) > least and abs(onset_move - peak_move) <= least / 2
 
-    def _settle(self, sighting: tuple[int, int]) -> None:
-        self.onset_lag, self._just_found = sighting[0], True
-        self._sightings.append(sighting)
-        delay = self.onset_lag - self._margin if self._follow else self.delay
+    def _settle(self, sighting: Sighting) -> None:
+        self.onset_lag, self._just_found = sighting.onset, True
+        self._sightings.extend([sighting] * 2)
+        suits = 2 * self._margin / 3 <= self.onset_lag - self.delay <= min(2 * self._margin, self._taps / 4)
+        delay = self.delay if suits or not self._follow else self.onset_lag - self._margin
         if self.route:
             given = None if self._follow else self.delay
             room = range(self._margin // 2, self._taps // 3)
@@ -170,10 +169,12 @@ class Aligner:
         self._change(delay, "found")
 
     def _keep_in_view(self, onset_lag: int) -> None:
+        sudden = abs(onset_lag - (self.onset_lag or 0)) > JUMP_S * self._samplerate
         self.onset_lag = onset_lag
         tap, (earliest, latest) = onset_lag - self.delay, self._home
         if not earliest - self._margin / 2 <= tap <= min(latest + self._taps / 4, self._taps - self._margin):
-            self._change(onset_lag - int(np.clip(tap, earliest, min(latest, self._taps // 2))), "drift")
+            home = int(np.clip(tap, earliest, min(latest, self._taps // 2)))
+            self._change(onset_lag - home, "jump" if sudden else "drift")
 
     def _change(self, delay: int, cause: str) -> None:
         delay = max(delay, 0) if self._causal else delay

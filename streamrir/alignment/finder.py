@@ -4,8 +4,11 @@ Both signals are whitened, and each hop is cross-correlated at every lag. A movi
 the correlation's phase, so it is the squares that are added up from hop to hop.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
+from scipy.ndimage import uniform_filter1d
 
 from streamrir.framing import History
 from streamrir.motion.arrivals import envelope, onset
@@ -21,6 +24,9 @@ MEMORY = 0.7  # a hop; a jump takes over in about a second
 # A peak counts when it is this many times further above the median than the 90th percentile is.
 # Unrelated signals reach about 6.
 CONFIDENCE = 12.0
+# Cells pooled, and the least score (1 is chance): for a clear direct sound, then for a smear of reverberation.
+SCALES = ((1, 2.0), (24, 1.4))
+ONSET_SHARE = 0.3  # of the loudest lag's score; whitening makes false early peaks of up to 0.2
 FULL_OVERLAP = 0.3  # lags with less than this share of the best lag's evidence are left out
 # A looped feed gives equal peaks a loop apart. Short delays are favoured, and then the one in use.
 HALF_WEIGHT_LAG_S = 4.0
@@ -31,6 +37,13 @@ PROBE_S = 0.75  # audio from which the response around a peak is estimated
 PROBE_FRAME_S = 0.128
 PROBE_FLOOR = 1e-3  # of the feed's mean spectrum
 PROBE_NOISE_MARGIN = 5.0  # times the median level before the sound; noise alone reaches about 3
+PROBE_CLEARANCE = 1.3  # the loudest lag must clear that margin by this factor for the probe to count
+PROBE_SLACK_S = 0.002  # how far the probe's peak may be from the correlation's
+
+
+class Sighting(NamedTuple):
+    onset: int  # the lag of the direct sound
+    peak: int  # the loudest lag
 
 
 class DelayFinder:
@@ -48,11 +61,14 @@ class DelayFinder:
         lags_s = self._lags / samplerate
         self._preference = np.where(lags_s < 0, AHEAD_WEIGHT, 1) / (1 + np.abs(lags_s) / HALF_WEIGHT_LAG_S)
         self._loyalty_reach = LOYALTY_REACH_S * samplerate
-        self._peak: int | None = None
+        self._peak = np.inf
         self.span = (self._hop + 2 * FRAME) * self._step
 
-    def update(self, feed: Array, mic: Array) -> int | None:
-        """Take the last `span` samples of each, once a hop. Returns the loudest lag if it is beyond doubt."""
+    def update(self, feed: Array, mic: Array, reach: int) -> Sighting | None:
+        """Take the last `span` samples of each, once a hop. Returns None unless the echo is beyond doubt.
+
+        The onset is a rough one, at most `reach` samples before the loudest lag.
+        """
         self._white_feed.append(self._whiten(feed))
         self._white_mic.append(self._whiten(mic))
         newest = _correlate(self._white_feed, self._white_mic, self._hop, self._behind)
@@ -66,15 +82,21 @@ class DelayFinder:
             return None
         usable = np.flatnonzero(chance > FULL_OVERLAP * chance.max())
         scores = squares[usable] / chance[usable]
-        median, high = np.percentile(scores, [50, 90])
-        merit = (scores - median) * self._preference[usable]
-        if self._peak is not None:
-            merit[np.abs(self._lags[usable] - self._peak) < self._loyalty_reach] *= LOYALTY
-        best = merit.argmax()
-        if scores[best] - median <= CONFIDENCE * (high - median) or scores[best] < 2:
+        lags = self._lags[usable]
+        loyalty = np.where(np.abs(lags - self._peak) < self._loyalty_reach, LOYALTY, 1)
+        preference = self._preference[usable] * loyalty
+        for cells, least in SCALES:
+            pooled = uniform_filter1d(scores, cells)
+            median, high = np.percentile(pooled, [50, 90])
+            best = int(np.argmax((pooled - median) * preference))
+            if pooled[best] > max(median + CONFIDENCE * (high - median), least):
+                break
+        else:
             return None
-        self._peak = int(self._lags[usable[best]])
-        return self._peak
+        near = np.abs(lags - lags[best]) <= reach
+        excess = (scores - median) * near
+        self._peak = lags[excess.argmax()]
+        return Sighting(int(lags[np.argmax(excess >= ONSET_SHARE * excess.max())]), int(self._peak))
 
     def _whiten(self, signal: Array) -> Array:
         """The newest hop for which all frames are complete, with a flat spectrum and a steady level."""
@@ -98,10 +120,11 @@ def _correlate(earlier: History, later: History, hop: int, lags: int) -> Array:
     return np.stack([np.square(correlation).reshape(-1, CELL).sum(axis=1), chance])
 
 
-def probe_onset(feed: History, mic: History, peak: int, reach: int, samplerate: int) -> int:
+def probe_onset(feed: History, mic: History, peak: int, reach: int, samplerate: int) -> int | None:
     """The lag of the direct sound, which may be up to `reach` samples before the loudest lag.
 
-    Whitening the mic invents early echoes, so this deconvolves the raw signals instead.
+    Whitening the mic invents early echoes, so this deconvolves the raw signals instead. None means that a
+    talker or a pause has hidden the response.
     """
     frame = 2 * next_fast_len(round(PROBE_FRAME_S * samplerate / 2), real=True)
     stop = mic.end + min(peak, 0)
@@ -113,5 +136,10 @@ def probe_onset(feed: History, mic: History, peak: int, reach: int, samplerate: 
     response = irfft(np.sum(heard * sent.conj(), axis=0) / (power + PROBE_FLOOR * power.mean() + TINY))
     before = frame // 4
     response = np.roll(response, before)[: frame // 2]
-    noise = float(np.median(envelope(response[: before - reach])))
-    return peak - reach + onset(response[before - reach : before + reach], PROBE_NOISE_MARGIN * noise)
+    heights = envelope(response)
+    floor = PROBE_NOISE_MARGIN * float(np.median(heights[: before - reach]))
+    slack = round(PROBE_SLACK_S * samplerate)
+    at_peak = heights[before - slack : before + slack].max()
+    if at_peak < max(PROBE_CLEARANCE * floor, heights.max() / 2):
+        return None
+    return peak - reach + onset(response[before - reach : before + slack], floor)

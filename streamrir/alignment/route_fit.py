@@ -16,13 +16,13 @@ TOP_SPEED_M_S = 3.0  # a direct sound that moves faster between waypoints was me
 LEVEL_FRAME_S = 0.016
 FEED_ON_SHARE = 0.03  # the feed has begun once a frame has this share of the loudest frame's energy
 COMPARE_S = 0.256  # audio compared from then on
-COMPARE_DECAY_S = 0.04  # the microphone may already be moving, so the first moments count most
+COMPARE_DECAY_S = 0.025  # the microphone may already be moving, so the first moments count most
 SEARCH_S = 0.025  # either side of where the two onsets say that the match should be
 PREDICT_S = 0.3  # of the route's RIR
 SPECTRUM_FLOOR = 0.01  # of the mean, when whitening the comparison
 MATCH_CORRELATION = 0.35  # below it the RIR is of another place, and only onset and energy can be matched
 SAME_LATENCY_S = 0.0002  # smaller offsets are the microphone's own motion, and are left to the tracker
-SAME_GAIN_DB = 1.5  # likewise
+SAME_GAIN_DB = 2.0  # likewise
 
 
 class FittedRoute(NamedTuple):

@@ -30,5 +30,5 @@ def cancel(
         result = cancel_pair(pair, output, path, options.delay_samples(delay), tail, force, progress)
     report.warn(result.warnings)
     print(
-        f"Wrote {output}: {result.reduction_db:.1f} dB quieter than the mic, at a delay of {result.delay_samples} samples."
+        f"Wrote {output}: {result.reduction_db:.1f} dB below the mic; delay {result.delay_samples} samples."
     )

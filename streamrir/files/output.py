@@ -9,9 +9,10 @@ from typing import Self
 import numpy as np
 
 from streamrir.errors import InputError
+from streamrir.files.headers import UNKNOWN_SIZE
 from streamrir.signals import Array
 
-RIFF_LIMIT = 0xFFFFFFFF
+LARGEST_RIFF_BYTES = 2**32 - 2
 IEEE_FLOAT = 3
 
 
@@ -101,12 +102,13 @@ class WavWriter(GrowingFile):
         )
         format_chunk = struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
         riff_bytes = 4 + 36 + len(format_chunk) + 8 + data_bytes
-        if riff_bytes <= RIFF_LIMIT:
+        if riff_bytes <= LARGEST_RIFF_BYTES:
             start = struct.pack("<4sI4s4sI28x", b"RIFF", riff_bytes, b"WAVE", b"JUNK", 28)
         else:
             sizes = riff_bytes, data_bytes, self.rows
-            start = struct.pack("<4sI4s4sIQQQ4x", b"RF64", RIFF_LIMIT, b"WAVE", b"ds64", 28, *sizes)
-        return start + format_chunk + struct.pack("<4sI", b"data", min(data_bytes, RIFF_LIMIT))
+            start = struct.pack("<4sI4s4sIQQQ4x", b"RF64", UNKNOWN_SIZE, b"WAVE", b"ds64", 28, *sizes)
+            data_bytes = UNKNOWN_SIZE
+        return start + format_chunk + struct.pack("<4sI", b"data", data_bytes)
 
 
 class NpyWriter(GrowingFile):

@@ -10,8 +10,9 @@ from streamrir.signals import Array
 
 OVERSAMPLING = 8  # places a peak to a sixteenth of a sample
 SEPARATION_S = 0.00025  # peaks closer than this are one arrival and its ripple
-# The direct sound may be this far below the loudest reflection (−14 dB) and still be taken as the onset.
-ONSET_SHARE = 0.2
+# The direct sound may be this far below the loudest reflection (−12 dB) and still be taken as the onset.
+# A sinc's own first ripple is 0.22.
+ONSET_SHARE = 0.25
 
 
 class Arrival(NamedTuple):

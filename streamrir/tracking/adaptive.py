@@ -24,9 +24,10 @@ from streamrir.tracking.level import Level
 from streamrir.tracking.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.tracking.process_noise import SHAPES, ProcessNoise
 from streamrir.tracking.rates import RateLearner
+from streamrir.tracking.rumble import Rumble
 from streamrir.tracking.tail import Tail
 
-CHUNK = 64  # observations in one update; more spend longer on S, fewer on overhead
+CHUNK = 128  # observations in one update; more spend longer on S, fewer on overhead
 TILE_TAPS = 128  # wider tiles gain under a decibel
 NARROW_TILE_TAPS = 64  # used beyond this many taps × observations a second, to stay in real time
 NARROW_ABOVE = 20e6
@@ -75,10 +76,10 @@ class AdaptiveTracker:
         self._rates = RateLearner(self._state_taps, mics, samplerate)
         self._process_noise = ProcessNoise(self._covariance, mics)
         self._noise = MeasurementNoise(mics, block, measurement_noise)
-        self._level = Level(mics)
+        self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
         self._guide = Guide(route, mics, self._state_taps) if route else None
         self.warnings = self._guide.warnings if self._guide else []
-        self._started = False
+        self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction = 1
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
         self._transform_size = next_fast_len(self._state_taps + self.mic_span - 1, real=True)
@@ -114,37 +115,48 @@ class AdaptiveTracker:
             spectrum = rfft(early_feed, self._transform_size)
             errors = mic - self._tail.predict(feed[: self._tail.feed_span]) - self._echo(spectrum, rates, slopes)
             if heard:
-                errors[:, WHITENING_ORDER + heard :] = 0
-                errors = self._learn(early_feed, spectrum, mic, errors, start, heard)
+                real = np.arange(self.mic_span) < WHITENING_ORDER + heard
+                rumble = self._rumble.find(errors, real)
+                errors = self._learn(early_feed, spectrum, (mic - rumble) * real, (errors - rumble) * real, start, heard)
+                errors, self.refined_residual = errors + rumble, self.refined_residual + rumble[:, block]
             residual = errors[:, block]
 
         sample = min(centre, start + heard - 1) if heard else centre
         rirs = warp(self._rirs, rates * (sample - centre))
-        return Step(sample, rirs[:, : self._taps], rates[:, : self._taps], self._error_energy(), residual)
+        self._last_error_energy = self._error_energy()
+        return Step(sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, residual)
 
     def _advance(self, centre: int) -> tuple[Array, Array]:
         """The time update. Returns the delay rates and the slopes of the moved RIRs."""
-        waypoint = None
-        if self._guide:
-            route_rates, waypoint = self._guide.advance(centre)
-            self._rates.follow_route(route_rates)
-            if waypoint is not None:
-                self._rates.turn_corner()
         rates, samples = self._rates.rates, self._direction * self._block
-        if self._guide and not self._started:
-            self._start_from_waypoint(self._guide, centre, rates)
+        if self._guide:
+            rates = self._follow(self._guide, centre, rates)
         else:
             self._rirs = warp(self._rirs, rates * samples)
-            if self._guide and waypoint is not None:
-                self._pass_waypoint(self._guide, waypoint, centre, rates)
         slopes = slope(self._rirs)
-        if self._guide:
-            self._guide.check(self._rirs, self._error_energy(), centre + 2 * self._block)
 
         self._move_covariance(rates * samples, slopes)
-        self._rates.predict(slopes, samples)
+        self._rates.predict(self._rirs, rates, slopes, samples)
         self._grow_covariance(slopes)
         return rates, slopes
+
+    def _follow(self, guide: Guide, centre: int, last_rates: Array) -> Array:
+        """Move the RIRs along the route, and return the delay rates."""
+        route_rates, waypoint = guide.advance(centre)
+        self._rates.follow_route(route_rates)
+        if waypoint is not None:
+            self._rates.turn_corner()
+        rates, samples = self._rates.rates, self._direction * self._block
+        if not self._started:
+            self._start_from_waypoint(guide, centre, rates)
+        elif waypoint is None:
+            self._rirs = warp(self._rirs, rates * samples)
+        else:
+            past = np.clip(guide.samples_past(waypoint, centre), -self._block, self._block)
+            self._rirs = warp(self._rirs, last_rates * (samples - past) + rates * past)
+            self._pass_waypoint(guide, waypoint, rates * past)
+        guide.check(self._rirs, self._last_error_energy, centre + 2 * self._block)
+        return rates
 
     def _start_from_waypoint(self, guide: Guide, centre: int, rates: Array) -> None:
         waypoint = guide.nearest_waypoint(centre)
@@ -155,10 +167,10 @@ class AdaptiveTracker:
         self._level.expect(np.vecdot(early, early))
         self._reset_covariance(KNOWN_ERROR_SHARE)
 
-    def _pass_waypoint(self, guide: Guide, waypoint: int, centre: int, rates: Array) -> None:
+    def _pass_waypoint(self, guide: Guide, waypoint: int, shifts_since: Array) -> None:
         early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
-        early = warp(early, rates * guide.samples_past(waypoint, centre))
-        trust = guide.trust_in(waypoint, early, self._rirs, self._error_energy()).astype(np.float32)[:, None]
+        early = warp(early, shifts_since)
+        trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None]
         self._rirs = self._rirs + trust * (early - self._rirs)
         self._tail.rirs += trust * late.any(axis=1, keepdims=True) * (late - self._tail.rirs)
         self._covariance.tiles *= max(1 - float(trust.min()), 0.1)
@@ -212,11 +224,9 @@ class AdaptiveTracker:
 
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
-            renewal = float(self._process_noise.weights.sum())
             self._tail.learn(
                 errors[:, WHITENING_ORDER:],
                 self.refined_residual,
-                renewal,
                 self._rirs,
                 self._level.rir_energies,
             )
@@ -294,4 +304,5 @@ class AdaptiveTracker:
         return float(np.mean(energies * self._noise.balance[:, 0] ** 2))
 
     def _error_energy(self) -> Array:
-        return self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        return np.maximum(energy, 0)  # with no noise at all, rounding can take it below

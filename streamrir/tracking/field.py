@@ -34,7 +34,7 @@ ERROR_TIMES = 7  # where the posterior variance is computed; it varies slowly in
 
 class Field(NamedTuple):
     rirs: Array  # (times, taps)
-    error_energy: Array  # (times,)
+    error_spectra: Array  # (times, bands): the expected |error|² of their frequency response, 0 Hz to Nyquist
     sound: Array  # the modelled mic signal
     held_out_rirs: Array  # the same from a fit that never saw the gaps
     held_out_sound: Array
@@ -87,20 +87,20 @@ def fit_field(
     shapes = bank.impulses(np.ravel([np.linspace(gap.start, gap.stop - 1, 3) for gap in gaps]))
     times = np.concatenate([samples / samplerate, bank.modelled * step_s])
     error_samples = np.linspace(samples[0], samples[-1], ERROR_TIMES)
-    kept_lags = slice(PRECURSORS, PRECURSORS + taps // bank.decimation + 1)
+    views = bank.core_views(taps)
     band_rirs, band_sounds, band_errors = [], [], []
     for band, sent, heard in zip(bands, feeds, bank.split(gapped)[:, bank.observed], strict=True):
         band.fit(speed, known_error)
         both = np.array(band.taps_at(times, [band.solution, band.solution_without(heard, shapes)]), np.complex64)
         band_rirs.append(both[:, : len(samples)].copy())
         band_sounds.append(np.sum(both[:, len(samples) :] * sent[bank.modelled[:, None] - bank.lags], axis=2))
-        band_errors.append(band.error_at(error_samples / samplerate, kept_lags))
+        band_errors.append(band.error_at(error_samples / samplerate, views))
         band.release()
 
     rirs, held_out_rirs = (bank.join_rirs(each, taps) for each in np.stack(band_rirs, axis=1))
     sound, held_out_sound = (bank.join(each) for each in np.stack(band_sounds, axis=1))
-    error_energy = np.interp(samples, error_samples, bank.tap_energy(np.array(band_errors)))
-    return Field(rirs, error_energy, sound, held_out_rirs, held_out_sound, speed)
+    error_spectra = np.column_stack([np.interp(samples, error_samples, each) for each in band_errors])
+    return Field(rirs, error_spectra, sound, held_out_rirs, held_out_sound, speed)
 
 
 def _learn_prior(bands: list[Band], lags_s: Array, speed: float | None, has_known: bool) -> tuple[float, float]:

@@ -65,9 +65,9 @@ class Filterbank:
         ]
         return np.concatenate(pieces, axis=1)
 
-    def tap_energy(self, band_energies: Array) -> Array:
-        """The energy of the RIR whose band taps have these energies, (bands, ...)."""
-        return self._shares @ band_energies * CORE / self.decimation
+    def core_views(self, taps: int) -> Array:
+        """(lags, n): weights on band taps whose outputs' energy is the power, in a band's core, of `taps` taps."""
+        return self._kernel(self.lags[:, None] - np.arange(taps // self.decimation + 1)) / np.sqrt(CORE)
 
     @staticmethod
     def _kernel(lags: Array) -> Array:

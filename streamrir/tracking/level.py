@@ -10,6 +10,7 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 # RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
 LOST_RATIO = 3.0
 LOST_MEMORY = 0.65  # a block
+LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way
 
 
 class Level:
@@ -33,5 +34,9 @@ class Level:
         self._mic_power = LOST_MEMORY * self._mic_power + mic_power
         self._error_power = LOST_MEMORY * self._error_power + np.vecdot(errors, errors) / mic.shape[1]
         lost = self._error_power > LOST_RATIO * self._mic_power
-        self._error_power[lost] = self._mic_power[lost]
+        if lost.any():  # the levels of the past are then in doubt too
+            self._error_power[lost] = self._mic_power[lost] = mic_power[lost]
+            now = np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)
+            self.rir_energies = np.where(lost, np.minimum(now * LATE_ECHO_MARGIN, self.rir_energies), self.rir_energies)
+            self._cross, self._feed = self.rir_energies * feed_power**2, feed_power**2
         return lost

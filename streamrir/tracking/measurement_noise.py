@@ -11,7 +11,7 @@ from streamrir.signals import TINY, Array
 
 WHITENING_ORDER = 16  # enough for the formants of speech
 SPECTRUM_MEMORY = 0.5  # a block; a talker's spectrum holds for about 30 ms
-WHITE_FLOOR = 0.01  # whitening lifts no band by more than 20 dB
+WHITE_FLOOR = 0.02  # whitening lifts no band by more than 17 dB
 # Taken alone, the residual's spectrum would mark the tracker's own errors as noise and so keep them.
 # Mixing in the feed's spectrum, at this share of the echo's power, lets it win only when it is loud.
 FEED_SHARE = 0.2

@@ -17,9 +17,9 @@ from streamrir.tracking.kalman import Covariance
 
 SHAPES = 3
 # Weights are the share of the RIR's energy that is renewed in a block.
-START_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-6)  # the middle of the range that moving microphones need
+START_WEIGHTS = (2.5e-4, 2.5e-4, 5e-6)  # the middle of the range that moving microphones need
 COLD_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-3)  # with no RIR yet, sound may turn up at any tap
-WEIGHT_RANGE = (2.5e-8, 0.25)  # from a room at rest to one that is forgotten in four blocks
+WEIGHT_RANGE = (5e-6, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
 WEIGHT_STEP = 0.2  # in log weight for each standard deviation of evidence: a decade in 2 to 10 blocks
 SCALE_STEP = 0.35  # how fast all weights follow the innovations' size, which sets P's scale when R is tiny
 SENSITIVITY_MEMORY = 0.7  # a block; ψ forgets in about the time that P does

@@ -9,11 +9,11 @@ from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, rfft
 
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.signals import TINY, Array
 from streamrir.tracking.adaptive import AdaptiveTracker
+from streamrir.tracking.blending import block_sounds, equalise, shares_by_doubt, shares_by_prediction
 from streamrir.tracking.field import fit_field
 from streamrir.tracking.interface import Step
 
@@ -26,9 +26,6 @@ BEYOND_TAPS_S = 0.1
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a piece still says something about it
 GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
-BLEND_BANDS = 8
-# The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
-SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
 
 
 class _Block(NamedTuple):
@@ -159,15 +156,19 @@ class Smoother:
         # The tracker's whitening looks back into the end of each gap, so that part is not scored.
         scored = slice(size // 2 + 1, 2 * size - self.mic_span)
 
+        difference = (tracked - field.rirs) * is_tracked
         held_out_difference = ((tracked - field.held_out_rirs) * is_tracked)[gapped]
-        misses = held_out_residual[gapped, scored]
-        shares = _tracker_shares(misses, _sound(feeds[gapped], held_out_difference)[:, scored])
-        misses = misses - _sound(feeds[gapped], _equalise(held_out_difference, shares))[:, scored]
+        misses, bands = held_out_residual[gapped, scored], field.error_spectra.shape[1]
+        shares = np.maximum(
+            shares_by_prediction(misses, block_sounds(feeds[gapped], held_out_difference)[:, scored], bands),
+            shares_by_doubt(difference, field.error_spectra),
+        )
+        misses = misses - block_sounds(feeds[gapped], equalise(held_out_difference, shares[gapped]))[:, scored]
         self.held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)
 
-        change = _equalise((tracked - field.rirs) * is_tracked, shares)
-        error = np.mean(shares**2) * tracked_error + np.mean((1 - shares) ** 2) * field.error_energy
-        return field.rirs + change, error, residual - _sound(feeds, change)
+        change, field_error = equalise(difference, shares), field.error_spectra.mean(axis=1)
+        error = tracked_error * field_error / (tracked_error + field_error + TINY)
+        return field.rirs + change, error, residual - block_sounds(feeds, change)
 
     def _known_rirs(self, index: int, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:
@@ -178,35 +179,3 @@ class Smoother:
             for waypoint, sample in enumerate(self._route.times_s * self._samplerate - first)
             if -reach < sample < frames + reach
         ]
-
-
-def _sound(feeds: Array, rirs: Array) -> Array:
-    """Each block's sound through its own RIR."""
-    size = feeds.shape[1]
-    return irfft(rfft(feeds) * rfft(rirs, size), size)[:, rirs.shape[1] - 1 :]
-
-
-def _equalise(rirs: Array, shares: Array) -> Array:
-    """Weight RIRs over frequency, by `shares` at the middles of equal bands."""
-    taps = rirs.shape[1]
-    gains = np.interp(np.linspace(0, len(shares), taps + 1), np.arange(len(shares)) + 0.5, shares)
-    return irfft(rfft(rirs, 2 * taps) * gains)[:, :taps]
-
-
-def _tracker_shares(misses: Array, differences: Array) -> Array:
-    """For each band, how much of the tracker's difference from the field best explains the field's misses."""
-    if not len(misses):
-        return np.full(BLEND_BANDS, 0.5)
-    miss, difference = rfft(np.stack([misses, differences]) * np.sqrt(np.hanning(misses.shape[1])))
-    edges = np.linspace(0, miss.shape[1], BLEND_BANDS + 1).astype(int)
-    miss_energy, agreement, difference_energy = np.add.reduceat(
-        [np.abs(miss) ** 2, (miss * difference.conj()).real, np.abs(difference) ** 2], edges[:-1], axis=2
-    )
-    shares = np.full(BLEND_BANDS, 0.5)
-    for _ in range(3):  # each gap and band counts by how quiet it is after blending, which needs the shares
-        left = np.maximum(miss_energy - 2 * shares * agreement + shares**2 * difference_energy, 0)
-        weights = np.diff(edges) / (left + TINY)
-        pull, stiffness = np.sum(weights * agreement, axis=0), np.sum(weights * difference_energy, axis=0)
-        overall = (pull.sum() + 0.5 / SHARE_SPREAD**2) / (stiffness.sum() + 1 / SHARE_SPREAD**2)
-        shares = np.clip((pull + overall / BAND_SPREAD**2) / (stiffness + 1 / BAND_SPREAD**2), 0, 1)
-    return shares

@@ -115,15 +115,14 @@ class Band:
             for solution in solutions
         ]
 
-    def error_at(self, times: Array, taps: slice) -> Array:
-        """The posterior variance at each time, summed over `taps`, in the recording's scale."""
+    def error_at(self, times: Array, views: Array) -> Array:
+        """The posterior variance of g @ views at each time, summed, in the recording's scale."""
         coherence, pull = self._coherence_at(times)
-        variances = self.variances[taps]
         prior = 1 - np.sum(pull * self._rho(times[:, None] - self._known_times), axis=1)
-        cross = coherence.T[:, :, None] * (self._feed[:, taps] * variances)[:, None]
+        cross = coherence.T[:, :, None] * (self._feed @ (self.variances[:, None] * views))[:, None]
         learned = np.abs(ctrtrs(self._root, cross.reshape(len(cross), -1), lower=True)[0]) ** 2
         explained = learned.sum(axis=0).reshape(len(times), -1).sum(axis=1)
-        return self.gain**2 * np.maximum(prior * variances.sum() - explained, 0)
+        return self.gain**2 * np.maximum(prior * np.sum(self.variances @ views**2) - explained, 0)
 
     def release(self) -> None:
         """Drop the square matrices, which all bands together could not keep."""

@@ -14,19 +14,22 @@ from scipy.ndimage import uniform_filter1d
 from streamrir.signals import TINY, Array
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
-COLD_SHARE = 0.01  # of the RIR's energy, as the first partition's variance when nothing is known
+COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
 KNOWN_SHARE = 0.01  # of a measured tail's power, as its variance
 SEED_SHARE = 0.004  # of the early part's last taps, so that a tail can grow from nothing
 LARGEST_SHARE = 0.4  # of the RIR's energy; bounds the variance through a silence
 RESIDUAL_MEMORY = 0.4  # a block
 SMOOTHING_BINS = 9
-# The tail decorrelates faster than the early part, whose motion is predicted, and high frequencies
-# do so fastest. This is the share renewed a block, for each unit of the early part's, at 1 rad/sample.
-RENEWAL_FACTOR = 5.0
+# The share of the tail that is renewed a block, at 1 rad/sample; high frequencies change fastest. Like the
+# early part's Q, it rises while the errors point along the last corrections and falls while they oppose.
+START_RENEWAL = 0.01
+RENEWAL_RANGE = (3e-5, 0.3)
+RENEWAL_STEP = 0.1  # in log renewal for each standard deviation of evidence
+TREND_MEMORY = 0.8  # a block
 MAX_RENEWAL = 0.35
 LOWEST_FREQUENCY_SQUARED = 0.02  # (rad/sample)²; even the bass changes a little
 STEP_SIZE = 2.0  # makes up for the half of each update that the partition's length cuts off
-DRIFT_STEP = 0.05  # share of each block's common delay correction that goes into the drift
+DRIFT_STEP = 0.3  # share of each block's common delay correction that goes into the drift
 MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 
 
@@ -46,6 +49,8 @@ class Tail:
         self._variances = np.zeros(self._weights.shape, np.float32)
         self._residual_power = np.zeros((mics, 1, block + 1), np.float32)
         self._spectra = np.zeros((partitions, block + 1), np.complex64)
+        self._trend = np.zeros_like(self._weights)
+        self._renewal = np.full((mics, 1, 1), START_RENEWAL, np.float32)
         self._drift = np.zeros((mics, 1, 1), np.float32)  # samples a block
 
     @property
@@ -61,7 +66,8 @@ class Tail:
         self._variances = KNOWN_SHARE * _power(self._weights)
 
     def restart(self, which: Array, rir_energies: Array) -> None:
-        self._weights[which] = self._drift[which] = 0
+        self._weights[which] = self._drift[which] = self._trend[which] = 0
+        self._renewal[which] = START_RENEWAL
         self._variances[which] = COLD_SHARE * rir_energies[which, None, None] * self._decay
 
     def turn_around(self) -> None:
@@ -80,7 +86,7 @@ class Tail:
         self._spectra = rfft(frames)
         return irfft((self._spectra * self._weights).sum(axis=1))[:, -self._outputs :]
 
-    def learn(self, errors: Array, unexplained: Array, renewal: float, early: Array, rir_energies: Array) -> None:
+    def learn(self, errors: Array, unexplained: Array, early: Array, rir_energies: Array) -> None:
         """Fit what the early part left `unexplained` of the block's `errors`, then let the weights age."""
         padded = np.zeros((2, len(errors), 1, self._frame), np.float32)
         padded[:, :, 0, -self._block :] = errors, unexplained
@@ -90,8 +96,11 @@ class Tail:
         share = 1 / (excited.sum(axis=1, keepdims=True) + 2 * self._residual_power + TINY)
         change = self._variances * (self._spectra.conj() * (STEP_SIZE * share * after))
         self._variances *= 1 - excited * (share / 2)
+        self._learn_renewal(share * after)
 
-        renewed = np.minimum(RENEWAL_FACTOR * renewal * (self._radians**2 + LOWEST_FREQUENCY_SQUARED), MAX_RENEWAL)
+        renewed = np.minimum(self._renewal * (self._radians**2 + LOWEST_FREQUENCY_SQUARED), MAX_RENEWAL)
+        # What a larger renewal would have done: corrected more, by its square root, and faded more.
+        self._trend = TREND_MEMORY * self._trend + change - renewed * self._weights
         power = _power(self._weights)
         turn = np.exp(-1j * self._learn_drift(change, power) * self._radians) * (1 - renewed / 2)
         responses = irfft((self._weights + change) * turn)
@@ -104,6 +113,14 @@ class Tail:
         self._variances += renewed * (settled - self._variances)
         largest = (LARGEST_SHARE * rir_energies[:, None, None] * self._decay).astype(np.float32)
         np.minimum(self._variances, largest, out=self._variances)
+
+    def _learn_renewal(self, weighted_errors: Array) -> None:
+        lead = (self._spectra * self._trend).sum(axis=1, keepdims=True)
+        votes = (lead.conj() * weighted_errors).real.astype(float)
+        # Half of each frame is padding, so neighbouring bins vote alike and count half.
+        evidence = votes.sum(axis=2) / np.sqrt(2 * np.vecdot(votes, votes) + TINY)
+        self._renewal *= np.exp(RENEWAL_STEP * evidence)[:, :, None]
+        np.clip(self._renewal, *RENEWAL_RANGE, out=self._renewal)
 
     def _learn_drift(self, change: Array, power: Array) -> Array:
         """Clock drift delays the whole tail alike, and shows as a phase slope in the corrections."""
