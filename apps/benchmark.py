@@ -10,6 +10,7 @@ import tracemalloc
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -17,6 +18,8 @@ from threadpoolctl import threadpool_limits
 
 from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, paper, smooth
 from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.tracking import adaptive as adaptive_tracker  # internal, to count and vary its work
+from streamrir.tracking.rates import KNOT_SPACING_S
 
 SNR_DB = 40
 FAR_TEXT = (
@@ -128,9 +131,9 @@ def gigaflops() -> float:
 
 def matrix_flops(taps: int, mics: int, samplerate: int) -> float:
     """A second's matrix products in the adaptive update: X P and Gᵀ G in tiles, S and G, and the small states."""
-    tile = 128 if taps * samplerate < 20e6 else 64
-    small_rows = mics * (6 + min(36, taps / samplerate / 0.00075 + 1))
-    return 4 * taps * (tile + tile + small_rows) * samplerate
+    size = adaptive_tracker.size_for(taps, samplerate)
+    small_rows = mics * (6 + min(size.most_knots, taps / samplerate / KNOT_SPACING_S + 1))
+    return 4 * taps * (size.tile_taps + size.chunk + small_rows) * samplerate
 
 
 def peak_megabytes(work: Callable[[], object]) -> float:
@@ -163,18 +166,30 @@ def beside_peers() -> None:
 
 
 def targets() -> None:
-    columns = "Load / misalignment in dB", "Median block", "99th percentile", "Share of the GFLOPS", "Peak memory"
+    columns = (
+        "Load / misalignment in dB",
+        "Median block",
+        "99th percentile",
+        "Share of the GFLOPS",
+        "Peak memory",
+        "Lost to a full covariance",
+    )
     table("The adaptive method; block times are shares of a block's duration:", "Case", *columns)
     cases = [(512, 16000, 1), (2048, 16000, 1), (1024, 48000, 1), (320, 16000, 1), (320, 16000, 8)]
     for taps, samplerate, mics in cases[-2:] if ARGUMENTS.quick else cases:
         scene = Scene(taps, samplerate, mics)
         result = run_stream(scene)
+        with patch.object(
+            adaptive_tracker, "SIZES", [adaptive_tracker.SIZES[0]._replace(budget=np.inf, tile_taps=taps)]
+        ):
+            exact = run_stream(scene, 1)
         row(
             f"{taps} taps, {samplerate // 1000} kHz, {mics} mic{'s' * (mics > 1)}",
             result,
             *(f"{share:.0%}" for share in np.percentile(result.block_shares, [50, 99])),
             f"{matrix_flops(taps, mics, samplerate) / result.load / 1e9 / gigaflops():.0%}",
             f"{peak_megabytes(partial(run_stream, scene, 1)):.0f} MB",
+            f"{result.error_db - exact.error_db:.1f} dB",
         )
 
 

@@ -12,7 +12,7 @@ def babble(frames: int, samplerate: int = 16000, seed: int = 0, pitch_hz: float 
     random, pieces, length = np.random.default_rng(seed), [], 0
     while length < frames:
         count = int(random.uniform(0.12, 0.3) * samplerate)
-        pitch = pitch_hz * np.linspace(*random.uniform(0.8, 1.3, 2), count)
+        pitch = pitch_hz * np.linspace(random.uniform(0.8, 1.3), random.uniform(0.8, 1.3), count)
         pulses = np.diff(np.floor(np.cumsum(pitch) / samplerate), prepend=0)
         source = pulses * (random.random() < 0.8) + 0.02 * random.standard_normal(count)
         syllable, radius = 0.3 * source, np.exp(-np.pi * FORMANT_WIDTH_HZ / samplerate)

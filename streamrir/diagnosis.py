@@ -33,7 +33,7 @@ class SignalStats:
 
 
 def mic_warnings(stats: SignalStats) -> list[str]:
-    def name(index: int) -> str:
+    def name(index: np.integer) -> str:
         return "The mic signal" if len(stats.peaks) == 1 else f"Microphone {index + 1}"
 
     silent = [f"{name(i)} is silent (all zeros); check its channel." for i in np.flatnonzero(stats.peaks == 0)]

@@ -48,7 +48,9 @@ class Health:
 
     def outcome(self, step: Step, mic: Array, heard: int, delay_samples: int) -> Outcome:
         """`mic` is the block that `step` belongs to, as (mics, block)."""
-        self._powers = ECHO_MEMORY * self._powers + np.var([mic, step.residual], axis=2)  # blind to a DC offset
+        both = np.array([mic, step.residual])
+        both -= both.sum(axis=2, keepdims=True) / mic.shape[1]  # a DC offset is no echo, and would hide it
+        self._powers = ECHO_MEMORY * self._powers + np.vecdot(both, both)
         uncertainty = ratio_db(step.error_energy, np.vecdot(step.rirs, step.rirs) + step.error_energy)
         reduction = ratio_db(*self._powers)
         estimate = Estimate(

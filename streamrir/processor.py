@@ -14,7 +14,7 @@ class BlockProcessor(ABC):
     def __init__(self, block: int, mics: int | None, route: Route | None) -> None:
         self._block = block
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
-        self._flat = True
+        self._flat, self._flushed = True, False
         self._restart(self._mics or (route.rirs.shape[1] if route else 1))
 
     @property

@@ -24,7 +24,7 @@ HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that 
 LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
 MAX_DELAY_S = 10.0
 STEADY_PROBES = 5  # the onset is the median of this many, so that one stray probe moves nothing
-JUMP_S = 0.0015  # more than a microphone at 1 m/s moves in two hops
+JUMP_S = 0.002  # about what a microphone at 0.9 m/s moves while the median catches up
 
 
 class AlignedBlock(NamedTuple):
@@ -133,15 +133,21 @@ class Aligner:
         # Finding the delay, or a jump in it, takes two sightings in a row.
         previous, self._previous = self._previous, sighting
         confirmed = previous and abs(previous.peak - sighting.peak) <= reach
+        steady = self._steady() if self._sightings else sighting
         if self.onset_lag is None:
             if confirmed or last_chance:
                 self._settle(sighting)
-        elif not self._jumped(self._sightings[-1], sighting):
+        elif not self._jumped(steady, sighting):
             self._sightings.append(sighting)
-            self._keep_in_view(median_low(each.onset for each in self._sightings))
-        elif confirmed and previous and self._jumped(self._sightings[-1], previous):
-            self._change(self.delay + sighting.onset - self._sightings[-1].onset, "jump")
+            self._keep_in_view(self._steady().onset)
+        elif confirmed and previous and self._jumped(steady, previous):
+            # The median lags behind a moving microphone, so measure from the last sighting that agrees with it.
+            before = [each for each in self._sightings if abs(each.onset - steady.onset) <= JUMP_S * self._samplerate]
+            self._change(self.delay + sighting.onset - before[-1].onset, "jump")
             self.onset_lag, self._sightings = sighting.onset, deque([sighting] * STEADY_PROBES, STEADY_PROBES)
+
+    def _steady(self) -> Sighting:
+        return Sighting(*map(median_low, zip(*self._sightings, strict=True)))
 
     def _jumped(self, before: Sighting, now: Sighting) -> bool:
         """A jump moves the onset and the loudest lag alike; fading reflections move only one of them."""

@@ -29,6 +29,4 @@ def cancel(
     with report.progress_bar("Cancelling") as progress:
         result = cancel_pair(pair, output, path, options.delay_samples(delay), tail, force, progress)
     report.warn(result.warnings)
-    print(
-        f"Wrote {output}: {result.reduction_db:.1f} dB below the mic; delay {result.delay_samples} samples."
-    )
+    print(f"Wrote {output}: {result.reduction_db:.1f} dB below the mic; delay {result.delay_samples} samples.")

@@ -61,5 +61,7 @@ def simulate(
     write_route(output / "route.csv", [(0, "start.wav", path[0]), ((len(path) - 1) / samplerate, "end.wav", path[-1])])
     block = block_frames(samplerate)
     samples = np.arange(block // 2, len(path), block * (1 + len(path) // block * taps // MOST_TRUE_VALUES))
-    np.savez(output / "truth.npz", samples=samples, rirs=np.float32([scene.rir(at, taps) for at in path[samples]]))
+    np.savez(
+        output / "truth.npz", samples=samples, rirs=np.array([scene.rir(at, taps) for at in path[samples]], np.float32)
+    )
     print(f"Wrote {len(path) / samplerate:.2f} s to {output}: {', '.join(FILES)}")

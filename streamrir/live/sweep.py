@@ -66,7 +66,7 @@ def measure(
         sweep = np.r_[np.zeros(round(LEAD_IN_S * rate)), exponential_sweep(rate, sweep_s, level_db)]
         frames = len(sweep) + round((LATENCY_ROOM_S + rir_s + NOISE_S) * rate)
         card.start(BlockQueue(iter([sweep[:, None]])).take)
-        blocks = []
+        blocks: list[tuple[Array, Array]] = []
         while sum(len(played) for played, _ in blocks) < frames:
             blocks.append(card.exchange())
         dropouts = [time_s for time_s, _ in card.take_dropouts() if time_s > LEAD_IN_S]

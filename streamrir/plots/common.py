@@ -1,6 +1,7 @@
 """What the figures share: their look, the picture of an RIR over time, and saving or showing."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -17,7 +18,7 @@ from streamrir.signals import Array
 RANGE_DB = 40.0
 DPI = 130
 BLUE, ORANGE, GREY, CYAN = "#1f6fb2", "#d9730d", "#777777", "#55e0e8"
-STYLE = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 10, "text.parse_math": False}
+STYLE: Any = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 10, "text.parse_math": False}
 
 
 def can_show() -> bool:

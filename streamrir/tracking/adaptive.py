@@ -4,8 +4,8 @@ The state h is the RIR at the middle of a block. Each block:
 
 1. warp h by the delay rates (`rates`, guided by the route) and add Q (`process_noise`);
 2. predict the mic signal, late reverberation (`tail`) included;
-3. whiten the errors and the feed (`measurement_noise`), and run the block update (`kalman`);
-4. let the rates, Q, R and the tail learn from the same errors.
+3. take out `rumble`, and whiten the errors and the feed (`measurement_noise`);
+4. correct h, and let the rates, Q, R (`update`) and the tail learn from the same errors.
 """
 
 from typing import NamedTuple
@@ -19,32 +19,34 @@ from streamrir.settings import TAIL_S
 from streamrir.signals import TINY, Array
 from streamrir.tracking.guide import Guide
 from streamrir.tracking.interface import Step
-from streamrir.tracking.kalman import Covariance, inverse_root, regressors
+from streamrir.tracking.kalman import Covariance, regressors
 from streamrir.tracking.level import Level
 from streamrir.tracking.measurement_noise import WHITENING_ORDER, MeasurementNoise
-from streamrir.tracking.process_noise import SHAPES, ProcessNoise
+from streamrir.tracking.process_noise import ProcessNoise
 from streamrir.tracking.rates import RateLearner
 from streamrir.tracking.rumble import Rumble
 from streamrir.tracking.tail import Tail
+from streamrir.tracking.update import Update
 
-CHUNK = 128  # observations in one update; more spend longer on S, fewer on overhead
-TILE_TAPS = 128  # wider tiles gain under a decibel
-NARROW_TILE_TAPS = 64  # used beyond this many taps × observations a second, to stay in real time
-NARROW_ABOVE = 20e6
 KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
+LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
-# A block that pins down this many degrees of freedom counts half in tuning Q; a pause counts nothing.
-HALF_INFORMATIVE = 1.0
 
 
-class _Update(NamedTuple):
-    """What the chunks of one block add up to."""
+class _Size(NamedTuple):
+    budget: float  # the most taps × observations a second that it is used for
+    tile_taps: int  # of the covariance
+    chunk: int  # observations in one update; more spend longer on S, fewer on overhead
+    most_knots: int  # of the delay rates
 
-    states: Array  # (mics, rows, taps): Δh, then ψ, then Uᵀ, after the update
-    whitened: Array  # (mics, rows, observations): w, then −L⁻¹ X ψ, then −Mᵀ
-    whiteners: list[Array]  # L⁻¹ of each chunk
-    noises: list[float]  # R of each chunk
+
+# Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
+SIZES = (_Size(7e6, 128, 128, 36), _Size(2e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
+
+
+def size_for(taps: int, observations_per_s: float) -> _Size:
+    return next(size for size in SIZES if taps * observations_per_s <= size.budget)
 
 
 class AdaptiveTracker:
@@ -62,8 +64,8 @@ class AdaptiveTracker:
         initial_covariance: float | None = None,
         tail_s: float = TAIL_S,
     ) -> None:
-        tile_taps = TILE_TAPS if taps * samplerate / omega < NARROW_ABOVE else NARROW_TILE_TAPS
-        tiles = max(1, round(taps / tile_taps))
+        size = size_for(taps, samplerate / omega)
+        tiles = max(1, round(taps / size.tile_taps))
         self._covariance = Covariance(tiles, -(-taps // tiles))
         self._taps, self._state_taps = taps, self._covariance.diagonal.size
         self._block, self._omega = block, omega
@@ -73,9 +75,10 @@ class AdaptiveTracker:
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((mics, self._state_taps), np.float32)
-        self._rates = RateLearner(self._state_taps, mics, samplerate)
+        self._rates = RateLearner(self._state_taps, mics, samplerate, size.most_knots)
         self._process_noise = ProcessNoise(self._covariance, mics)
         self._noise = MeasurementNoise(mics, block, measurement_noise)
+        self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
         self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
         self._guide = Guide(route, mics, self._state_taps) if route else None
         self.warnings = self._guide.warnings if self._guide else []
@@ -117,12 +120,14 @@ class AdaptiveTracker:
             if heard:
                 real = np.arange(self.mic_span) < WHITENING_ORDER + heard
                 rumble = self._rumble.find(errors, real)
-                errors = self._learn(early_feed, spectrum, (mic - rumble) * real, (errors - rumble) * real, start, heard)
+                errors = self._learn(
+                    early_feed, spectrum, (mic - rumble) * real, (errors - rumble) * real, start, heard
+                )
                 errors, self.refined_residual = errors + rumble, self.refined_residual + rumble[:, block]
             residual = errors[:, block]
 
         sample = min(centre, start + heard - 1) if heard else centre
-        rirs = warp(self._rirs, rates * (sample - centre))
+        rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
         self._last_error_energy = self._error_energy()
         return Step(sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, residual)
 
@@ -173,7 +178,7 @@ class AdaptiveTracker:
         trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None]
         self._rirs = self._rirs + trust * (early - self._rirs)
         self._tail.rirs += trust * late.any(axis=1, keepdims=True) * (late - self._tail.rirs)
-        self._covariance.tiles *= max(1 - float(trust.min()), 0.1)
+        self._covariance.tiles *= max(1 - float(trust.min()), LEAST_KEPT_DOUBT)
 
     def _move_covariance(self, shifts: Array, slopes: Array) -> None:
         # A shared P moves, at each tap, with the microphones that have sound there.
@@ -190,12 +195,13 @@ class AdaptiveTracker:
             self._process_noise.add_to_covariance(self._noise.balance * slopes, rir_energy)
         else:
             self._covariance.diagonal[:] += self._fixed_process_noise * self._block / self._omega
-        self._covariance.diagonal[:] += ROUNDING_SHARE * self._covariance.diagonal.max()
+        variances = self._covariance.diagonal
+        variances += ROUNDING_SHARE * variances.max()
         self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(np.vecdot(self._rirs, self._rirs))))
 
     def _echo(self, spectrum: Array, rates: Array, slopes: Array) -> Array:
         """The early part's sound, with the RIR moving through the block to second order."""
-        terms = np.stack([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
+        terms = np.array([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
         still, linear, quadratic = self._convolve(spectrum, terms)
         return still + self._from_centre * (linear + self._from_centre * quadratic)
 
@@ -219,17 +225,12 @@ class AdaptiveTracker:
 
         white_feed, white_errors = self._noise.whiten(feed, errors, mic - errors)
         rows = np.ascontiguousarray(regressors(white_feed, self._state_taps)[observed])
-        corrections = self._correct(rows, self._update(rows, white_errors[:, observed]))
+        corrections = self._update(rows, white_errors[:, observed])
         self._rirs = self._rirs + corrections
 
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
-            self._tail.learn(
-                errors[:, WHITENING_ORDER:],
-                self.refined_residual,
-                self._rirs,
-                self._level.rir_energies,
-            )
+            self._tail.learn(errors[:, WHITENING_ORDER:], self.refined_residual, self._rirs, self._level.rir_energies)
         return errors
 
     def _restart(self, which: Array) -> None:
@@ -246,62 +247,9 @@ class AdaptiveTracker:
         self._covariance.reset(variance if given is None else given)
         self._started = True
 
-    def _update(self, rows: Array, errors: Array) -> _Update:
-        """Run Δh, ψ and U of every microphone through the same Kalman gain, in the balanced scale."""
-        mics = len(errors)
-        rate_rows = self._noise.balance[:, None] * self._rates.sensitivities
-        stacked = np.concatenate([np.zeros_like(rate_rows[:, :1]), self._process_noise.sensitivities, rate_rows], 1)
-        states, per_mic = stacked.reshape(-1, self._state_taps), stacked.shape[1]
-        whitened, whiteners, noises = [], [], []
-        for first in range(0, len(rows), CHUNK):
-            chunk = rows[first : first + CHUNK]
-            cross = self._covariance.times(chunk)
-            predicted = cross @ chunk.T
-            misses = -(states @ chunk.T)
-            misses[::per_mic] += errors[:, first : first + CHUNK]
-            noise = self._noise.variance(float(np.mean(misses[::per_mic] ** 2)), float(predicted.diagonal().mean()))
-            whiten, noise = inverse_root(predicted, noise)
-            gains = whiten @ cross
-            whitened.append(misses @ whiten.T)
-            states += whitened[-1] @ gains
-            self._covariance.downdate(gains)
-            whiteners.append(whiten)
-            noises.append(noise)
-        return _Update(stacked, np.concatenate(whitened, axis=1).reshape(mics, per_mic, -1), whiteners, noises)
-
-    def _correct(self, rows: Array, update: _Update) -> Array:
-        """Let the rates, Q and R learn from an update, and return the RIRs' corrections."""
-        rate_rows = update.states[:, 1 + SHAPES :]
-        effects = -update.whitened[:, 1 + SHAPES :]
-        rate_change = self._rates.correct(effects, update.whitened[:, 0])
-        corrections = update.states[:, 0] + (rate_change @ rate_rows)[:, 0]
-        innovations = update.whitened[:, 0] - (rate_change @ effects)[:, 0]
-        self._rates.sensitivities = rate_rows / self._noise.balance[:, None]
-        self._process_noise.sensitivities = update.states[:, 1 : 1 + SHAPES]
-
-        # Split the innovations, and their degrees of freedom, into the noise's part and the state's.
-        solved, noise_energy, noise_freedom = [], 0.0, 0.0
-        for index, (whiten, noise) in enumerate(zip(update.whiteners, update.noises, strict=True)):
-            solved.append(innovations[:, index * CHUNK : (index + 1) * CHUNK] @ whiten)  # S⁻¹ e
-            noise_energy += noise * float(np.vdot(solved[-1], solved[-1])) / len(innovations)
-            noise_freedom += noise * float(np.vdot(whiten.T, whiten.T))
-        energy = float(np.vdot(innovations, innovations)) / len(innovations)
-        freedom = max(len(rows) - noise_freedom, 0)
-        self._noise.learn(float(np.mean(update.noises)) * noise_energy / (noise_freedom + TINY))
-
-        leads = -update.whitened[:, 1 : 1 + SHAPES]
-        evidence = np.einsum("msk,mk->s", leads, innovations) / np.sqrt(np.einsum("msk,msk->s", leads, leads) + TINY)
-        self._process_noise.weigh(
-            evidence / max(1, np.sqrt(energy / len(rows))),
-            (energy - noise_energy + 1) / (freedom + 1),
-            freedom / (freedom + HALF_INFORMATIVE),
-        )
-        self._process_noise.remember(corrections, np.concatenate(solved, axis=1) @ rows)
-        return corrections / self._noise.balance
-
     def _shared(self, energies: Array) -> float:
         """Energies of each microphone, as one figure in P's scale."""
-        return float(np.mean(energies * self._noise.balance[:, 0] ** 2))
+        return float(energies @ self._noise.balance[:, 0] ** 2) / len(energies)
 
     def _error_energy(self) -> Array:
         energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize_scalar
 
-from streamrir.signals import Array
+from streamrir.signals import TINY, Array
 from streamrir.tracking.filterbank import PRECURSORS, Filterbank
 from streamrir.tracking.subband import NOISE_RANGE, Band
 
@@ -29,7 +29,8 @@ FREEDOM_FLOOR = 1e-3  # a tap about which the data says nothing keeps its varian
 LEVEL_FLOOR = 0.1  # likewise for a band's level
 # Where the feed is too weak to tell, a band's RIR is not thought louder than this times the typical one.
 LOUDEST_BAND = 10.0
-ERROR_TIMES = 7  # where the posterior variance is computed; it varies slowly in between
+# Shares of the stretch at which the posterior variance is computed; it rises steeply at both ends.
+ERROR_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)
 
 
 class Field(NamedTuple):
@@ -86,7 +87,7 @@ def fit_field(
     # In so narrow a band, whatever a gap held is a mix of impulses at its start, middle and end.
     shapes = bank.impulses(np.ravel([np.linspace(gap.start, gap.stop - 1, 3) for gap in gaps]))
     times = np.concatenate([samples / samplerate, bank.modelled * step_s])
-    error_samples = np.linspace(samples[0], samples[-1], ERROR_TIMES)
+    error_samples = np.interp(ERROR_PLACES, (0, 1), samples[[0, -1]])
     views = bank.core_views(taps)
     band_rirs, band_sounds, band_errors = [], [], []
     for band, sent, heard in zip(bands, feeds, bank.split(gapped)[:, bank.observed], strict=True):
@@ -99,7 +100,7 @@ def fit_field(
 
     rirs, held_out_rirs = (bank.join_rirs(each, taps) for each in np.stack(band_rirs, axis=1))
     sound, held_out_sound = (bank.join(each) for each in np.stack(band_sounds, axis=1))
-    error_spectra = np.column_stack([np.interp(samples, error_samples, each) for each in band_errors])
+    error_spectra = np.exp([np.interp(samples, error_samples, np.log(each + TINY)) for each in band_errors]).T
     return Field(rirs, error_spectra, sound, held_out_rirs, held_out_sound, speed)
 
 

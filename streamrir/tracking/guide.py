@@ -24,8 +24,10 @@ class Guide:
         self._route, self._mics, self._taps = route, mics, taps
         self._marks = route.times_s * route.samplerate
         self._reflections = [[_as_columns(leg) for leg in legs] for legs in route.legs]
+        self._early_rirs = [self.rirs(waypoint, taps) for waypoint in range(len(route.rirs))]
         self._stage: int | None = None  # how many waypoints lie behind
-        self._progress = 0.0
+        self._longest_shifts = [max(np.abs(leg[1]).max(initial=0) for leg in legs) for legs in self._reflections]
+        self._progress, self._drawn_for = 0.0, (0, 0)
         self._rates = np.zeros((mics, taps), np.float32)
         self._start_blocks, self._start_energies = 0, np.zeros(2)
         self.warnings: list[str] = []
@@ -40,10 +42,17 @@ class Guide:
         """The route's (mics, taps) delay rates at `sample`, and the waypoint just passed, if any."""
         before, stage = self._stage, int(np.searchsorted(self._marks, sample))
         self._stage = stage
-        self._rates[:] = self._progress = 0
         if 0 < stage < len(self._marks):
             self._progress = (sample - self._marks[stage - 1]) / (self._marks[stage] - self._marks[stage - 1])
-            self._rates[:] = [self._tap_rates(*columns) for columns in self._reflections[stage - 1]]
+            # The pattern of rates moves no faster than the reflections, so it is drawn anew tap by tap.
+            steps = self._longest_shifts[stage - 1] + 1
+            if (place := (stage, round(self._progress * steps))) != self._drawn_for:
+                legs = self._reflections[stage - 1]
+                self._rates[:] = [self._tap_rates(columns, place[1] / steps) for columns in legs]
+                self._drawn_for = place
+        else:
+            self._rates[:] = self._progress = 0
+            self._drawn_for = (0, 0)
         if before is None or before == stage:
             return self._rates, None
         return self._rates, stage - 1 if stage > before else stage
@@ -70,12 +79,12 @@ class Guide:
         """Compare the estimate with the waypoint ahead, in case the recording ends before sample `soon`."""
         if self.warnings or not self._progress or self._stage is None:
             return
-        ahead, behind = self.rirs(self._stage, self._taps), self.rirs(self._stage - 1, self._taps)
+        behind, ahead = self._early_rirs[self._stage - 1 : self._stage + 1]
         if soon >= self._marks[self._stage]:
             self.trust_in(self._stage, ahead, rirs, error_energy)
         elif self._progress < EARLY_PROGRESS:
-            way = np.sum((ahead - behind) ** 2)
-            if way > MISFIT_SHARE * np.sum(ahead**2) and np.sum((ahead - rirs) ** 2) < EARLY_MATCH_SHARE * way:
+            size, way, gap = (np.vdot(each, each) for each in (ahead, ahead - behind, ahead - rirs))
+            if way > MISFIT_SHARE * size and gap < EARLY_MATCH_SHARE * way:
                 self._warn(f"the microphone reached waypoint {self._stage + 1} early")
 
     def check_start(self, waypoint: int, mic: Array, errors: Array) -> None:
@@ -87,9 +96,10 @@ class Guide:
             if self._start_blocks == START_BLOCKS and error_energy > START_MISFIT_RATIO * mic_energy:
                 self._warn_of(waypoint)
 
-    def _tap_rates(self, start: Array, shift: Array, rate: Array, strength: Array) -> Array:
+    def _tap_rates(self, reflections: Array, progress: float) -> Array:
         """Each tap moves with the reflections that are near it at this point of the leg."""
-        distance = (np.arange(self._taps, dtype=np.float32) - start - self._progress * shift) / REFLECTION_REACH_TAPS
+        start, shift, rate, strength = reflections
+        distance = (np.arange(self._taps, dtype=np.float32) - start - progress * shift) / REFLECTION_REACH_TAPS
         weights = np.square(strength / (1 + distance**2))
         return (rate * weights).sum(axis=0) / (weights.sum(axis=0) + TINY)
 

@@ -8,15 +8,17 @@ With the regressors as the rows of X (observations, taps) and the prediction err
 """
 
 import numpy as np
-from scipy.linalg.lapack import spotrf, strtri
+from scipy.linalg.lapack import dposv, spotrf, strtri
 
-from streamrir.motion.warp import MAX_SHIFT, slide, warp_matrices
+from streamrir.motion.warp import MAX_SHIFT, RADIUS, slide, warp_matrices
 from streamrir.signals import TINY, Array
 
 # float32 cannot resolve a noise variance below this share of S's diagonal.
 NOISE_FLOOR = 1e-5
+LARGEST_FLOAT32 = 3e38
 # Moving P is costly and matters little, so it waits until the RIR has moved this many samples.
 MOVE_AFTER_SAMPLES = 0.3
+BAND_ROWS = 64  # rows of a warp matrix multiplied at once, each time with only the columns that are not zero
 
 
 def regressors(feed: Array, taps: int) -> Array:
@@ -28,16 +30,25 @@ def regressors(feed: Array, taps: int) -> Array:
 
 
 def inverse_root(predicted: Array, noise: float) -> tuple[Array, float]:
-    """L⁻¹ for S = predicted + noise · I, and the noise as it had to be raised to keep S positive."""
+    """L⁻¹ for S = predicted + noise · I, and the noise as it had to be raised to keep S positive.
+
+    Only the upper triangle of `predicted` is read.
+    """
     noise = max(noise, NOISE_FLOOR * float(predicted.diagonal().max()), TINY)
-    while np.isfinite(np.float32(noise)):
+    while noise < LARGEST_FLOAT32:
         innovation = predicted.copy()
-        innovation.flat[:: len(innovation) + 1] += noise
+        innovation.ravel()[:: len(innovation) + 1] += noise
         root, failed = spotrf(innovation.T, lower=True, overwrite_a=True)
         if not failed:
             return strtri(root, lower=True, overwrite_c=True)[0], noise
         noise *= 10
     raise FloatingPointError("The Kalman filter's covariance is no longer finite.")
+
+
+def solve_positive(matrix: Array, values: Array) -> Array:
+    """matrix⁻¹ values for one small positive definite matrix, without numpy's overhead."""
+    _, solution, failed = dposv(matrix, values)
+    return np.linalg.lstsq(matrix, values)[0] if failed else solution
 
 
 class Covariance:
@@ -53,7 +64,7 @@ class Covariance:
     @property
     def diagonal(self) -> Array:
         """A writable (tiles, tile_taps) view."""
-        return np.einsum("tii->ti", self.tiles)
+        return self.tiles.reshape(len(self.tiles), -1)[:, :: self.tiles.shape[1] + 1]
 
     def trace(self) -> float:
         return float(self.diagonal.sum())
@@ -88,8 +99,9 @@ class Covariance:
         if np.abs(self._owed_shifts).max() < MOVE_AFTER_SAMPLES:
             return None
         transition = warp_matrices(self._owed_shifts.clip(-MAX_SHIFT, MAX_SHIFT).reshape(len(self.tiles), -1))
-        moved = transition @ self.tiles @ transition.mT
-        self.tiles = (moved + moved.mT) / 2
+        moved = _banded_times(transition, _banded_times(transition, self.tiles).mT)
+        np.add(moved, moved.mT, out=self.tiles)
+        self.tiles /= 2
         self._owed_shifts[:] = 0
         return transition
 
@@ -99,3 +111,11 @@ class Covariance:
         moved = slide(variances, taps) + new_variance * (1 - slide(np.ones(len(variances)), taps))
         self.reset(0)
         self.diagonal[:] = moved.reshape(len(self.tiles), -1)
+
+
+def _banded_times(warps: Array, matrices: Array) -> Array:
+    product = np.empty(matrices.shape, np.float32)
+    for first in range(0, warps.shape[1], BAND_ROWS):
+        rows, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+        np.matmul(warps[:, rows, near], matrices[:, near], out=product[:, rows])
+    return product

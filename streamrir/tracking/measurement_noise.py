@@ -5,9 +5,10 @@ to feed and mic alike, the RIR between the two stays as it is.
 """
 
 import numpy as np
-from scipy.linalg import solve_toeplitz
+from scipy.linalg import toeplitz
 
 from streamrir.signals import TINY, Array
+from streamrir.tracking.kalman import solve_positive
 
 WHITENING_ORDER = 16  # enough for the formants of speech
 SPECTRUM_MEMORY = 0.5  # a block; a talker's spectrum holds for about 30 ms
@@ -22,6 +23,8 @@ SURPRISE_MARGIN = 2.0
 SURPRISE_SHARE = 0.7  # of that excess; the rest may be a real change
 BALANCE_MEMORY = 0.9  # a block
 BALANCE_RANGE = 1e6  # a dead microphone must not get an infinite weight
+
+_LAGS = toeplitz(range(WHITENING_ORDER))
 
 
 class MeasurementNoise:
@@ -69,11 +72,11 @@ class MeasurementNoise:
         span = len(self._window)
         newest = _autocorrelation(errors * self._window), _autocorrelation(feed[None, -span:] * self._window)
         self._correlations = SPECTRUM_MEMORY * self._correlations + newest
-        self._echo_power = SPECTRUM_MEMORY * self._echo_power + float(np.sum((echo * self._window) ** 2))
+        self._echo_power = SPECTRUM_MEMORY * self._echo_power + float(np.vdot(echo, echo * self._window**2))
         of_errors, of_feed = self._correlations
         mixed = of_errors + FEED_SHARE * self._echo_power / (of_feed[0] + TINY) * of_feed
         mixed[0] = mixed[0] * (1 + WHITE_FLOOR) + TINY
-        predictor = solve_toeplitz(mixed[:-1], mixed[1:], check_finite=False)
+        predictor = solve_positive(mixed[_LAGS], mixed[1:])
         return np.concatenate([[1], -predictor]).astype(np.float32)
 
 

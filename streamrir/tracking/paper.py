@@ -17,7 +17,7 @@ from streamrir.tracking.interface import Step
 from streamrir.tracking.kalman import Covariance, inverse_root, regressors
 
 PAPER_PROCESS_NOISE = 1e-3  # −30 dB
-CHUNK = 64  # samples; longer chunks spend more on S, shorter ones on overhead
+CHUNK = 128  # samples; longer chunks spend more on S, shorter ones on overhead
 COLD_VARIANCE = 1e3  # P(0) in units of q when no initial RIR is known; with one it is q
 LARGEST_VARIANCE = 1e5  # in units of q; beyond it float32 would lose q itself
 # R when it is not given, as a share of q |x|² at the feed's loudest: nothing beside S while the feed
@@ -116,7 +116,7 @@ class _BlockFilter:
         self.covariance = Covariance(1, rirs.shape[1])
         self.covariance.reset(initial_variance)
         self._largest_trace = rirs.shape[1] * max(LARGEST_VARIANCE * q, initial_variance)
-        self._loudest = 0.0
+        self._loudest, self._kept = 0.0, np.ones(0, bool)
         self._rates = np.zeros(rirs.shape[1])
         self._scale = np.ones(len(rirs))
 
@@ -131,17 +131,18 @@ class _BlockFilter:
         errors = mic - self._predict(rows, kept)
         observed = np.flatnonzero((samples % self._omega == 0) & (samples > 0))
         if len(observed):
-            gains, innovations = self._update(rows[observed], errors[:, observed], kept)
-            later = observed[:, None] < np.arange(len(rows))
-            errors -= innovations @ (gains @ rows.T * later)
+            gains, innovations, errors[:, observed] = self._update(rows[observed], errors[:, observed], kept)
+            skipped = np.setdiff1d(np.arange(len(rows)), observed, assume_unique=True)
+            errors[:, skipped] -= innovations @ (gains @ rows[skipped].T * (observed[:, None] < skipped))
         self.covariance.cap(self._largest_trace)
         return errors
 
     def _predict(self, rows: Array, kept: Array) -> Array:
         before = self.rirs * kept
         shifts = self._rates * len(rows)
-        self.covariance.move(shifts)
-        if not kept.all():
+        moved = self.covariance.move(shifts) is not None
+        if moved or kept is not self._kept:
+            self._kept = kept
             self.covariance.tiles[:, ~kept] = 0
             self.covariance.tiles *= kept
         self.rirs = warp(before, shifts) * kept
@@ -149,7 +150,8 @@ class _BlockFilter:
         t = np.arange(1, len(rows) + 1, dtype=np.float32) / len(rows)
         return first + t * (4 * middle - 3 * first - last) + t**2 * 2 * (first - 2 * middle + last)
 
-    def _update(self, rows: Array, errors: Array, kept: Array) -> tuple[Array, Array]:
+    def _update(self, rows: Array, errors: Array, kept: Array) -> tuple[Array, Array, Array]:
+        """Returns G, w, and the errors as the literal filter would have met them: diag(L) w."""
         energies = np.vecdot(rows, rows)
         self._loudest = max(self._loudest, float(energies.max()))
         noise = PAUSE_GUARD * self._q * self._loudest if self._noise is None else self._noise
@@ -157,14 +159,14 @@ class _BlockFilter:
         steps = np.arange(1, len(rows) + 1, dtype=np.float32)
 
         cross = self.covariance.times(rows) + self._q * steps[:, None] * rows
-        # Row i of C Xᵀ holds tᵢ where S wants min(tᵢ, tⱼ); they agree above the diagonal, so mirror that.
-        upper = np.triu(cross @ rows.T, 1)
-        own = np.vecdot(cross, rows) + self._q * (energies - np.vecdot(rows, rows))
-        whiten, _ = inverse_root(upper + upper.T + np.diag(own), noise)
+        # Row i of C Xᵀ holds tᵢ where S wants min(tᵢ, tⱼ). They agree in the upper triangle, which is all that is read.
+        predicted = cross @ rows.T
+        predicted.ravel()[:: len(rows) + 1] += self._q * (energies - np.vecdot(rows, rows))
+        whiten, _ = inverse_root(predicted, noise)
         gains, innovations = whiten @ cross, errors @ whiten.T
 
         self.rirs = self.rirs + innovations @ gains
         self.covariance.downdate(gains)
         self.covariance.diagonal[:] += self._q * len(rows) * kept
         self._scale += (1 - CALIBRATION_MEMORY) * (np.mean(innovations**2, axis=1) - self._scale)
-        return gains, innovations
+        return gains, innovations, innovations / whiten.diagonal()

@@ -9,8 +9,9 @@ Each weight climbs the likelihood. ψᵢ = ∂h/∂log qᵢ is carried along; wh
 X ψᵢ, a larger qᵢ would have predicted them. Noise and a near talker point nowhere in particular.
 """
 
+import math
+
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from streamrir.signals import TINY, Array
 from streamrir.tracking.kalman import Covariance
@@ -22,13 +23,15 @@ COLD_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-3)  # with no RIR yet, sound may turn up at
 WEIGHT_RANGE = (5e-6, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
 WEIGHT_STEP = 0.2  # in log weight for each standard deviation of evidence: a decade in 2 to 10 blocks
 SCALE_STEP = 0.35  # how fast all weights follow the innovations' size, which sets P's scale when R is tiny
+PLAIN_EVIDENCE = 3.0  # standard deviations that chance seldom gives
+LARGEST_RATIO = 3.0  # by which one block may find that size wrong
 SENSITIVITY_MEMORY = 0.7  # a block; ψ forgets in about the time that P does
 
 CORRECTION_MEMORY = 0.65  # a block; adds up corrections that agree, and averages out those that do not
 SHAPE_MEMORY = 0.9  # a block; short enough to keep up with a moving reflection
 CORRECTION_REACH_TAPS = 24  # taps further apart change independently; about one reflection's width
 ENVELOPE_REACH_TAPS = 12
-ENVELOPE_SMOOTHING_TAPS = 9  # evens out the ripple inside one reflection
+_ENVELOPE_WINDOW = np.full(9, 1 / 9, np.float32)  # evens out the ripple inside one reflection
 ENVELOPE_FLOOR = 0.02  # of its mean, so that quiet stretches can still change
 SPECTRUM_FLOOR = 0.05  # likewise for quiet frequencies
 SLOPE_FLOOR = 1e-3  # of the expected RIR energy, so that Q does not vanish with the estimate
@@ -54,16 +57,18 @@ class ProcessNoise:
     def add_to_covariance(self, slopes: Array, rir_energy: float) -> None:
         """P += Q, for RIRs with these (mics, taps) slopes."""
         taps, size = slopes.shape[1], len(self._lags)
-        power = np.maximum(uniform_filter1d(np.mean(slopes**2, axis=0), ENVELOPE_SMOOTHING_TAPS), 0)
+        power = np.convolve(np.vecdot(slopes.T, slopes.T) / len(slopes), _ENVELOPE_WINDOW, "same")
         slope_energy = max(float(power.sum()), SLOPE_FLOOR * rir_energy)
         amplitudes = np.sqrt(power + ENVELOPE_FLOOR * slope_energy / taps).reshape(-1, size, 1)
-        self._envelope_shape = amplitudes * self._spectrum_shape(slopes) * amplitudes.mT
+        np.multiply(amplitudes, self._spectrum_shape(slopes), out=self._envelope_shape)
+        self._envelope_shape *= amplitudes.mT
 
         correction_energy = float(np.einsum("tii->", self._correction_shape))
         correction_scale = slope_energy / max(correction_energy, slope_energy * 1e-20, TINY)
         self._scales = self.weights * (correction_scale, 1, rir_energy / taps)
         first, second, third = self._scales.tolist()
-        self._covariance.tiles += first * self._correction_shape + second * self._envelope_shape
+        self._covariance.tiles += first * self._correction_shape
+        self._covariance.tiles += second * self._envelope_shape
         self._covariance.diagonal[:] += third
 
     def weigh(self, evidence: Array, innovation_ratio: float, informative: float) -> None:
@@ -72,8 +77,12 @@ class ProcessNoise:
         `evidence` is in standard deviations for each shape, `innovation_ratio` is the measured over the
         expected size of the innovations, and `informative` falls from 1 to 0 as the block teaches less.
         """
-        change = WEIGHT_STEP * evidence + SCALE_STEP * np.log(np.clip(innovation_ratio, 1 / 3, 3))
-        self.weights = np.clip(self.weights * np.exp(informative * change), *WEIGHT_RANGE)
+        change = WEIGHT_STEP * evidence + SCALE_STEP * math.log(
+            min(max(innovation_ratio, 1 / LARGEST_RATIO), LARGEST_RATIO)
+        )
+        # In a pause the weights would only wander, but plain evidence of a change counts even then.
+        plain = WEIGHT_STEP * (evidence - evidence.clip(-PLAIN_EVIDENCE, PLAIN_EVIDENCE))
+        self.weights = (self.weights * np.exp(informative * change + (1 - informative) * plain)).clip(*WEIGHT_RANGE)
 
     def remember(self, corrections: Array, scores: Array) -> None:
         """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e."""
@@ -88,7 +97,8 @@ class ProcessNoise:
         recent = split(self._corrections)
         outer = recent.mT * recent if len(corrections) == 1 else recent.mT @ recent.copy()
         self._correction_shape *= SHAPE_MEMORY
-        self._correction_shape += outer * self._correction_taper
+        outer *= self._correction_taper
+        self._correction_shape += outer
 
     def _spectrum_shape(self, slopes: Array) -> Array:
         """The slopes' autocorrelation as a tapered Toeplitz tile."""

@@ -15,9 +15,9 @@ Only this small stage belongs to one microphone, which is why several can share 
 import numpy as np
 
 from streamrir.signals import TINY, Array
+from streamrir.tracking.kalman import solve_positive
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
-MAX_KNOTS = 36  # the cost grows with the cube; longer RIRs get wider spacing
 START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
 MAX_RATE = 5e-3  # 1.7 m/s
 # The variance added a block is a share of the squared rates: what moves fast may change its speed fast.
@@ -34,8 +34,8 @@ KNOTS, GAIN, ROUTE = slice(-2), -2, -1  # the parts of θ
 
 
 class RateLearner:
-    def __init__(self, taps: int, mics: int, samplerate: int) -> None:
-        knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, MAX_KNOTS))
+    def __init__(self, taps: int, mics: int, samplerate: int, most_knots: int) -> None:
+        knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, most_knots))
         distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
         self._basis = np.zeros((mics, knots + 2, taps), np.float32)  # φ: the knots, the gain, the route
         self._basis[:, KNOTS] = np.maximum(0, 1 - np.abs(distance))
@@ -47,7 +47,7 @@ class RateLearner:
         self._weights = np.zeros((mics, knots + 2))  # θ
         self._weights[:, ROUTE] = 1
         self._covariance = np.tile(self._start_covariance, (mics, 1, 1))  # Σ
-        self._information = np.linalg.inv(self._covariance)
+        self._information = _inverse(self._covariance)
         self.sensitivities = np.zeros_like(self._basis)  # Uᵀ
 
     @property
@@ -62,7 +62,7 @@ class RateLearner:
     def restart(self, which: Array) -> None:
         self._weights[which, KNOTS] = self.sensitivities[which] = 0
         self._covariance[which] = self._start_covariance
-        self._information = np.linalg.inv(self._covariance)
+        self._information = _inverse(self._covariance)
 
     def turn_corner(self) -> None:
         """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
@@ -84,7 +84,7 @@ class RateLearner:
         mean_square = np.vecdot(rates * slopes, rates * slopes) / (np.vecdot(slopes, slopes) + TINY)
         noise = (RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR)[:, None, None] * self._knot_shape
         self._covariance = carried * self._memory + noise + self._other_noise
-        self._information = np.linalg.inv(self._covariance)
+        self._information = _inverse(self._covariance)
         self.sensitivities = (self._information @ carried).astype(np.float32) @ self.sensitivities
         self.sensitivities[:, GAIN] = rirs
         self._weights *= self._memory
@@ -92,7 +92,7 @@ class RateLearner:
     def correct(self, effects: Array, innovations: Array) -> Array:
         """Take Mᵀ (mics, rates, observations) and w (mics, observations); return δθ as (mics, 1, rates)."""
         precise = effects.astype(float)
-        covariance = np.linalg.inv(self._information + precise @ precise.mT)
+        covariance = _inverse(self._information + precise @ precise.mT)
         self._covariance = (covariance + covariance.mT) / 2
         change = (self._covariance @ (precise @ innovations[:, :, None])).mT
         self._weights += change[:, 0]
@@ -101,4 +101,9 @@ class RateLearner:
 
     def error_energy(self) -> Array:
         """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
-        return np.sum(self._covariance * (self.sensitivities @ self.sensitivities.mT), axis=(1, 2))
+        return np.vecdot(self._covariance.astype(np.float32) @ self.sensitivities, self.sensitivities).sum(axis=1)
+
+
+def _inverse(matrices: Array) -> Array:
+    identity = np.eye(matrices.shape[1])
+    return np.array([solve_positive(matrix, identity) for matrix in matrices])

@@ -92,10 +92,10 @@ class Band:
         inverse = cpotri(self._root, lower=True)[0]  # its lower triangle only
         diagonal = inverse.diagonal().real.copy()
         inverse *= self._coherence.T
-        allowed = 2 * np.vecdot(self._feed, inverse @ self._feed, axis=0).real
+        allowed = 2 * np.vecdot(self._feed.T, (inverse @ self._feed).T).real
         allowed -= (diagonal * self._coherence.diagonal()) @ np.abs(self._feed) ** 2
         pulls = self._feed.conj() * self.solution[:, None]
-        used = np.vecdot(pulls, _real_times(self._coherence, pulls), axis=0).real
+        used = np.vecdot(pulls.T, _real_times(self._coherence, pulls).T).real
         likeliest = self.noise * np.vdot(self.solution, self.solution).real / diagonal.sum()
         self.noise = float(np.clip(likeliest, *NOISE_RANGE))
         return np.maximum(used * self.variances, 0), np.maximum(allowed * self.variances, 0)

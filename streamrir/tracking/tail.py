@@ -16,7 +16,7 @@ from streamrir.signals import TINY, Array
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
 COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
 KNOWN_SHARE = 0.01  # of a measured tail's power, as its variance
-SEED_SHARE = 0.004  # of the early part's last taps, so that a tail can grow from nothing
+SEED_SHARE = 0.015  # of the early part's last taps, so that a tail can grow from nothing
 LARGEST_SHARE = 0.4  # of the RIR's energy; bounds the variance through a silence
 RESIDUAL_MEMORY = 0.4  # a block
 SMOOTHING_BINS = 9
@@ -46,7 +46,7 @@ class Tail:
         self._decay = (10 ** (-DECAY_DB_S * seconds / 10)).astype(np.float32)
         self._radians = np.linspace(0, np.pi, block + 1, dtype=np.float32)
         self._weights = np.zeros((mics, partitions, block + 1), np.complex64)
-        self._variances = np.zeros(self._weights.shape, np.float32)
+        self._variances: Array = np.zeros(self._weights.shape, np.float32)
         self._residual_power = np.zeros((mics, 1, block + 1), np.float32)
         self._spectra = np.zeros((partitions, block + 1), np.complex64)
         self._trend = np.zeros_like(self._weights)
@@ -108,7 +108,12 @@ class Tail:
         self._weights = rfft(responses)
 
         last_taps = early[:, -early.shape[1] // 8 :]
-        seed = SEED_SHARE * self._size * np.mean(last_taps**2, axis=1)[:, None, None] * self._decay
+        seed = (
+            SEED_SHARE
+            * self._size
+            * (np.vecdot(last_taps, last_taps) / last_taps.shape[1])[:, None, None]
+            * self._decay
+        )
         settled = np.maximum(uniform_filter1d(power + self._variances, SMOOTHING_BINS), 0) + seed
         self._variances += renewed * (settled - self._variances)
         largest = (LARGEST_SHARE * rir_energies[:, None, None] * self._decay).astype(np.float32)
@@ -124,7 +129,7 @@ class Tail:
 
     def _learn_drift(self, change: Array, power: Array) -> Array:
         """Clock drift delays the whole tail alike, and shows as a phase slope in the corrections."""
-        phase_turn = np.vecdot(change, self._weights, axis=1).imag @ self._radians
+        phase_turn = np.vecdot(change.mT, self._weights.mT).imag @ self._radians
         stiffness = (power + self._variances).sum(axis=1) @ self._radians**2
         self._drift += DRIFT_STEP * (phase_turn / (stiffness + TINY))[:, None, None]
         return np.clip(self._drift, -MAX_DRIFT * self._block, MAX_DRIFT * self._block, out=self._drift)

@@ -209,7 +209,9 @@ def test_the_live_apps(card):
     assert max(map(float, re.findall(r"receding at (\S+) m/s", printed))) > 0.1
     card.tell("at 0")
     flags = ["--device", "room", "--seconds", 1, "--delay", 256]
-    assert re.search("Loudest tap: (126|382),", succeeded(python(ROOT / "apps/own_callback.py", *flags, **where)).stdout)
+    assert re.search(
+        "Loudest tap: (126|382),", succeeded(python(ROOT / "apps/own_callback.py", *flags, **where)).stdout
+    )
 
 
 @pytest.mark.skipif(not shutil.which("Xvfb"), reason="needs Xvfb")
