@@ -1,6 +1,6 @@
 """Rerun the paper's four experiments, print their mean misalignment, and draw them.
 
-python apps/paper_experiments.py [-o PNG] [--share 0..1]
+python apps/paper_experiments.py [-o PNG] [--process-noise Q] [--share 0..1]
 """
 
 import argparse
@@ -30,7 +30,7 @@ CASES = [
 ]
 
 
-def run_case(case: Case, path: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+def run_case(case: Case, path: np.ndarray, process_noise: float) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """For each algorithm, the distance along the path and the misalignment there."""
     room, feed = Room(order=case.order), white_noise(len(path))
     echo = room.record(feed, path)
@@ -46,6 +46,8 @@ def run_case(case: Case, path: np.ndarray) -> dict[str, tuple[np.ndarray, np.nda
             room.rir(ends[1], case.taps),
             arrivals_s=[Room(order=1).arrivals(end)[0] for end in ends],  # first order only, as in the paper
             omega=case.omega,
+            process_noise=process_noise,
+            initial_covariance=process_noise,
             measurement_noise=noise_rms**2,
             fill_empty_rows=case.order > 1,
         )
@@ -57,6 +59,7 @@ def run_case(case: Case, path: np.ndarray) -> dict[str, tuple[np.ndarray, np.nda
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("-o", "--output", default="paper-experiments.png")
+    parser.add_argument("--process-noise", type=float, default=1e-3, help="the paper has 1e-3")
     parser.add_argument("--share", type=float, default=1.0, help="how much of the path to use, for a quick look")
     arguments = parser.parse_args()
     path = straight_path()
@@ -66,7 +69,7 @@ def main() -> None:
     print(f"{'Experiment':18}" + "".join(f"{name:>10}" for name in paper.ALGORITHMS))
     with warnings.catch_warnings(record=True) as overlaps:
         for case, axes in zip(CASES, figure.subplots(2, 4, sharex=True).flat, strict=True):
-            curves = run_case(case, path)
+            curves = run_case(case, path, arguments.process_noise)
             print(f"{case.title:18}" + "".join(f"{errors.mean():10.1f}" for _, errors in curves.values()), flush=True)
             for curve in curves.values():
                 axes.plot(*curve, linewidth=1)

@@ -59,8 +59,11 @@ def track(
     block = Settings(samplerate, taps, "paper", omega, process_noise, measurement_noise, initial_covariance).block
 
     if literal or algorithm == "LI-A":
-        legs = route.legs
-        matrix = legs[0][0].matrix(taps, omega=omega, fill_empty_rows=fill_empty_rows) if legs else np.eye(taps)
+        matrix = np.eye(taps)
+        if route.legs:  # with no observations to hold it, only a truncated A keeps LI-A from growing
+            matrix = route.legs[0][0].matrix(
+                taps, omega=omega, fill_empty_rows=fill_empty_rows, truncate=algorithm == "LI-A"
+            )
         if algorithm == "LI-A":
             steps = _interpolate(initial, matrix, omega, len(sent))
         else:

@@ -35,10 +35,10 @@ class Leg:
         """DTW's accumulated cost, (end taps, start taps). Computed anew, as it is large."""
         return dtw.accumulated_cost(self.start_rir, self.end_rir)[1:, 1:]
 
-    def matrix(self, taps: int, *, omega: int = 1, fill_empty_rows: bool = False) -> Array:
+    def matrix(self, taps: int, *, omega: int = 1, fill_empty_rows: bool = False, truncate: bool = False) -> Array:
         """The transition matrix that advances the RIR by `omega` samples."""
         coarse = Transition(self.transition.reflections, self.transition.steps / omega)
-        return coarse.matrix(taps, fill_empty_rows=fill_empty_rows)
+        return coarse.matrix(taps, fill_empty_rows=fill_empty_rows, truncate=truncate)
 
 
 @dataclass(frozen=True, eq=False)

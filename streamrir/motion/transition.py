@@ -72,19 +72,31 @@ class Transition:
             if a[0] <= b[1] and b[0] <= a[1]
         ]
 
+    def owners(self, taps: int) -> Array:
+        """For each row, the index of the reflection that owns it, or −1."""
+        owners, rows = np.full(taps, -1), np.arange(taps)
+        for index, reflection in sorted(enumerate(self.reflections), key=lambda pair: pair[1].strength):
+            owners[(rows >= reflection.interval[0]) & (rows <= reflection.interval[1])] = index
+        return owners
+
     def row_shifts(self, taps: int) -> tuple[Array, Array]:
         """For each row: its owner's shift over the whole leg, and whether it has an owner."""
-        shifts, owned, rows = np.zeros(taps), np.zeros(taps, bool), np.arange(taps)
-        for reflection in sorted(self.reflections, key=lambda each: each.strength):
-            inside = (rows >= reflection.interval[0]) & (rows <= reflection.interval[1])
-            shifts[inside], owned[inside] = reflection.shift, True
-        return shifts, owned
+        owners = self.owners(taps)
+        return np.array([*(each.shift for each in self.reflections), 0.0])[owners], owners >= 0
 
-    def matrix(self, taps: int, *, fill_empty_rows: bool = False) -> Array:
-        """A for one step. With `fill_empty_rows`, taps outside every interval are kept, not zeroed."""
+    def matrix(self, taps: int, *, fill_empty_rows: bool = False, truncate: bool = False) -> Array:
+        """A for one step. With `fill_empty_rows`, taps outside every interval are kept, not zeroed.
+
+        `truncate` cuts each row's sinc to its own reflection's taps, which keeps powers of A from growing.
+        """
         shifts, owned = self.row_shifts(taps)
         rows = np.arange(taps)
-        matrix = np.sinc((rows - shifts / self.steps)[:, None] - rows)
+        sources = rows - shifts / self.steps
+        matrix = np.sinc(sources[:, None] - rows)
+        if truncate:
+            owners = self.owners(taps)
+            column_owners = owners[np.clip(rows + np.round(rows - sources).astype(int)[:, None], 0, taps - 1)]
+            matrix *= column_owners == owners[:, None]
         return matrix if fill_empty_rows else matrix * owned[:, None]
 
 
@@ -99,10 +111,7 @@ def location_variant_matrix(
 ) -> Array:
     """A(l), from the arrival times at l − 1 and at l. `gains` are the ratios a_r(l) / a_r(l − 1)."""
     step = Transition.from_arrivals(before, after, 1, width=width)
-    row_gains, rows = np.ones(taps), np.arange(taps)
-    if gains is not None:
-        for reflection, gain in sorted(zip(step.reflections, gains, strict=True), key=lambda p: p[0].strength):
-            row_gains[(rows >= reflection.interval[0]) & (rows <= reflection.interval[1])] = gain
+    row_gains = np.ones(taps) if gains is None else np.array([*gains, 1.0])[step.owners(taps)]
     return row_gains[:, None] * step.matrix(taps, fill_empty_rows=fill_empty_rows)
 
 

@@ -10,6 +10,8 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 # RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
 LOST_RATIO = 3.0
 LOST_MEMORY = 0.65  # a block
+# So is one that predicts under half of the mic when the feed first comes in 20 dB above all before it.
+PREDICTED_RATIO, ONSET_RATIO = 0.5, 100.0
 LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way
 
 
@@ -18,9 +20,12 @@ class Level:
         self.rir_energies = np.zeros(mics)  # about |h|²; the scale that makes the tracker independent of level
         self._cross, self._feed = np.zeros(mics), 0.0
         self._error_power, self._mic_power = np.zeros(mics), np.zeros(mics)
+        self._learned_at = np.zeros(mics)  # the loudest feed power that the estimate is known to hold for
 
     def expect(self, rir_energies: Array) -> None:
+        """Start from known RIRs."""
         self.rir_energies = rir_energies.astype(float)
+        self._learned_at[:] = np.inf
 
     def observe(self, feed: Array, mic: Array, errors: Array) -> Array:
         """Take a block, and say for each microphone whether its estimate is lost."""
@@ -34,6 +39,9 @@ class Level:
         self._mic_power = LOST_MEMORY * self._mic_power + mic_power
         self._error_power = LOST_MEMORY * self._error_power + np.vecdot(errors, errors) / mic.shape[1]
         lost = self._error_power > LOST_RATIO * self._mic_power
+        predicted = self._error_power < PREDICTED_RATIO * self._mic_power
+        lost |= ~predicted & (feed_power > ONSET_RATIO * self._learned_at)
+        self._learned_at = np.where(lost | predicted, np.maximum(self._learned_at, feed_power), self._learned_at)
         if lost.any():  # the levels of the past are then in doubt too
             self._error_power[lost] = self._mic_power[lost] = mic_power[lost]
             now = np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)

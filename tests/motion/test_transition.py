@@ -40,4 +40,5 @@ def test_overlaps_are_named_and_leave_the_matrix_stable():
         transition = Transition.from_arrivals(start, end, len(path) - 1)
     assert {index for pair in transition.overlaps() for index in pair} >= set(np.argsort(start)[-3:])
     assert np.abs(np.linalg.eigvals(transition.matrix(320))).max() < 1.001
+    assert np.linalg.norm(transition.matrix(320, truncate=True), 2) < 1 + 1e-9
     assert Transition.from_arrivals([20, 80], [30, 70], 100).overlaps() == []

@@ -64,7 +64,7 @@ def test_the_four_algorithms_rank_as_in_the_paper():
         scene.errors(*paper.track(name, scene.feed, scene.mic, scene.rir(0), scene.rir(-1), arrivals_s=arrivals)).mean()
         for name in paper.ALGORITHMS
     )
-    assert max(analytical, warped) < plain - 9 < interpolated - 19
+    assert max(analytical, warped) < plain - 9 < interpolated - 17
 
 
 def test_past_the_routes_end_the_microphone_is_at_rest():
