@@ -212,9 +212,8 @@ class AdaptiveTracker:
 
     def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """The measurement update. Returns the errors, which a restart turns into the mic signal."""
-        if self._guide:
-            self._guide.check_start(self._guide.nearest_waypoint(start), mic, errors)
-        lost = self._level.observe(feed, mic, errors) | (not self._started)
+        misled = self._guide is not None and self._guide.start_misfits(self._guide.nearest_waypoint(start), mic, errors)
+        lost = self._level.observe(feed, mic, errors) | (misled or not self._started)
         if lost.any():
             self._restart(lost)
             errors[lost] = mic[lost]

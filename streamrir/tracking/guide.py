@@ -87,14 +87,16 @@ class Guide:
             if way > MISFIT_SHARE * size and gap < EARLY_MATCH_SHARE * way:
                 self._warn(f"the microphone reached waypoint {self._stage + 1} early")
 
-    def check_start(self, waypoint: int, mic: Array, errors: Array) -> None:
-        """The first blocks show whether the starting RIR predicts anything, before it is learned away."""
+    def start_misfits(self, waypoint: int, mic: Array, errors: Array) -> bool:
+        """True, once, if the first blocks show that the starting RIR predicts nothing."""
         if self._start_blocks < START_BLOCKS:
             self._start_blocks += 1
             self._start_energies += np.vdot(mic, mic), np.vdot(errors, errors)
             mic_energy, error_energy = self._start_energies
             if self._start_blocks == START_BLOCKS and error_energy > START_MISFIT_RATIO * mic_energy:
                 self._warn_of(waypoint)
+                return True
+        return False
 
     def _tap_rates(self, reflections: Array, progress: float) -> Array:
         """Each tap moves with the reflections that are near it at this point of the leg."""

@@ -18,9 +18,9 @@ from streamrir.tracking.kalman import Covariance
 
 SHAPES = 3
 # Weights are the share of the RIR's energy that is renewed in a block.
-START_WEIGHTS = (2.5e-4, 2.5e-4, 5e-6)  # the middle of the range that moving microphones need
+START_WEIGHTS = (2.5e-4, 2.5e-4, 1e-5)  # the middle of the range that moving microphones need
 COLD_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-3)  # with no RIR yet, sound may turn up at any tap
-WEIGHT_RANGE = (5e-6, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
+WEIGHT_RANGE = (1e-5, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
 WEIGHT_STEP = 0.2  # in log weight for each standard deviation of evidence: a decade in 2 to 10 blocks
 SCALE_STEP = 0.35  # how fast all weights follow the innovations' size, which sets P's scale when R is tiny
 PLAIN_EVIDENCE = 3.0  # standard deviations that chance seldom gives

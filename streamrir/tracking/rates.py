@@ -28,7 +28,7 @@ COMMON_SHARE = 0.3  # of each variance, shared by all taps, as with clock drift
 RATE_MEMORY = 0.992  # a block; unobserved motion dies away in 2 s
 ROUTE_SPREAD = 0.3  # how far a route's pace is expected to be off
 ROUTE_NOISE = 1e-4  # variance added to the route's weight a block
-GAIN_NOISE = 1.5e-3  # the variance of a block's change in gain; follows a volume step within a few blocks
+GAIN_NOISE = 2.5e-3  # the variance of a block's change in gain; follows a volume step within a few blocks
 
 KNOTS, GAIN, ROUTE = slice(-2), -2, -1  # the parts of θ
 

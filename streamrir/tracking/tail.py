@@ -28,7 +28,7 @@ RENEWAL_STEP = 0.1  # in log renewal for each standard deviation of evidence
 TREND_MEMORY = 0.8  # a block
 MAX_RENEWAL = 0.35
 LOWEST_FREQUENCY_SQUARED = 0.02  # (rad/sample)²; even the bass changes a little
-STEP_SIZE = 2.0  # makes up for the half of each update that the partition's length cuts off
+STEP_SIZE = 2.2  # makes up for the half of each update that the partition's length cuts off
 DRIFT_STEP = 0.3  # share of each block's common delay correction that goes into the drift
 MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 

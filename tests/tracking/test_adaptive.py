@@ -73,6 +73,12 @@ def test_a_wrong_route_is_reported_and_costs_under_a_decibel(fault):
     assert "route does not fit" in stream.warnings[0]
 
 
+def test_the_reverberation_of_a_foreign_route_is_forgotten_too():
+    scene, other = moving(order=7), Room((4, 4, 3), (1, 1, 1), order=7)
+    route = Route.from_rirs([other.rir((2, 2, 1), 4000), other.rir((2.3, 2.4, 1), 4000)], [0, 2], RATE)
+    assert scene.track(route)[0][SECOND:].mean() < scene.track()[0][SECOND:].mean() + 1
+
+
 @pytest.mark.parametrize("gain", [1, 0.03, 30])
 def test_it_recovers_within_a_second_from_a_change_of_room(gain):
     before = record(still(4))
