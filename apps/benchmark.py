@@ -32,7 +32,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("parts", nargs="*")
 parser.add_argument("--quick", action="store_true", help="tiny cases, only to see that everything runs")
 ARGUMENTS = parser.parse_args()
-SECONDS = 0.3 if ARGUMENTS.quick else 2.9
+SECONDS = 0.3 if ARGUMENTS.quick else 3  # the whole path is just shorter
 REPEATS = 1 if ARGUMENTS.quick else 3  # the quickest counts, since other work on the machine only ever slows one
 PEER_BUDGET_S = 0.05 if ARGUMENTS.quick else 45  # a slower peer is timed on what it gets through
 
@@ -150,19 +150,27 @@ def machine() -> None:
 
 
 def beside_peers() -> None:
-    columns = "adaptive", "paper", "smooth", "adafilt Kalman", "padasip NLMS", "literal"
+    aside, columns = "", ("adaptive", "paper", "smooth", "adafilt Kalman", "padasip NLMS", "literal")
     table("Load / misalignment in dB:", "Taps", *columns, "adafilt ÷ adaptive", "literal ÷ paper")
-    for taps in (128,) if ARGUMENTS.quick else (128, 320, 512, 1024, 2048):
+    for taps in (512,) if ARGUMENTS.quick else (128, 320, 512, 1024, 2048):
         scene = Scene(taps)
         adaptive, kalman = run_stream(scene), adafilt(scene)
         published, literal = run_stream(scene, REPEATS if taps < 1024 else 1, method="paper"), literal_load(scene)
         began = time.perf_counter()
         whole = smooth(scene.feed, scene.mic, scene.samplerate, taps, scene.route)
-        smoothed = Result((time.perf_counter() - began) / SECONDS, scene.error_db(whole.samples, whole.rirs[:, 0]))
+        smoothed = Result(
+            (time.perf_counter() - began) * scene.samplerate / len(scene.feed),
+            scene.error_db(whole.samples, whole.rirs[:, 0]),
+        )
         make_nlms = partial(peers.padasip_nlms, scene.feed, scene.mic[:, 0], scene.ends[0][:, 0])
         nlms = min((run_per_sample(scene, make_nlms(size)) for size in (0.3, 0.6, 1.0)), key=lambda each: each[1])
         ratios = f"{kalman.load / adaptive.load:.0f}", f"{literal / published.load:.0f}"
-        row(taps, adaptive, published, smoothed, kalman, nlms, f"{literal:.3g}", *ratios)
+        row(taps, adaptive, published, smoothed, kalman, nlms, f"{literal:.0f}", *ratios)
+        if taps == 512:
+            in_new_process = peers.adafilt_load_in_new_process(taps, scene.samplerate)
+            aside = f"In a new process adafilt's load at 512 taps is {in_new_process:.1f}, "
+            aside += f"or {in_new_process / adaptive.load:.0f} times that of adaptive."
+    print(f"\n{aside}")
 
 
 def targets() -> None:
@@ -180,7 +188,7 @@ def targets() -> None:
         scene = Scene(taps, samplerate, mics)
         result = run_stream(scene)
         with patch.object(
-            adaptive_tracker, "SIZES", [adaptive_tracker.SIZES[0]._replace(budget=np.inf, tile_taps=taps)]
+            adaptive_tracker, "SIZES", [adaptive_tracker.SIZES[0]._replace(budget=np.inf, tile_taps=taps, chunk=128)]
         ):
             exact = run_stream(scene, 1)
         row(

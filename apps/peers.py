@@ -2,7 +2,9 @@
 
 import ctypes
 import ctypes.util
+import os
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +29,19 @@ def adafilt_kalman(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, noise_rat
         return kalman.w
 
     return step
+
+
+def adafilt_load_in_new_process(taps: int, samplerate: int) -> float:
+    """adafilt allocates whole matrices for every sample. In a process that has not yet handled large arrays,
+    the allocator gets each from the system anew, and it runs far more slowly."""
+    script = (
+        "import timeit, numpy, peers; x = numpy.random.default_rng(0).standard_normal(1000);"
+        f"step = peers.adafilt_kalman(x, x, numpy.zeros({taps}), 1.0);"
+        "print(min(timeit.repeat(lambda: [step(k) for k in range(300)], number=1, repeat=3)) / 300)"
+    )
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parent, env=environment)
+    return float(printed) * samplerate
 
 
 def padasip_nlms(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, step_size: float) -> SampleFilter:

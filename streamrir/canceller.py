@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.alignment.aligner import AlignedBlock, Aligner
+from streamrir.alignment.aligner import Aligner
 from streamrir.engine import Engine, check_route
 from streamrir.errors import InputError
 from streamrir.motion.route import Route, at_samplerate
@@ -75,18 +75,20 @@ class EchoCanceller(BlockProcessor):
     def _begin(self, mics: int) -> None:
         check_route(self._route, mics)
         self._aligner = Aligner(self._samplerate, self._taps, mics, self._route, delay=self._first_delay, causal=True)
-        self._start_tracker(mics, None)
+        rate = self._samplerate
+        self._tracker = AdaptiveTracker(
+            self._taps, mics, self._block, self._route, samplerate=rate, tail_s=self._tail_s
+        )
+        self._engine = Engine(self._tracker, rate, mics)
         self._blocks_predicted = 0
         self._cancelling = False
 
-    def _start_tracker(self, mics: int, route: Route | None) -> None:
-        block, rate = block_frames(self._samplerate), self._samplerate
-        self._tracker = AdaptiveTracker(self._taps, mics, block, route, samplerate=rate, tail_s=self._tail_s)
-        self._engine = Engine(self._tracker, rate, mics)
-
     def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
         (block,) = self._aligner.push(feed, mic)
-        self._realign(block)
+        if block.slide:
+            self._tracker.slide(block.slide)
+        if block.first_found and self._aligner.route:  # only now are the route's latency and gain known
+            self._tracker.adopt(self._aligner.route)
         window = self._aligner.feed_for(block, self._tracker.feed_span)
         [(estimate, _)] = self._engine.push(window, mic, block.start, heard)
         clean = self._tracker.refined_residual.T
@@ -97,12 +99,6 @@ class EchoCanceller(BlockProcessor):
         self._cancelling = self._aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
         fade_in = np.linspace(0, self._cancelling, len(mic), dtype=np.float32)[:, None]
         return mic + fade_in * (clean - mic)
-
-    def _realign(self, block: AlignedBlock) -> None:
-        if block.first_found and self._aligner.route:  # only now are the route's latency and gain known
-            self._start_tracker(block.mic.shape[1], self._aligner.route)
-        elif block.slide:
-            self._tracker.slide(block.slide)
 
 
 def early_taps(samplerate: int) -> int:

@@ -53,7 +53,8 @@ class PairCheck:
         self._mic_energy += first_mic @ first_mic
         self._product += feed @ first_mic
 
-    def warnings(self, onset_lag: int | None, delay: int, taps: int, samplerate: int) -> list[str]:
+    def warnings(self, onset_lag: int | None, lags: range | None, samplerate: int) -> list[str]:
+        """`lags` are those that the taps cover, if the delay is fixed."""
         if not self._feed_energy:
             return ["The feed is silent (all zeros), so there is nothing to track."]
         if abs(self._product) > SAME_SIGNAL_CORRELATION * np.sqrt(self._feed_energy * self._mic_energy):
@@ -69,9 +70,9 @@ class PairCheck:
                 f"The mic is {-1000 * onset_lag / samplerate:.1f} ms ahead of the feed. If its recording did not "
                 "start late, feed and mic are swapped."
             )
-        if not -1 <= onset_lag - delay < taps:
+        if lags and onset_lag + 1 not in lags:
             found.append(
-                f"The direct sound comes {onset_lag} samples after the feed, outside the {taps} taps from the "
-                f"delay of {delay}. Leave the delay on auto."
+                f"The direct sound comes {onset_lag} samples after the feed, outside the {len(lags)} taps from the "
+                f"delay of {lags.start}. Leave the delay on auto."
             )
         return found

@@ -57,12 +57,7 @@ class EstimateRing:
         return EstimateReader(self)
 
     def _allocate(self, mics: int) -> Array:
-        fields = [
-            ("sample", "i8"),
-            ("delay", "i8"),
-            ("arrays", "f4", (2, mics, self._taps)),
-            ("db", "f4", (2, mics)),
-        ]
+        fields = [("sample", "i8"), ("delay", "i8"), ("arrays", "f4", (2, mics, self._taps)), ("db", "f4", (2, mics))]
         return np.zeros(len(self._stamps), fields)
 
     def _copy(self, number: int) -> Estimate | None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, TAIL_S, Setting
 
 Progress = Callable[[float, float], None]  # seconds of audio done, and in all
 
-DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much
+DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
 
 
 def replay(
@@ -96,15 +97,14 @@ def cancel_pair(
     if not SAMPLERATE_RANGE_HZ[0] <= rate <= SAMPLERATE_RANGE_HZ[1]:
         raise InputError(f"{pair.mic.path} is {rate} Hz, and the canceller works at 8 to 48 kHz; resample it first.")
     check_output(output, force, [pair.feed.path, pair.mic.path])
-    scout = Aligner(rate, early_taps(rate), mics, delay=delay or 0, follow=delay is None)
-    _find_delay(scout, pair)
-    lead = max(0, math.ceil(DRIFT_ROOM * pair.mic.frames) - scout.delay) if scout.onset_lag or scout.delay else 0
-    canceller = EchoCanceller(rate, route, tail_s=tail_s, delay=scout.delay + lead, mics=mics)
+    first_delay, warnings = _look_ahead(pair, delay)
+    lag = max(0, min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate) - first_delay)
+    route = route and replace(route, times_s=route.times_s + lag / rate)
+    canceller = EchoCanceller(rate, route, tail_s=tail_s, delay=first_delay + lag, mics=mics)
 
-    check, energies, skip = PairCheck(), np.zeros(2), canceller.latency
+    energies, skip = np.zeros(2), lag + canceller.latency
     with WavWriter(output, rate, mics) as writer:
-        for feed, mic in pair.blocks(rate, lead):
-            check.add(feed, mic)
+        for feed, mic in pair.blocks(rate, lag):
             clean = canceller.process(feed, mic)
             writer.write(clean[skip:])
             skip = max(0, skip - len(clean))
@@ -112,13 +112,16 @@ def cancel_pair(
             if progress:
                 progress(writer.rows / rate, pair.mic.duration_s)
         writer.write(canceller.flush()[skip:])
-    found = check.warnings(scout.onset_lag, (scout.onset_lag or 0), early_taps(rate), rate)
-    return Cancelled(float(ratio_db(*energies)), canceller.delay - lead, pair.notes(rate) + found)
+    return Cancelled(float(ratio_db(*energies)), canceller.delay - lag, pair.notes(rate) + warnings)
 
 
-def _find_delay(scout: Aligner, pair: Pair) -> None:
-    """A file can be read ahead, so the canceller need not spend its first second searching."""
-    for blocks in pair.blocks(pair.mic.samplerate):
+def _look_ahead(pair: Pair, delay: int | None) -> tuple[int, list[str]]:
+    """Find the delay first, which spares the canceller its search and lets the mic lead the feed."""
+    rate, taps = pair.mic.samplerate, early_taps(pair.mic.samplerate)
+    scout, check = Aligner(rate, taps, len(pair.mic.columns), delay=delay or 0, follow=delay is None), PairCheck()
+    for blocks in pair.blocks(rate):
+        check.add(*blocks)
         if any(block.first_found for block in scout.push(*blocks)):
-            return
+            break
     next(scout.finish(), None)
+    return scout.delay, check.warnings(scout.onset_lag, None, rate)

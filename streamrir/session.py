@@ -98,7 +98,8 @@ class Session:
             self._emit(self._engine.finish())
             self.info["held_out_db"] = self._engine.held_out_db.round(2).tolist()
             self.info["top_speed_m_s"] = round(self._engine.tracker.top_speed_m_s, 3)
-        self.warn(self._check.warnings(aligner.onset_lag, aligner.delay, settings.taps, settings.samplerate))
+        fixed_lags = None if self._plan.delay is None else range(aligner.delay, aligner.delay + settings.taps)
+        self.warn(self._check.warnings(aligner.onset_lag, fixed_lags, settings.samplerate))
         self.info["complete"] = True
 
     def close(self) -> None:

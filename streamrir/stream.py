@@ -48,14 +48,7 @@ class RIRStream(BlockProcessor):
         fill_empty_rows: bool | None = None,
     ) -> None:
         self._settings = Settings(
-            samplerate,
-            taps,
-            method,
-            omega,
-            process_noise,
-            measurement_noise,
-            initial_covariance,
-            fill_empty_rows,
+            samplerate, taps, method, omega, process_noise, measurement_noise, initial_covariance, fill_empty_rows
         )
         check_route(route, mics)
         self._route = route and at_samplerate(route, self._settings.samplerate)

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from voices import babble
 
+from apps.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.stream import track_whole

@@ -43,7 +43,9 @@ def test_paper_experiments(tmp_path):
 )
 def test_the_benchmark_prints_every_table():
     printed = succeeded(python(ROOT / "apps/benchmark.py", "--quick")).stdout
-    assert all(words in printed for words in ("GFLOPS", "| 128 |", "8 mics", "| 32 |", "equally loud talker |"))
+    assert all(
+        words in printed for words in ("GFLOPS", "| 512 |", "new process", "8 mics", "| 32 |", "equally loud talker |")
+    )
 
 
 def test_a_short_soak():

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import soundfile
 from scipy.signal import fftconvolve, resample
-from voices import babble
 
+from apps.voices import babble
 from streamrir import EchoCanceller, misalignment_db
 from streamrir.simulation import Room, white_noise
 from tests.scenes import RATE, command, delayed, moving, power_db, record, succeeded, wandering, write_pair

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import soundfile
 from scipy.signal import butter, fftconvolve, resample_poly, sosfiltfilt
-from voices import babble
 
+from apps.voices import babble
 from streamrir import Route, replay
 from streamrir.alignment.aligner import Aligner
 from streamrir.simulation import white_noise

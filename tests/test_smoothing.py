@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from voices import babble
 
+from apps.voices import babble
 from streamrir import replay, smooth
 from streamrir.live.sweep import exponential_sweep
 from streamrir.simulation import Room, straight_path, white_noise

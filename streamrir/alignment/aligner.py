@@ -108,14 +108,8 @@ class Aligner:
     def _next_block(self) -> AlignedBlock:
         start, stop = self._given, self._given + self._block
         heard = min(stop, self._mic.end) - start
-        block = AlignedBlock(
-            start,
-            heard,
-            self._mic.read(start, stop),
-            self.delay,
-            self._given_delay - self.delay,
-            self._just_found,
-        )
+        slide = self._given_delay - self.delay
+        block = AlignedBlock(start, heard, self._mic.read(start, stop), self.delay, slide, self._just_found)
         self._given, self._given_delay, self._just_found = stop, self.delay, False
         return block
 
@@ -165,12 +159,10 @@ class Aligner:
         if self.route:
             given = None if self._follow else self.delay
             room = range(self._margin // 2, self._taps // 3)
-            fitted = fit_route(self.route, self._feed, self._mic, self._given, self.onset_lag, given, room)
-            self.route, delay, self._home = (
-                fitted.route,
-                fitted.delay,
-                (fitted.onsets.min(), fitted.onsets.max()),
-            )
+            start = max(0, self._mic.end - round(HOLD_S * self._samplerate))
+            fitted = fit_route(self.route, self._feed, self._mic, start, self.onset_lag, given, room)
+            self.route, delay = fitted.route, fitted.delay
+            self._home = fitted.onsets.min(), fitted.onsets.max()
             self.notes += fitted.notes
         self._change(delay, "found")
 

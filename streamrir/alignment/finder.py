@@ -52,10 +52,7 @@ class DelayFinder:
         self._rate, self._hop = samplerate / self._step, hop // self._step
         self._behind = round(MOST_BEHIND_S * self._rate / CELL) * CELL
         self._ahead = round(MOST_AHEAD_S * self._rate / CELL) * CELL if look_ahead else 0
-        self._white_feed, self._white_mic = (
-            History(self._behind + self._hop),
-            History(self._ahead + self._hop),
-        )
+        self._white_feed, self._white_mic = (History(self._behind + self._hop), History(self._ahead + self._hop))
         self._lags = np.arange(-self._ahead + CELL, self._behind, CELL) * self._step
         self._sums = np.zeros((2, len(self._lags)))  # squared correlation, and what chance alone would give
         lags_s = self._lags / samplerate

@@ -16,8 +16,7 @@ def measure(
         int | None, Option(metavar="N", help="An input wired to the output; gives the true time origin.")
     ] = None,
     distance: Annotated[
-        float | None,
-        Option(metavar="M", help="Without a loopback: from the loudspeaker to the first microphone."),
+        float | None, Option(metavar="M", help="Without a loopback: from the loudspeaker to the first microphone.")
     ] = None,
     duration: Annotated[float, Option(metavar="S", help="The sweep's length; longer gives less noise.")] = 2.0,
     length: Annotated[float, Option(metavar="S", help="The RIR's length.")] = 0.5,

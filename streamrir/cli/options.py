@@ -26,8 +26,7 @@ Force = Annotated[bool, Option("--force", help="Overwrite the output if it exist
 
 FeedChannel = Annotated[int | None, Option(metavar="N", help="The feed's channel, counted from 1.")]
 MicChannels = Annotated[
-    list[str] | None,
-    Option("--mic-channel", metavar="N[,N]", help="Microphone channels, counted from 1."),
+    list[str] | None, Option("--mic-channel", metavar="N[,N]", help="Microphone channels, counted from 1.")
 ]
 RouteFile = Annotated[Path | None, Option("--route", metavar="CSV", help="Waypoints: time_s,rir[,x,y,z].")]
 StartRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where the microphone starts.")]
@@ -75,12 +74,7 @@ def delay_samples(text: str) -> int | None:
 
 
 def load_route(
-    file: Path | None,
-    start: Path | None,
-    end: Path | None,
-    travel_s: float | None,
-    run_s: float | None,
-    rate: int,
+    file: Path | None, start: Path | None, end: Path | None, travel_s: float | None, run_s: float | None, rate: int
 ) -> "Route | None":
     """The route that the flags describe. `run_s` is how long the run lasts from the route's start, if known."""
     from streamrir.files.routes import read_route, route_from_files

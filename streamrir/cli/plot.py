@@ -10,8 +10,7 @@ from streamrir.settings import DEFAULT_SAMPLERATE
 def plot(
     source: Annotated[Path, Argument(metavar="RUN", help="A run folder, or a route file.")],
     output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="PNG", help="Save it (png, pdf, svg). [default: show it]"),
+        Path | None, Option("--output", "-o", metavar="PNG", help="Save it (png, pdf, svg). [default: show it]")
     ] = None,
     mic: Annotated[int, Option(metavar="N", help="Which microphone, counted from 1.")] = 1,
     leg: Annotated[int, Option(metavar="N", help="For a route: which leg, counted from 1.")] = 1,

@@ -14,6 +14,7 @@ from streamrir import __version__
 from streamrir.errors import InputError
 from streamrir.files.output import check_output, write_wav
 from streamrir.files.run import Run
+from streamrir.settings import LONGEST_BLOCK_S
 from streamrir.signals import Array
 
 MAX_VALUES = 2**27  # a gigabyte in double precision; a .mat variable ends at 2 GB
@@ -35,7 +36,7 @@ def choose_times(
         raise InputError("Give only one of --time, --every and --spacing.")
     if not len(run.samples):
         raise InputError(f"{run.folder} holds no snapshots.")
-    end_s = run.info.get("duration_s") or run.times_s[-1]
+    end_s = min(run.info.get("duration_s", math.inf), run.times_s[-1] + LONGEST_BLOCK_S / 2)
     if every_s is not None:
         return _steps("--every", every_s, 0, end_s)
     if every_m is not None:
@@ -76,10 +77,7 @@ def _select(run: Run, times_s: Array | None) -> _Selection:
     if times_s is None:
         times_s, rirs, delays = run.times_s, np.array(run.rirs), run.delays_samples
     else:
-        rirs, delays = (
-            np.array([run.rir_at(t) for t in times_s]),
-            np.array([run.delay_at(t) for t in times_s]),
-        )
+        rirs, delays = (np.array([run.rir_at(t) for t in times_s]), np.array([run.delay_at(t) for t in times_s]))
     return _Selection(times_s, rirs, delays, run.position_at(times_s) if run.has_positions else None)
 
 

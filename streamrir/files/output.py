@@ -91,15 +91,7 @@ class WavWriter(GrowingFile):
     def _header(self) -> bytes:
         frame_bytes = 4 * self._channels
         data_bytes = self.rows * frame_bytes
-        layout = (
-            IEEE_FLOAT,
-            self._channels,
-            self._samplerate,
-            self._samplerate * frame_bytes,
-            frame_bytes,
-            32,
-            0,
-        )
+        layout = (IEEE_FLOAT, self._channels, self._samplerate, self._samplerate * frame_bytes, frame_bytes, 32, 0)
         format_chunk = struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
         riff_bytes = 4 + 36 + len(format_chunk) + 8 + data_bytes
         if riff_bytes <= LARGEST_RIFF_BYTES:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from streamrir.diagnosis import mic_warnings
 from streamrir.errors import InputError
 from streamrir.files.audio import AudioFile, BlockQueue, open_mono
@@ -47,9 +49,9 @@ class Pair:
             )
         return notes
 
-    def blocks(self, samplerate: int, feed_lead: int = 0) -> Iterator[tuple[Array, Array]]:
-        """Equally long (frames,) and (frames, mics) blocks, with the feed's first `feed_lead` frames skipped."""
+    def blocks(self, samplerate: int, mic_lag: int = 0) -> Iterator[tuple[Array, Array]]:
+        """Equally long (frames,) and (frames, mics) blocks, with `mic_lag` frames of silence before the mic."""
         feed = BlockQueue(self.feed.blocks(samplerate))
-        feed.take(feed_lead)
+        yield feed.take(mic_lag), np.zeros((mic_lag, len(self.mic.columns)), np.float32)
         for mic in self.mic.blocks(samplerate):
             yield feed.take(len(mic)), mic

@@ -69,11 +69,7 @@ class Run:
         return float(np.interp(along, distances[leg], times[leg]))
 
     def rir_at(
-        self,
-        time_s: float | None = None,
-        *,
-        distance_m: float | None = None,
-        position_m: ArrayLike | None = None,
+        self, time_s: float | None = None, *, distance_m: float | None = None, position_m: ArrayLike | None = None
     ) -> Array:
         """The (mics, taps) RIR at a time, a distance along the path, or a position on it."""
         if sum(each is not None for each in (time_s, distance_m, position_m)) != 1:
@@ -84,7 +80,9 @@ class Run:
         times = self.times_s
         time_s = float(np.clip(time_s, times[0], times[-1]))
         first = int(np.clip(np.searchsorted(times, time_s) - NEIGHBOURS // 2, 0, max(len(times) - NEIGHBOURS, 0)))
-        near = range(first, min(first + NEIGHBOURS, len(times)))
+        near = list(range(first, min(first + NEIGHBOURS, len(times))))
+        if len(near) > 2 and times[near[-1]] - times[near[-2]] < (times[near[1]] - times[near[0]]) / 2:
+            del near[-2]  # a run's last snapshot may crowd the one before, and the polynomial would swing
         rir = np.zeros(self.rirs.shape[1:], np.float32)
         for index in near:  # Lagrange's polynomial, with every neighbour in the same delay's taps
             weight = np.prod([(time_s - times[at]) / (times[index] - times[at]) for at in near if at != index])

@@ -96,10 +96,5 @@ class RunWriter:
 
 def _row(estimate: Estimate) -> str:
     health = np.column_stack([getattr(estimate, name) for name in HEALTH_COLUMNS]).ravel()
-    cells = [
-        estimate.sample,
-        f"{estimate.time_s:.6f}",
-        estimate.delay_samples,
-        *(f"{value:.2f}" for value in health),
-    ]
+    cells = [estimate.sample, f"{estimate.time_s:.6f}", estimate.delay_samples, *(f"{value:.2f}" for value in health)]
     return ",".join(map(str, cells)) + "\n"

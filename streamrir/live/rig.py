@@ -86,12 +86,7 @@ class LiveRig:
             device, output_device, inputs, output_channels if plays else (), blocksize, device_samplerate
         )
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
-        self._folder, self._force, self._level_db, self._mics = (
-            Path(output),
-            force,
-            level_db,
-            len(mic_channels),
-        )
+        self._folder, self._force, self._level_db, self._mics = (Path(output), force, level_db, len(mic_channels))
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._mics)
         self._stats, self._powers = SignalStats(self._mics), np.zeros(2)
@@ -206,10 +201,7 @@ class LiveRig:
                     return
                 played, heard = self._card.exchange()
                 frames = round(min(left, len(played)))
-                self._keep(
-                    heard[:frames, -1] if self._feed_is_input else played[:frames],
-                    heard[:frames, : self._mics],
-                )
+                self._keep(heard[:frames, -1] if self._feed_is_input else played[:frames], heard[:frames, : self._mics])
 
     def _keep(self, feed: Array, mic: Array) -> None:
         if not len(feed):

@@ -47,13 +47,7 @@ def exponential_sweep(samplerate: int, seconds: float, level_db: float) -> Array
 
 
 def measure(
-    wiring: Wiring,
-    *,
-    has_loopback: bool,
-    sweep_s: float,
-    rir_s: float,
-    level_db: float,
-    distance_m: float | None,
+    wiring: Wiring, *, has_loopback: bool, sweep_s: float, rir_s: float, level_db: float, distance_m: float | None
 ) -> Measurement:
     """Play a sweep and deconvolve it. With `has_loopback`, the last input channel is a cable from the output."""
     for name, value in (("--duration", sweep_s), ("--length", rir_s)):
@@ -115,10 +109,7 @@ def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m:
     direct = start + onset(response.take(range(start, start + 2 * reach), mode="wrap"))
     first = direct - round((distance_m or ASSUMED_DISTANCE_M) / SOUND_SPEED_M_S * rate)
     if distance_m:
-        return (
-            first,
-            f"There is no loopback, so the direct sound is assumed to have travelled {distance_m:g} m.",
-        )
+        return (first, f"There is no loopback, so the direct sound is assumed to have travelled {distance_m:g} m.")
     return first, (
         f"There is no loopback, so the latency is unknown and the direct sound is assumed to have travelled "
         f"{ASSUMED_DISTANCE_M:g} m. A route then misses any motion toward the loudspeaker, which the adaptive method "

@@ -4,16 +4,7 @@ from pathlib import Path
 
 import matplotlib
 
-from streamrir.plots.common import (
-    BLUE,
-    GREY,
-    ORANGE,
-    STYLE,
-    draw_history,
-    levels_db,
-    new_figure,
-    save_or_show,
-)
+from streamrir.plots.common import BLUE, GREY, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
 from streamrir.signals import Array
 
 

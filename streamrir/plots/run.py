@@ -8,16 +8,7 @@ import numpy as np
 from streamrir.errors import InputError
 from streamrir.files.run import Run
 from streamrir.motion.arrivals import find_arrivals
-from streamrir.plots.common import (
-    BLUE,
-    CYAN,
-    ORANGE,
-    STYLE,
-    draw_history,
-    levels_db,
-    new_figure,
-    save_or_show,
-)
+from streamrir.plots.common import BLUE, CYAN, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
 from streamrir.signals import SOUND_SPEED_M_S, Array
 
 MOST_COLUMNS = 1200  # about one a pixel, however long the run
@@ -56,10 +47,7 @@ def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False) -
         top.set_title(f"{run.folder.resolve().name}: microphone {mic}, {run.info['settings']['method']} method")
 
         bottom.plot(
-            places,
-            run.echo_reduction_db[shown, mic - 1],
-            color=BLUE,
-            label="Echo reduction (higher is better)",
+            places, run.echo_reduction_db[shown, mic - 1], color=BLUE, label="Echo reduction (higher is better)"
         )
         bottom.plot(places, run.uncertainty_db[shown, mic - 1], color=ORANGE, label="Uncertainty (lower is better)")
         bottom.set(xlabel=label, ylabel="dB", xlim=extent[:2])

@@ -42,7 +42,7 @@ class _Size(NamedTuple):
 
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
-SIZES = (_Size(7e6, 128, 128, 36), _Size(2e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
+SIZES = (_Size(2e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
 
 
 def size_for(taps: int, observations_per_s: float) -> _Size:
@@ -81,13 +81,16 @@ class AdaptiveTracker:
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
         self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
         self._guide = Guide(route, mics, self._state_taps) if route else None
-        self.warnings = self._guide.warnings if self._guide else []
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction = 1
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
         self._transform_size = next_fast_len(self._state_taps + self.mic_span - 1, real=True)
         # The last block's residual after the update: the best estimate of what is not echo.
         self.refined_residual = np.zeros((mics, block), np.float32)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._guide.warnings if self._guide else []
 
     @property
     def full_rirs(self) -> Array:
@@ -98,6 +101,11 @@ class AdaptiveTracker:
         """From now on the blocks come in reverse order."""
         self._direction *= -1
         self._tail.turn_around()
+
+    def adopt(self, route: Route) -> None:
+        """Follow this route from now on, keeping what has been learned."""
+        self._guide = Guide(route, len(self._rirs), self._state_taps, check_start=False)
+        self._rates.trust_route()
 
     def retime(self, times_s: Array) -> None:
         if self._guide:

@@ -67,14 +67,7 @@ def fit_field(
     for index, (_, rir) in enumerate(known):
         known_taps[:, index] = bank.split(rir[:rir_frames])[:, bank.lags]
     bands = [
-        Band(
-            top_hz,
-            bank.observed * step_s,
-            sent[bank.observed[:, None] - bank.lags],
-            heard,
-            known_times,
-            given,
-        )
+        Band(top_hz, bank.observed * step_s, sent[bank.observed[:, None] - bank.lags], heard, known_times, given)
         for top_hz, sent, heard, given in zip(
             bank.top_hz, feeds, bank.split(mic)[:, bank.observed], known_taps, strict=True
         )

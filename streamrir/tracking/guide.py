@@ -17,10 +17,11 @@ EARLY_PROGRESS = 0.85
 # The starting RIR does not fit when, over the first blocks, taking its sound away makes the mic louder.
 START_BLOCKS = 2
 START_MISFIT_RATIO = 1.1
+AUDIBLE_SHARE = 0.1  # of the mic; blocks with less predicted sound, as in a fade-in, cannot tell
 
 
 class Guide:
-    def __init__(self, route: Route, mics: int, taps: int) -> None:
+    def __init__(self, route: Route, mics: int, taps: int, check_start: bool = True) -> None:
         self._route, self._mics, self._taps = route, mics, taps
         self._marks = route.times_s * route.samplerate
         self._reflections = [[_as_columns(leg) for leg in legs] for legs in route.legs]
@@ -29,7 +30,7 @@ class Guide:
         self._longest_shifts = [max(np.abs(leg[1]).max(initial=0) for leg in legs) for legs in self._reflections]
         self._progress, self._drawn_for = 0.0, (0, 0)
         self._rates = np.zeros((mics, taps), np.float32)
-        self._start_blocks, self._start_energies = 0, np.zeros(2)
+        self._start_blocks_left, self._start_energies = START_BLOCKS * check_start, np.zeros(2)
         self.warnings: list[str] = []
 
     def nearest_waypoint(self, sample: float) -> int:
@@ -89,11 +90,11 @@ class Guide:
 
     def start_misfits(self, waypoint: int, mic: Array, errors: Array) -> bool:
         """True, once, if the first blocks show that the starting RIR predicts nothing."""
-        if self._start_blocks < START_BLOCKS:
-            self._start_blocks += 1
+        if self._start_blocks_left and np.vdot(mic - errors, mic - errors) > AUDIBLE_SHARE * np.vdot(mic, mic):
+            self._start_blocks_left -= 1
             self._start_energies += np.vdot(mic, mic), np.vdot(errors, errors)
             mic_energy, error_energy = self._start_energies
-            if self._start_blocks == START_BLOCKS and error_energy > START_MISFIT_RATIO * mic_energy:
+            if not self._start_blocks_left and error_energy > START_MISFIT_RATIO * mic_energy:
                 self._warn_of(waypoint)
                 return True
         return False

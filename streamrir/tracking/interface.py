@@ -18,7 +18,10 @@ class Step(NamedTuple):
 class Tracker(Protocol):
     feed_span: int  # how much feed a step needs, ending with the block
     mic_span: int  # and how much of the mic signal
-    warnings: list[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should be told."""
 
     def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
         """Take `feed` (feed_span,) and `mic` (mics, mic_span) for the block that begins at sample `start`.

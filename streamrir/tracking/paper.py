@@ -53,12 +53,7 @@ class PaperTracker:
         rirs = waypoint_rirs(route, 0, mics, taps) if route else np.zeros((mics, taps), np.float32)
         self._filters = [
             _BlockFilter(
-                group,
-                _Motion(route, channel, taps, fill_empty_rows),
-                omega,
-                q,
-                measurement_noise,
-                initial_covariance,
+                group, _Motion(route, channel, taps, fill_empty_rows), omega, q, measurement_noise, initial_covariance
             )
             for channel, group in enumerate(np.split(rirs, route.rirs.shape[1] if route else 1))
         ]

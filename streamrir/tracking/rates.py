@@ -59,6 +59,11 @@ class RateLearner:
     def follow_route(self, rates: Array) -> None:
         self._basis[:, ROUTE] = rates
 
+    def trust_route(self) -> None:
+        """Let the route's rates stand in for the learned ones."""
+        self._weights[:, ROUTE] = 1
+        self.turn_corner()
+
     def restart(self, which: Array) -> None:
         self._weights[which, KNOTS] = self.sensitivities[which] = 0
         self._covariance[which] = self._start_covariance

@@ -38,14 +38,7 @@ class _Block(NamedTuple):
 
 class Smoother:
     def __init__(
-        self,
-        taps: int,
-        mics: int,
-        block: int,
-        route: Route | None,
-        *,
-        samplerate: int,
-        speed_m_s: float | None = None,
+        self, taps: int, mics: int, block: int, route: Route | None, *, samplerate: int, speed_m_s: float | None = None
     ) -> None:
         self._taps, self._block, self._samplerate = taps, block, samplerate
         self._route, self._speed = route, speed_m_s
@@ -98,9 +91,11 @@ class Smoother:
         steps = self._both_ways(blocks, tracker)
         if len(blocks) < FEWEST_BLOCKS:
             return steps
-        rirs, errors, residuals = (np.stack([step[field] for step in steps], axis=1) for field in (1, 3, 4))
-        feed = np.concatenate([blocks[0].feed[-self._rir_frames - self._block : -self._block]]
-                              + [each.feed[-self._block :] for each in blocks])  # fmt: skip
+        rirs = np.stack([step.rirs for step in steps], axis=1)
+        errors = np.stack([step.error_energy for step in steps], axis=1)
+        residuals = np.stack([step.residual for step in steps], axis=1)
+        before = blocks[0].feed[-self._rir_frames - self._block : -self._block]
+        feed = np.concatenate([before, *(each.feed[-self._block :] for each in blocks)])
         mics = np.concatenate([each.mic[:, -self._block :] for each in blocks], axis=1)
         for index, mic in enumerate(mics):
             if feed.any() and mic.any():
@@ -118,8 +113,8 @@ class Smoother:
         tracker.turn_around()
         for feed, mic, start, heard, forward in blocks[-2::-1]:
             backward = tracker.step(feed[-tracker.feed_span :], mic, start, self._fitted(start, heard))
-            # A tracker that has heard nothing yet reports no error, but knows nothing.
             share = (forward.error_energy + TINY) / (forward.error_energy + backward.error_energy + 2 * TINY)
+            # A tracker that has heard nothing yet reports no error, but knows nothing.
             share = np.where(forward.rirs.any(axis=1), share, 1)[:, None].astype(np.float32)
             rirs = forward.rirs + share * (backward.rirs - forward.rirs)
             steps.append(forward._replace(rirs=rirs, error_energy=share[:, 0] * backward.error_energy))

@@ -43,13 +43,7 @@ class Band:
     """
 
     def __init__(
-        self,
-        top_hz: float,
-        times: Array,
-        regressors: Array,
-        mic: Array,
-        known_times: Array,
-        known_taps: Array,
+        self, top_hz: float, times: Array, regressors: Array, mic: Array, known_times: Array, known_taps: Array
     ) -> None:
         self.feed_power = float(np.mean(np.abs(regressors) ** 2)) + TINY
         self.mic_power = float(np.mean(np.abs(mic) ** 2)) + TINY

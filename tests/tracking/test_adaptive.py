@@ -2,8 +2,8 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from voices import babble
 
+from apps.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
 from streamrir.simulation import Room, straight_path, white_noise
 from tests.scenes import RATE, moving, record, still, wandering
