@@ -7,8 +7,10 @@ BIN := .venv/bin
 demo: .venv/has-product
 	$(BIN)/streamrir demo --force
 
+# The live tests run in real time, so they get the machine to themselves.
 test: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/live
+	$(BIN)/pytest tests/live
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -51,7 +51,6 @@ class EchoCanceller(BlockProcessor):
         check_route(route, mics)
         self._route = route and at_samplerate(route, self._samplerate)
         self._tail_s, self._first_delay = tail_s, delay
-        self._taps = early_taps(self._samplerate)
         super().__init__(block_frames(self._samplerate), mics, route)
 
     @property
@@ -74,11 +73,9 @@ class EchoCanceller(BlockProcessor):
 
     def _begin(self, mics: int) -> None:
         check_route(self._route, mics)
-        self._aligner = Aligner(self._samplerate, self._taps, mics, self._route, delay=self._first_delay, causal=True)
-        rate = self._samplerate
-        self._tracker = AdaptiveTracker(
-            self._taps, mics, self._block, self._route, samplerate=rate, tail_s=self._tail_s
-        )
+        rate, taps = self._samplerate, early_taps(self._samplerate)
+        self._aligner = Aligner(rate, taps, mics, self._route, delay=self._first_delay, causal=True)
+        self._tracker = AdaptiveTracker(taps, mics, self._block, self._route, samplerate=rate, tail_s=self._tail_s)
         self._engine = Engine(self._tracker, rate, mics)
         self._blocks_predicted = 0
         self._cancelling = False

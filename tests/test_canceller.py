@@ -50,6 +50,13 @@ def test_drifting_clocks_are_followed_into_the_tail():
     assert removed_db(mic, cancel(feed, mic)[0]) > 18
 
 
+def test_it_is_back_within_two_seconds_of_a_jump_in_the_delay():
+    scene = record(wandering(7))
+    mic = np.r_[delayed(scene.mic, 500)[: 3 * RATE], delayed(scene.mic, 6000)[3 * RATE :]]
+    clean, _ = cancel(scene.feed, mic)
+    assert power_db(clean[5 * RATE : 6 * RATE]) < power_db(mic) - 20
+
+
 def test_a_talker_comes_through_unharmed():
     scene = record(wandering(8), Room(reflection=0.6), babble(8 * RATE))
     near = babble(8 * RATE, seed=7, pitch_hz=210) * scene.mic.std() / 0.05 * (np.arange(8 * RATE) > 4 * RATE)

@@ -65,6 +65,17 @@ def test_pieces_join_without_seams_and_the_delay_is_found(tmp_path):
     assert np.median(run.uncertainty_db) == pytest.approx(np.median(errors), abs=7)
 
 
+@pytest.mark.parametrize("trouble", ["offset", "talker", "soft mic", "soft feed"])
+def test_it_stays_ahead_of_the_adaptive_method_in_trouble(trouble):
+    scene = moving(order=4)
+    talker = babble(len(scene.mic), seed=3) * scene.mic.std() / 0.05 * (np.arange(len(scene.mic)) > RATE)
+    added = {"offset": 0.1, "talker": talker}.get(trouble, 0)
+    feed_gain, mic_gain = {"soft mic": (1, 1e-3), "soft feed": (1e-3, 1)}.get(trouble, (1, 1))
+    result = smooth(feed_gain * scene.feed, mic_gain * (scene.mic + added), RATE, 320)
+    error_db = scene.errors(result.samples, result.rirs[:, 0] * feed_gain / mic_gain).mean()
+    assert error_db < scene.track(mic=scene.mic + added)[0].mean() - 3
+
+
 def test_unrelated_signals_predict_nothing():
     assert smooth(white_noise(24000), white_noise(24000, seed=1), RATE, 128).held_out_db[0] < 0.5
 

@@ -1,5 +1,6 @@
 """The `streamrir` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -40,6 +41,8 @@ def _root(
 
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # close files as after Ctrl-C
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file name that the terminal cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="streamrir")
     except (InputError, DeviceError) as error:

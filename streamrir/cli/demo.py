@@ -1,3 +1,4 @@
+import itertools
 import time
 from pathlib import Path
 from typing import Annotated
@@ -11,7 +12,9 @@ TAPS = 320  # holds the direct sound and all six first-order reflections
 
 
 def demo(
-    output: Annotated[Path, Option("--output", "-o", metavar="PNG", help="The picture.")] = Path("streamrir-demo.png"),
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="PNG", help="The picture. [default: streamrir-demo.png]")
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Track a simulated microphone; needs no device."""
@@ -22,6 +25,8 @@ def demo(
     from streamrir.plots.comparison import plot_comparison
     from streamrir.stream import RIRStream, track_whole
 
+    names = (Path(f"streamrir-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
+    output = output or next(name for name in names if force or not name.exists())
     check_output(output, force)
     room, path = simulation.Room(), simulation.straight_path()
     rate, feed = room.samplerate, simulation.white_noise(len(path))

@@ -130,6 +130,8 @@ class Smoother:
         """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
         size, first = self._block, blocks[0].start
         padding = size - blocks[-1].heard
+        offset = mic[: len(mic) - padding].mean()  # cut off at the piece's ends, DC would ring in every band
+        mic = mic - offset
         gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
         field = fit_field(
             feed[: len(feed) - padding],
@@ -163,7 +165,7 @@ class Smoother:
 
         change, field_error = equalise(difference, shares), field.error_spectra.mean(axis=1)
         error = tracked_error * field_error / (tracked_error + field_error + TINY)
-        return field.rirs + change, error, residual - block_sounds(feeds, change)
+        return field.rirs + change, error, residual - block_sounds(feeds, change) + offset
 
     def _known_rirs(self, index: int, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:

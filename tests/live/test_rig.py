@@ -21,7 +21,7 @@ from tests.live.card import quiet_environment, virtual_card
 from tests.scenes import ROOT, assert_refused, command, delayed, python, succeeded
 
 pytestmark = [
-    pytest.mark.xdist_group("jack"),
+    pytest.mark.xdist_group("jack"),  # they share one server name
     pytest.mark.skipif(
         not (shutil.which("jackd") and ctypes.util.find_library("portaudio")), reason="needs jackd and libportaudio"
     ),
