@@ -1,6 +1,7 @@
 """Sample-rate conversion that adds no delay and does not depend on how the audio is cut up."""
 
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -24,21 +25,24 @@ class Resampler:
         self._context = self._down * -(-ZERO_CROSSINGS * period // (self._up * self._down))
         radius = ZERO_CROSSINGS * period
         kernel = np.sinc(np.arange(-radius, radius + 1) / period) * np.kaiser(2 * radius + 1, KAISER_BETA)
-        self._kernel = np.r_[np.zeros(self._context * self._up - radius), kernel * self._up / kernel.sum()]
+        kernel = np.r_[np.zeros(self._context * self._up - radius), kernel * self._up / kernel.sum()]
         self._pending = np.zeros((self._context, channels))
+        if self._up != self._down:
+            # Too slow an import for runs that do not resample, and for the middle of a live one.
+            from scipy.signal import upfirdn
+
+            self._filter = partial(upfirdn, kernel, up=self._up, down=self._down, axis=0)
 
     def process(self, block: Array) -> Array:
         """Take (frames, channels) and return the output frames that are complete."""
         if self._up == self._down:
             return block
-        from scipy.signal import upfirdn  # slow to import, and most runs need no resampling
-
         pending = np.concatenate([self._pending, block])
         ready = max(0, len(pending) - 2 * self._context) // self._down * self._down
         self._pending = pending[ready:]
         if not ready:
             return block[:0]
-        filtered = upfirdn(self._kernel, pending[: ready + 2 * self._context], self._up, self._down, axis=0)
+        filtered = self._filter(pending[: ready + 2 * self._context])
         first = 2 * self._context * self._up // self._down
         return filtered[first : first + ready * self._up // self._down].astype(block.dtype)
 

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import math
+import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -97,7 +98,7 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     try:
         for row in reader:
             cells, line = [cell.strip() for cell in row], above + reader.line_num
-            if not any(cells) or cells[0].startswith("#"):
+            if not any(cells) or re.match(r"#(\s|$)", cells[0]):  # a comment, but not a spreadsheet's #VALUE!
                 continue
             if any(cells[len(names) :]):
                 raise InputError(

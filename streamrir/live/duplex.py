@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from streamrir.errors import DeviceError
-from streamrir.framing import History
 from streamrir.live.devices import Wiring, find_device, sounddevice
 from streamrir.signals import Array
 
@@ -19,6 +18,7 @@ PLAY_AHEAD_S = 1.0  # how long the thread that calls `exchange` may stall withou
 BUFFER_S = 10.0  # and without losing input
 LOST_AFTER_S = 3.0  # PortAudio does not report a lost device, so this long without a callback counts as one
 CLOSE_TIMEOUT_S = 2.0
+SAMPLE_BYTES = 4
 
 
 class Duplex:
@@ -29,19 +29,16 @@ class Duplex:
         self._outputs = np.array(wiring.output_channels, int) - 1
         self.device = find_device(wiring.device, "input", max(wiring.input_channels))
         self.samplerate = int(wiring.samplerate or self.device.samplerate)
-        capacity = round(BUFFER_S * self.samplerate)
-        self._to_play, self._played = History(capacity), History(capacity)
-        self._heard = History(capacity, len(self._inputs))
+        self._input_count, self._output_count = max(wiring.input_channels), max(wiring.output_channels, default=0)
+        # Plain bytes: each operation on them is atomic, and never gives up the interpreter lock.
+        self._to_play = bytearray()
+        self._captured: deque[tuple[bytes | bytearray, bytes]] = deque()
+        self.frames = 0  # delivered by the card
         self._taken, self._closed = 0, False
         self._last_seen = time.monotonic()
         self._error: BaseException | None = None
         self._dropouts: deque[tuple[int, str]] = deque()
         self._stream = self._open(wiring)
-
-    @property
-    def frames(self) -> int:
-        """How many frames the card has delivered."""
-        return self._heard.end
 
     def start(self, source: Callable[[int], Array]) -> None:
         """Play `source(frames)`, which is asked well ahead and never from the callback."""
@@ -57,17 +54,19 @@ class Duplex:
         """Wait a moment; return what was played (frames,) and heard (frames, channels) since the last call."""
         time.sleep(POLL_S)
         if self._error:
-            raise DeviceError(f"The audio callback failed: {self._error!r}") from self._error
-        start, stop = self._taken, self._heard.end
-        if stop > start:
+            raise DeviceError(f"The audio callback failed: {self._error}") from self._error
+        blocks = [self._captured.popleft() for _ in range(len(self._captured))]
+        if blocks:
             self._last_seen = time.monotonic()
         elif time.monotonic() - self._last_seen > LOST_AFTER_S:
             raise DeviceError(f"The audio device {self.device.name} was lost; check its cable or its server.")
-        if stop - start > BUFFER_S * self.samplerate:
-            self._dropouts.append((start, "recording stalled"))
         self._refill()
-        self._taken = stop
-        return self._played.read(start, stop), self._heard.read(start, stop)
+        played, heard = (np.frombuffer(b"".join(block[side] for block in blocks), np.float32) for side in (0, 1))
+        heard = heard.reshape(-1, self._input_count)[:, self._inputs]
+        self._taken += len(heard)
+        if not self._output_count:
+            return np.zeros(len(heard), np.float32), heard
+        return played.reshape(-1, self._output_count)[:, self._outputs[0]], heard
 
     def take_dropouts(self) -> list[tuple[float, str]]:
         """The time in seconds and the kind of each dropout since the last call."""
@@ -88,38 +87,41 @@ class Duplex:
     def _open(self, wiring: Wiring) -> Any:
         audio = sounddevice()
         options = {"samplerate": self.samplerate, "blocksize": wiring.blocksize, "dtype": "float32"}
-        inputs = max(wiring.input_channels)
         try:
-            if not wiring.output_channels:
-                return audio.InputStream(device=self.device.number, channels=inputs, callback=self._record, **options)
-            outputs = max(wiring.output_channels)
+            if not self._output_count:
+                device, channels = self.device.number, self._input_count
+                return audio.RawInputStream(device=device, channels=channels, callback=self._record, **options)
             wanted = wiring.device if wiring.output_device is None else wiring.output_device
-            numbers = self.device.number, find_device(wanted, "output", outputs).number
-            return audio.Stream(device=numbers, channels=(inputs, outputs), callback=self._play_and_record, **options)
+            devices = self.device.number, find_device(wanted, "output", self._output_count).number
+            counts = self._input_count, self._output_count
+            return audio.RawStream(device=devices, channels=counts, callback=self._play_and_record, **options)
         except audio.PortAudioError as error:
             raise DeviceError(
                 f"Cannot open {self.device.name} at {self.samplerate} Hz: {error}. Is another program using it?"
             ) from None
 
     def _refill(self) -> None:
-        wanted = self._heard.end + round(PLAY_AHEAD_S * self.samplerate) - self._to_play.end
-        if wanted > 0:
-            self._to_play.append(self._source(wanted))
+        if not self._output_count:
+            return
+        wanted = round(PLAY_AHEAD_S * self.samplerate) - len(self._to_play) // (SAMPLE_BYTES * self._output_count)
+        sound = np.zeros((max(wanted, 0), self._output_count), np.float32)
+        sound[:, self._outputs] = self._source(len(sound))[:, None]
+        self._to_play += sound.tobytes()
 
-    def _play_and_record(self, indata: Array, outdata: Array, frames: int, clock: Any, status: Any) -> None:
-        outdata.fill(0)
-        try:
-            sound = self._to_play.read(self._played.end, self._played.end + frames)
-            outdata[:, self._outputs] = sound[:, None]
-            self._played.append(sound)
-        except BaseException as error:  # PortAudio would print it and stop without telling anyone
-            self._error = error
-        self._record(indata, frames, clock, status)
+    def _play_and_record(self, indata: Any, outdata: Any, frames: int, clock: Any, status: Any) -> None:
+        size = len(outdata)
+        sound = self._to_play[:size].ljust(size, b"\0")
+        del self._to_play[:size]
+        outdata[:] = sound
+        self._record(indata, frames, clock, status, sound)
 
-    def _record(self, indata: Array, frames: int, clock: Any, status: Any) -> None:
+    def _record(self, indata: Any, frames: int, clock: Any, status: Any, played: bytes | bytearray = b"") -> None:
         try:
             if status:
-                self._dropouts.append((self._heard.end, str(status)))
-            self._heard.append(indata[:, self._inputs])
-        except BaseException as error:
+                self._dropouts.append((self.frames, str(status)))
+            if self.frames - self._taken > BUFFER_S * self.samplerate:
+                raise TimeoutError(f"nothing was recorded for {BUFFER_S:g} s; is the disk too slow?")
+            self._captured.append((played, bytes(indata)))
+            self.frames += frames
+        except Exception as error:  # PortAudio would print it and stop without telling anyone
             self._error = error

@@ -27,8 +27,8 @@ class Worker:
     def __init__(self, session: Session, device_rate: int, working_rate: int, mics: int) -> None:
         self._session, self._rate, self._channels = session, device_rate, 1 + mics
         self._resampler = Resampler(device_rate, working_rate, self._channels)
-        # Audio as (frames, feed and mics), a count of skipped frames, or something to call.
-        self._queue: deque[Array | int | Callable[[], None]] = deque()
+        self._queue: deque[Array | int] = deque()  # audio as (frames, feed and mics), or a count of skipped frames
+        self._actions: deque[Callable[[], None]] = deque()
         self._changed = threading.Condition()
         self._queued_frames = self._frames = 0
         self._skipping = self._ended = self._abandoned = False
@@ -44,13 +44,13 @@ class Worker:
                 self._queue[-1] += len(feed)
             else:
                 self._queue.append(len(feed))
-                self._queue.appendleft(lambda: self._session.warn([BEHIND]))
+                self._actions.append(lambda: self._session.warn([BEHIND]))
             self._changed.notify()
 
     def later(self, action: Callable[[], None]) -> None:
         """Run `action` on the tracking thread, before any more audio."""
         with self._changed:
-            self._queue.appendleft(action)
+            self._actions.append(action)
             self._changed.notify()
 
     def end(self, abandon: bool = False) -> None:
@@ -75,10 +75,10 @@ class Worker:
 
     def _next(self) -> Array | int | Callable[[], None] | None:
         with self._changed:
-            self._changed.wait_for(lambda: self._queue or self._ended)
-            if self._abandoned:
-                self._queue = deque(filter(callable, self._queue))
-            item = self._queue.popleft() if self._queue else None
+            self._changed.wait_for(lambda: self._actions or self._queue or self._ended)
+            if self._actions:
+                return self._actions.popleft()
+            item = self._queue.popleft() if self._queue and not self._abandoned else None
             if isinstance(item, np.ndarray):
                 self._queued_frames -= len(item)
             return item

@@ -25,6 +25,8 @@ RIR_S = 0.42  # modelled; what comes later is noise, as it would be anyway at an
 BEYOND_TAPS_S = 0.1
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a piece still says something about it
+# A larger mean, as a share of the RMS, is a DC offset and not sound. Left in, it would ring in every band.
+OFFSET_SHARE = 0.1
 GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
 
 
@@ -130,7 +132,8 @@ class Smoother:
         """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
         size, first = self._block, blocks[0].start
         padding = size - blocks[-1].heard
-        offset = mic[: len(mic) - padding].mean()  # cut off at the piece's ends, DC would ring in every band
+        offset = mic[: len(mic) - padding].mean()
+        offset *= abs(offset) > OFFSET_SHARE * mic.std()
         mic = mic - offset
         gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
         field = fit_field(

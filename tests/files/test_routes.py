@@ -50,6 +50,7 @@ def test_variants_read_as_the_clean_file(route_file, name):
         (CLEAN.replace("2.75", "0.5"), "line 3: time_s must rise"),
         ("Title\n" + CLEAN.replace("end", "gone"), "line 4: the RIR 'rirs/gone.wav' does not exist"),
         (CLEAN.replace("2.75", "soon"), "line 3: time_s must be a number"),
+        (CLEAN.replace("2.75", "#VALUE!"), "line 3: time_s must be a number"),
         (CLEAN.replace("2.75", "2,75"), "line 3: more cells"),
         (CLEAN.replace("1.5", ""), "line 3: x must be a number"),
         (CLEAN.replace("time_s", "when"), "no header"),

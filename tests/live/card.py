@@ -48,11 +48,19 @@ class Card:
 
 
 @contextmanager
-def virtual_card(folder, samplerate=48000, sync=True):
+def virtual_card(folder, samplerate=48000, sync=True, realtime=False):
     """With `sync` the server waits for late clients, which proves correctness and not timing."""
     environment = quiet_environment(folder)
     quiet = {"env": environment, "stderr": subprocess.DEVNULL}
-    line = ["jackd", "--no-realtime", "--name", SERVER, *["--sync"] * sync, "--timeout", "2000"]
+    line = [
+        "jackd",
+        "--realtime" if realtime else "--no-realtime",
+        "--name",
+        SERVER,
+        *["--sync"] * sync,
+        "--timeout",
+        "2000",
+    ]
     server = subprocess.Popen(
         [*line, "-d", "dummy", "-r", str(samplerate), "-p", "256"], stdout=subprocess.DEVNULL, **quiet
     )

@@ -1,6 +1,8 @@
 """Count a long live run's dropouts beside those of a stream that does nothing, on a server that does not wait.
 
-python -m tests.live.endurance [SECONDS]
+python -m tests.live.endurance [SECONDS] [--no-realtime]
+
+Real-time priority for the audio threads needs root, or membership of the audio group.
 """
 
 import sys
@@ -27,8 +29,9 @@ print(*flags)
 """
 
 if __name__ == "__main__":
-    seconds = float(sys.argv[1]) if sys.argv[1:] else 300
-    with tempfile.TemporaryDirectory() as folder, virtual_card(Path(folder), sync=False) as card:
+    realtime = "--no-realtime" not in sys.argv
+    seconds = next((float(each) for each in sys.argv[1:] if each != "--no-realtime"), 300)
+    with tempfile.TemporaryDirectory() as folder, virtual_card(Path(folder), sync=False, realtime=realtime) as card:
         flags = succeeded(python("-c", DO_NOTHING, seconds, env=card.environment, timeout=None)).stdout.split()
         print("Doing nothing:", np.sum(np.diff([-1, *map(float, flags)]) > SAME_DROPOUT_S), "dropouts", flush=True)
         card.tell(f"move {seconds / 2}")
