@@ -4,8 +4,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 
-import scipy.linalg  # noqa: F401  (loads scipy's own BLAS, so that the controller finds it)
 from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
@@ -15,6 +15,7 @@ _host_threads: list[int] = []
 
 @cache
 def _libraries() -> list[LibController]:
+    import_module("scipy.linalg")  # loads scipy's own BLAS, so that the controller finds it
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 

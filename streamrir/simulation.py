@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamrir.blas import one_blas_thread
 from streamrir.errors import InputError
 from streamrir.signals import SOUND_SPEED_M_S, Array, as_channels, as_samplerate, whole_number
 
@@ -79,7 +80,8 @@ class Room:
         mic = np.zeros(len(signal))
         for start in range(0, len(signal), CHUNK):
             stretch = padded[start : start + CHUNK + reach + 2 * SINC_RADIUS]
-            mic[start : start + CHUNK] = self._record_chunk(stretch, path[start : start + CHUNK], reach)
+            with one_blas_thread():
+                mic[start : start + CHUNK] = self._record_chunk(stretch, path[start : start + CHUNK], reach)
         return mic
 
     def _record_chunk(self, stretch: Array, path: Array, reach: int) -> Array:

@@ -9,7 +9,7 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 # An estimate whose residual is this many times louder than the mic is worse than none. An unrelated
 # RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
 LOST_RATIO = 3.0
-LOST_MEMORY = 0.65  # a block
+LOST_MEMORY = 0.65  # a block; enough that one unlucky block of double talk does not count
 # So is one that predicts under half of the mic when the feed first comes in 20 dB above all before it.
 PREDICTED_RATIO, ONSET_RATIO = 0.5, 100.0
 LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way

@@ -21,7 +21,7 @@ FALL_STEP, RISE_STEP = 0.28, 0.5  # a block; underrating the noise does more har
 # Errors beyond this many times what P explains are taken as noise in the very block that they come in.
 SURPRISE_MARGIN = 2.0
 SURPRISE_SHARE = 0.7  # of that excess; the rest may be a real change
-BALANCE_MEMORY = 0.9  # a block
+BALANCE_MEMORY = 0.9  # a block; slow beside R, so that P keeps its scale
 BALANCE_RANGE = 1e6  # a dead microphone must not get an infinite weight
 
 _LAGS = toeplitz(range(WHITENING_ORDER))

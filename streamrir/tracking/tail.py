@@ -2,7 +2,7 @@
 
 For each partition p and frequency, with feed spectra X, weights W, their variances P and the residual E:
 
-    gain = P / (Σₚ |X|² P / 2 + |E|²) / 2        W += gain X* E        P *= 1 − gain |X|² / 2
+    gain = P / (Σₚ |X|² P / 2 + |E|²) / 2        W += step · gain X* E        P *= 1 − gain |X|² / 2
 
 The halves are there because only half of each overlap-save frame is observed.
 """
@@ -18,15 +18,15 @@ COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when
 KNOWN_SHARE = 0.01  # of a measured tail's power, as its variance
 SEED_SHARE = 0.015  # of the early part's last taps, so that a tail can grow from nothing
 LARGEST_SHARE = 0.4  # of the RIR's energy; bounds the variance through a silence
-RESIDUAL_MEMORY = 0.4  # a block
-SMOOTHING_BINS = 9
+RESIDUAL_MEMORY = 0.4  # a block; short, so that a talker slows the learning at once
+SMOOTHING_BINS = 9  # evens out the notches, which move, when judging how loud the tail is
 # The share of the tail that is renewed a block, at 1 rad/sample; high frequencies change fastest. Like the
 # early part's Q, it rises while the errors point along the last corrections and falls while they oppose.
 START_RENEWAL = 0.01
 RENEWAL_RANGE = (3e-5, 0.3)
 RENEWAL_STEP = 0.1  # in log renewal for each standard deviation of evidence
-TREND_MEMORY = 0.8  # a block
-MAX_RENEWAL = 0.35
+TREND_MEMORY = 0.8  # a block; about as long as a correction lasts
+MAX_RENEWAL = 0.35  # at any frequency; more would fade the tail faster than it can be learned
 LOWEST_FREQUENCY_SQUARED = 0.02  # (rad/sample)²; even the bass changes a little
 STEP_SIZE = 2.2  # makes up for the half of each update that the partition's length cuts off
 DRIFT_STEP = 0.3  # share of each block's common delay correction that goes into the drift
