@@ -10,6 +10,7 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 # RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
 LOST_RATIO = 3.0
 LOST_MEMORY = 0.65  # a block; enough that one unlucky block of double talk does not count
+LOST_AT_ONCE_RATIO = 100.0  # in a single block, as when the gain is turned far down
 # So is one that predicts under half of the mic when the feed first comes in 20 dB above all before it.
 PREDICTED_RATIO, ONSET_RATIO = 0.5, 100.0
 LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way
@@ -37,8 +38,9 @@ class Level:
         self.rir_energies = np.clip(self._cross / (self._feed + TINY**2), *ENERGY_RANGE)
 
         self._mic_power = LOST_MEMORY * self._mic_power + mic_power
-        self._error_power = LOST_MEMORY * self._error_power + np.vecdot(errors, errors) / mic.shape[1]
-        lost = self._error_power > LOST_RATIO * self._mic_power
+        error_power = np.vecdot(errors, errors) / mic.shape[1]
+        self._error_power = LOST_MEMORY * self._error_power + error_power
+        lost = (self._error_power > LOST_RATIO * self._mic_power) | (error_power > LOST_AT_ONCE_RATIO * mic_power)
         predicted = self._error_power < PREDICTED_RATIO * self._mic_power
         lost |= ~predicted & (feed_power > ONSET_RATIO * self._learned_at)
         self._learned_at = np.where(lost | predicted, np.maximum(self._learned_at, feed_power), self._learned_at)
