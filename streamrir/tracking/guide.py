@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamrir.motion.route import Leg, Route, waypoint_rirs
+from streamrir.motion.warp import warp
 from streamrir.signals import TINY, Array
 
 REFLECTION_REACH_TAPS = 4.0  # a reflection's rate rules about this far around its peak
@@ -10,6 +11,7 @@ REFLECTION_REACH_TAPS = 4.0  # a reflection's rate rules about this far around i
 # by this many times more than the estimate's own uncertainty could explain.
 MISFIT_SHARE = 0.5
 MISFIT_MARGIN = 3.0
+OFFSETS = (-0.6, 0.0, 0.6)  # samples by which its RIR may be moved to fit
 # The next waypoint came early when the estimate is far nearer to it than the last one is (−13 dB)
 # before this much of the leg has passed.
 EARLY_MATCH_SHARE = 0.05
@@ -71,7 +73,9 @@ class Guide:
         difference beyond that is the known RIR's error, and the two are weighed accordingly.
         """
         difference = np.vecdot(known - rirs, known - rirs)
-        misfit = difference > np.maximum(MISFIT_SHARE * np.vecdot(known, known), MISFIT_MARGIN * error_energy)
+        # Latencies are matched to a whole sample only, so a smaller offset is no misfit.
+        nearest = np.min([np.sum((warp(known, np.array(shift)) - rirs) ** 2, axis=1) for shift in OFFSETS], axis=0)
+        misfit = nearest > np.maximum(MISFIT_SHARE * np.vecdot(known, known), MISFIT_MARGIN * error_energy)
         if misfit.any():
             self._warn_of(waypoint)
         return np.minimum(1, 2 * error_energy / (difference + TINY)) * ~misfit

@@ -11,7 +11,10 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 LOST_RATIO = 3.0
 LOST_MEMORY = 0.65  # a block; enough that one unlucky block of double talk does not count
 LOST_AT_ONCE_RATIO = 100.0  # in a single block, as when the gain is turned far down
-# So is one that predicts under half of the mic when the feed first comes in 20 dB above all before it.
+# When the feed stops in a quiet room, even a good model's leftovers outweigh the mic. So neither counts
+# unless the feed is near its recent peak, which is held about as long as the tail lasts.
+FEED_ON_SHARE, PEAK_MEMORY = 0.5, 0.9
+# An estimate is also lost if it predicts under half of the mic as the feed comes in 20 dB above all before it.
 PREDICTED_RATIO, ONSET_RATIO = 0.5, 100.0
 LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way
 
@@ -21,6 +24,7 @@ class Level:
         self.rir_energies = np.zeros(mics)  # about |h|²; the scale that makes the tracker independent of level
         self._cross, self._feed = np.zeros(mics), 0.0
         self._error_power, self._mic_power = np.zeros(mics), np.zeros(mics)
+        self._recent_peak = 0.0  # of the feed's power
         self._learned_at = np.zeros(mics)  # the loudest feed power that the estimate is known to hold for
 
     def expect(self, rir_energies: Array) -> None:
@@ -41,6 +45,10 @@ class Level:
         error_power = np.vecdot(errors, errors) / mic.shape[1]
         self._error_power = LOST_MEMORY * self._error_power + error_power
         lost = (self._error_power > LOST_RATIO * self._mic_power) | (error_power > LOST_AT_ONCE_RATIO * mic_power)
+        newest = feed[-mic.shape[1] :]
+        newest_power = float(newest @ newest) / len(newest)
+        self._recent_peak = max(PEAK_MEMORY * self._recent_peak, newest_power)
+        lost &= newest_power >= FEED_ON_SHARE * self._recent_peak
         predicted = self._error_power < PREDICTED_RATIO * self._mic_power
         lost |= ~predicted & (feed_power > ONSET_RATIO * self._learned_at)
         self._learned_at = np.where(lost | predicted, np.maximum(self._learned_at, feed_power), self._learned_at)

@@ -88,6 +88,17 @@ def test_it_recovers_within_a_second_from_a_change_of_room(gain):
     assert misalignment_db(stream.estimates.latest().rir[0], gain * after.rir(0)) < -25
 
 
+def test_the_estimate_outlasts_the_feed_in_a_quiet_room():
+    scene = record(still(2), feed=np.r_[white_noise(RATE + 100), np.zeros(RATE - 100)], taps=512, snr_db=90)
+    assert scene.track()[0][-1] < -30
+
+
+def test_half_a_sample_of_latency_is_no_misfit():
+    scene = moving()
+    late = [np.convolve(scene.rir(at), np.sinc(np.arange(-32, 33) - 0.5), "same") for at in (0, -1)]
+    assert scene.track(Route.from_rirs(late, [0, 2], RATE))[1].warnings == []
+
+
 TIME_S = np.arange(6 * RATE) / RATE
 ORDEALS = {
     "silence": 0 * TIME_S,
