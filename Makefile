@@ -18,7 +18,7 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 
 benchmark: .venv/has-dev
-	$(BIN)/python apps/benchmark.py
+	$(BIN)/python apps/benchmark/compare.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from streamrir.canceller import EchoCanceller
-    from streamrir.estimates import Estimate
+    from streamrir.basics.metrics import misalignment_db
     from streamrir.files.routes import read_route
-    from streamrir.files.run import open_run
     from streamrir.live.rig import LiveRig
-    from streamrir.metrics import misalignment_db
     from streamrir.motion.route import Route
-    from streamrir.recordings import replay
-    from streamrir.smoothing import smooth
-    from streamrir.stream import RIRStream
+    from streamrir.runs.reader import open_run
+    from streamrir.runs.replay import replay
+    from streamrir.streaming.canceller import EchoCanceller
+    from streamrir.streaming.estimates import Estimate
+    from streamrir.streaming.stream import RIRStream
+    from streamrir.streaming.whole import smooth
 
 __all__ = [
     "EchoCanceller",
@@ -32,16 +32,16 @@ __all__ = [
 
 # Each name loads on first use, so that importing the package and `streamrir --help` answer at once.
 _HOMES = {
-    "EchoCanceller": "canceller",
-    "Estimate": "estimates",
+    "EchoCanceller": "streaming.canceller",
+    "Estimate": "streaming.estimates",
     "LiveRig": "live.rig",
-    "RIRStream": "stream",
+    "RIRStream": "streaming.stream",
     "Route": "motion.route",
-    "misalignment_db": "metrics",
-    "open_run": "files.run",
+    "misalignment_db": "basics.metrics",
+    "open_run": "runs.reader",
     "read_route": "files.routes",
-    "replay": "recordings",
-    "smooth": "smoothing",
+    "replay": "runs.replay",
+    "smooth": "streaming.whole",
 }
 
 

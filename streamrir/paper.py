@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.blas import one_blas_thread
-from streamrir.errors import InputError
+from streamrir.basics.blas import one_blas_thread
+from streamrir.basics.errors import InputError
+from streamrir.basics.settings import Settings
+from streamrir.basics.signals import Array, as_pair
+from streamrir.methods.paper.blockwise import PAPER_PROCESS_NOISE
+from streamrir.methods.paper.literal import literal_filter
 from streamrir.motion.route import Route
 from streamrir.motion.transition import Transition, location_variant_matrix
-from streamrir.settings import Settings
-from streamrir.signals import Array, as_pair
-from streamrir.stream import RIRStream, track_whole
-from streamrir.tracking.literal import literal_filter
-from streamrir.tracking.paper import PAPER_PROCESS_NOISE
+from streamrir.streaming.stream import RIRStream, track_whole
 
 __all__ = ["ALGORITHMS", "Transition", "location_variant_matrix", "track"]
 

@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.blas import one_blas_thread
-from streamrir.errors import InputError
-from streamrir.signals import SOUND_SPEED_M_S, Array, as_channels, as_samplerate, whole_number
+from streamrir.basics.blas import one_blas_thread
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import SOUND_SPEED_M_S, Array, as_channels, as_samplerate, whole_number
 
 __all__ = ["Room", "straight_path", "white_noise"]
 

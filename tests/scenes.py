@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from apps.voices import babble
+from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
 from streamrir.simulation import Room, straight_path, white_noise
-from streamrir.stream import track_whole
+from streamrir.streaming.stream import track_whole
 
 RATE = 16000
 ROOT = Path(__file__).parent.parent

@@ -12,10 +12,10 @@ import numpy as np
 
 from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, DelayFinder, Sighting, probe_onset
 from streamrir.alignment.route_fit import fit_route
-from streamrir.framing import History
+from streamrir.basics.history import History
+from streamrir.basics.settings import block_frames
+from streamrir.basics.signals import Array, whole_number
 from streamrir.motion.route import Route
-from streamrir.settings import block_frames
-from streamrir.signals import Array, whole_number
 
 HOP_BLOCKS = 16  # the delay is looked at about four times a second
 MARGIN_S = 0.003  # room before the direct sound: the sinc's precursors, and a metre of approach

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.ndimage import uniform_filter1d
 
-from streamrir.framing import History
+from streamrir.basics.history import History
+from streamrir.basics.signals import TINY, Array
 from streamrir.motion.arrivals import envelope, onset
-from streamrir.signals import TINY, Array
 
 # The promised 2 s behind and 0.5 s ahead, each with room for an hour of drift at 200 ppm.
 MOST_BEHIND_S, MOST_AHEAD_S = 2.8, 1.3

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from streamrir import __version__
+from streamrir.basics.errors import DeviceError, InputError
 from streamrir.cli import cancel, demo, devices, export, live, measure, plot, replay, simulate
-from streamrir.errors import DeviceError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (

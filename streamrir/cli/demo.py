@@ -19,11 +19,11 @@ def demo(
 ) -> None:
     """Track a simulated microphone; needs no device."""
     from streamrir import simulation
+    from streamrir.basics.metrics import misalignment_db
     from streamrir.files.output import check_output
-    from streamrir.metrics import misalignment_db
     from streamrir.motion.route import Route
     from streamrir.plots.comparison import plot_comparison
-    from streamrir.stream import RIRStream, track_whole
+    from streamrir.streaming.stream import RIRStream, track_whole
 
     names = (Path(f"streamrir-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
     output = output or next(name for name in names if force or not name.exists())

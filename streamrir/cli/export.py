@@ -15,8 +15,8 @@ def export(
     force: options.Force = False,
 ) -> None:
     """Write a run's RIRs as SOFA, MATLAB or wav."""
-    from streamrir.files import exports
-    from streamrir.files.run import open_run
+    from streamrir.runs import exports
+    from streamrir.runs.reader import open_run
 
     opened = open_run(run)
     times_s = exports.choose_times(opened, options.numbers("--time", time), every, spacing)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from streamrir.basics.errors import InputError
+from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS
 from streamrir.cli import options, report
-from streamrir.errors import InputError
-from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS
 
 if TYPE_CHECKING:
     from streamrir.live.rig import LiveRig
@@ -48,9 +48,9 @@ def live(
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a sound card."""
-    from streamrir.files.run import open_run
     from streamrir.live.rig import LiveRig
     from streamrir.plots.live import live_plot
+    from streamrir.runs.reader import open_run
 
     start_after_s = _start_time(start_after)
     run_s = None if duration is None or start_after_s is None else duration - start_after_s

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streamrir.errors import InputError
+from streamrir.basics.errors import InputError
 
 if TYPE_CHECKING:
     from streamrir.motion.route import Route

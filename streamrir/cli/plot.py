@@ -3,8 +3,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from streamrir.basics.settings import DEFAULT_SAMPLERATE
 from streamrir.cli import options
-from streamrir.settings import DEFAULT_SAMPLERATE
 
 
 def plot(
@@ -20,10 +20,10 @@ def plot(
     """Draw a run, or the DTW of a route."""
     from streamrir.files.output import check_output
     from streamrir.files.routes import read_route
-    from streamrir.files.run import open_run
     from streamrir.plots.common import can_show
     from streamrir.plots.route import plot_route
     from streamrir.plots.run import plot_run
+    from streamrir.runs.reader import open_run
 
     run = None if source.is_file() else open_run(source)
     if output is None and not can_show():

@@ -3,8 +3,8 @@ from typing import Annotated
 
 from typer import Option
 
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
 from streamrir.cli import options, report
-from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
 
 
 def replay(
@@ -32,8 +32,8 @@ def replay(
 ) -> None:
     """Track the RIR through a recorded feed and mic."""
     from streamrir.files.pair import Pair
-    from streamrir.recordings import replay_pair
-    from streamrir.session import Plan
+    from streamrir.runs.replay import replay_pair
+    from streamrir.runs.session import Plan
 
     smooth = method == "smooth"
     settings = Settings(

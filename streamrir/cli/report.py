@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from streamrir.files.run import Run
+    from streamrir.runs.reader import Run
 
 
 def warn(messages: Iterable[str]) -> None:

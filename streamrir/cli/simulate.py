@@ -5,9 +5,9 @@ import numpy as np
 from typer import Option
 
 from streamrir import simulation
+from streamrir.basics.errors import InputError
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, block_frames
 from streamrir.cli import options
-from streamrir.errors import InputError
-from streamrir.settings import DEFAULT_SAMPLERATE, block_frames
 
 Point = tuple[float, float, float]
 LONGEST_S = 600.0  # the whole scene is held in memory

@@ -1,1 +1,1 @@
-"""Audio files, route files, the run folder and exports."""
+"""Audio files and route files."""

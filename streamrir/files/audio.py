@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from streamrir.diagnosis import SignalStats
-from streamrir.errors import InputError
+from streamrir.basics.clipping import SignalStats
+from streamrir.basics.errors import InputError
+from streamrir.basics.resampling import Resampler
+from streamrir.basics.signals import MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
 from streamrir.files.headers import open_repaired
-from streamrir.resampling import Resampler
-from streamrir.signals import MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
 
 READ_FRAMES = 16384
 SAME_CHANNEL_TOLERANCE = 1e-4  # of full scale; dither makes copies differ by a few 16-bit steps

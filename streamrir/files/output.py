@@ -8,9 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from streamrir.errors import InputError
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array
 from streamrir.files.headers import UNKNOWN_SIZE
-from streamrir.signals import Array
 
 LARGEST_RIFF_BYTES = 2**32 - 2
 IEEE_FLOAT = 3

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.diagnosis import mic_warnings
-from streamrir.errors import InputError
+from streamrir.basics.clipping import mic_warnings
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array
 from streamrir.files.audio import AudioFile, BlockQueue, open_mono
-from streamrir.signals import Array
 
 
 class Pair:

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.errors import InputError
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array, as_samplerate
 from streamrir.files.audio import AudioFile, check_is_file
 from streamrir.motion.route import Route
-from streamrir.signals import Array, as_samplerate
 
 LARGEST_FILE_BYTES = 10_000_000
 LONGEST_RIR_FILE_S = 60.0

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from streamrir.errors import DeviceError, InputError
-from streamrir.signals import MAX_MICS, as_samplerate, whole_number
+from streamrir.basics.errors import DeviceError, InputError
+from streamrir.basics.signals import MAX_MICS, as_samplerate, whole_number
 
 NO_DEVICE = "No audio device was found. Plug in an interface or start your audio server, then try again."
 MAX_CHANNEL = 1024

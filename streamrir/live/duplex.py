@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.errors import DeviceError
+from streamrir.basics.errors import DeviceError
+from streamrir.basics.signals import Array
 from streamrir.live.devices import Wiring, find_device, sounddevice
-from streamrir.signals import Array
 
 POLL_S = 0.02
 PLAY_AHEAD_S = 1.0  # how long the thread that calls `exchange` may stall without a gap in the sound

@@ -10,21 +10,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamrir.diagnosis import SignalStats, mic_warnings
-from streamrir.errors import InputError
-from streamrir.estimates import EstimateRing, EstimateWriter
+from streamrir.basics.clipping import SignalStats, mic_warnings
+from streamrir.basics.errors import InputError
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.basics.signals import Array
 from streamrir.files.audio import BlockQueue, open_mono
 from streamrir.files.output import WavWriter, check_output
-from streamrir.files.run_writer import RAW_FILES, check_run_folder
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import Noise, Source, amplitude
 from streamrir.live.worker import Worker
-from streamrir.metrics import ratio_db
 from streamrir.motion.route import Route
-from streamrir.session import Plan, Session
-from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
-from streamrir.signals import Array
+from streamrir.runs.session import Plan, Session
+from streamrir.runs.writer import RAW_FILES, check_run_folder
+from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker

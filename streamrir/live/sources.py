@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamrir.errors import InputError
-from streamrir.signals import Array
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array
 
 Source = Callable[[int], Array]
 

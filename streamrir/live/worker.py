@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamrir.resampling import Resampler
-from streamrir.session import Session
-from streamrir.signals import Array
+from streamrir.basics.resampling import Resampler
+from streamrir.basics.signals import Array
+from streamrir.runs.session import Session
 
 BACKLOG_S = 5.0  # more than this is skipped; it leaves room to catch up once the delay is found
 RESUME_S = 1.0  # skipping goes on until the backlog is this short, so that gaps are few

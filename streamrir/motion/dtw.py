@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from streamrir.basics.signals import Array
 from streamrir.motion.transition import REFLECTION_WIDTH, Reflection, Transition
-from streamrir.signals import Array
 
 # The path also runs diagonally through silence and sinc ripple. A run counts as a reflection when its
 # peak is above this share of the strongest run's (−30 dB) and it is at least this many taps long.

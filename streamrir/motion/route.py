@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.errors import InputError
+from streamrir.basics.errors import InputError
+from streamrir.basics.resampling import resample_rir
+from streamrir.basics.signals import Array, as_channels, as_samplerate
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
-from streamrir.resampling import resample_rir
-from streamrir.signals import Array, as_channels, as_samplerate
 
 # DTW looks at the early part only: later on reflections cross, and its cost grows with the square.
 EARLY_PART_S = 0.064

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from streamrir.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array
 
 RADIUS = 32  # keeps the sinc true up to about 97% of the Nyquist frequency
 ORDER = 4  # the polynomial is then within −50 dB of the sinc, up to the largest shift

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from streamrir.errors import InputError
-from streamrir.metrics import ratio_db
+from streamrir.basics.errors import InputError
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.signals import Array
 from streamrir.motion.arrivals import envelope
-from streamrir.signals import Array
 
 RANGE_DB = 40.0
 DPI = 130

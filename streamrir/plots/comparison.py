@@ -4,8 +4,8 @@ from pathlib import Path
 
 import matplotlib
 
+from streamrir.basics.signals import Array
 from streamrir.plots.common import BLUE, GREY, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
-from streamrir.signals import Array
 
 
 def plot_comparison(rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], path: Path) -> None:

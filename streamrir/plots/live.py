@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from streamrir.estimates import EstimateRing
+from streamrir.streaming.estimates import EstimateRing
 
 SEND_EVERY_S = 0.05
 

@@ -6,7 +6,7 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from streamrir.errors import InputError
+from streamrir.basics.errors import InputError
 from streamrir.motion.route import Route
 from streamrir.plots.common import BLUE, ORANGE, STYLE, new_figure, save_or_show
 

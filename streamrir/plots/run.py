@@ -5,11 +5,11 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from streamrir.errors import InputError
-from streamrir.files.run import Run
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import SOUND_SPEED_M_S, Array
 from streamrir.motion.arrivals import find_arrivals
 from streamrir.plots.common import BLUE, CYAN, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
-from streamrir.signals import SOUND_SPEED_M_S, Array
+from streamrir.runs.reader import Run
 
 MOST_COLUMNS = 1200  # about one a pixel, however long the run
 TRACK_FLOOR_DB, TRACKS_AT_ONCE = -22.0, 8

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from streamrir import open_run
+from streamrir.basics.settings import Settings
 from streamrir.live.worker import BACKLOG_S, Worker
-from streamrir.session import Plan, Session
-from streamrir.settings import Settings
+from streamrir.runs.session import Plan, Session
 from streamrir.simulation import white_noise
 from tests.scenes import RATE, delayed
 

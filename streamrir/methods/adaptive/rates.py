@@ -1,0 +1,114 @@
+"""Learn how fast each part of the RIR moves.
+
+The delay rate of tap n is u(n) = Σₖ θₖ φₖ(n): triangles on evenly spaced knots, plus the route's own
+rates as one more φ, so that a route which is too slow, reversed or foreign just gets another weight.
+One more θ is a change of gain, as when someone turns the volume.
+
+θ is the second stage of a two-stage Kalman filter (Friedland, 1969). U = ∂h/∂θ goes through the
+first stage like any error in h. With M = L⁻¹ X U and the whitened errors w:
+
+    Σ = (Σ⁻¹ + Mᵀ M)⁻¹        δθ = Σ Mᵀ w        h += U δθ
+
+Only this small stage belongs to one microphone, which is why several can share P.
+"""
+
+import numpy as np
+
+from streamrir.basics.signals import TINY, Array
+from streamrir.methods.kalman import solve_positive
+
+KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
+START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
+MAX_RATE = 5e-3  # 1.7 m/s
+# The variance added a block is a share of the squared rates: what moves fast may change its speed fast.
+# At rest it falls to the floor, or the rates would wander and warp a good estimate away during a pause.
+RATE_NOISE_SHARE = 0.006
+RATE_NOISE_FLOOR = 3e-12
+COMMON_SHARE = 0.3  # of each variance, shared by all taps, as with clock drift
+RATE_MEMORY = 0.992  # a block; unobserved motion dies away in 2 s
+ROUTE_SPREAD = 0.3  # how far a route's pace is expected to be off
+ROUTE_NOISE = 1e-4  # variance added to the route's weight a block
+GAIN_NOISE = 2.5e-3  # the variance of a block's change in gain; follows a volume step within a few blocks
+
+KNOTS, GAIN, ROUTE = slice(-2), -2, -1  # the parts of θ
+
+
+class RateLearner:
+    def __init__(self, taps: int, mics: int, samplerate: int, most_knots: int) -> None:
+        knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, most_knots))
+        distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
+        self._basis = np.zeros((mics, knots + 2, taps), np.float32)  # φ: the knots, the gain, the route
+        self._basis[:, KNOTS] = np.maximum(0, 1 - np.abs(distance))
+        self._knot_shape = np.pad(np.eye(knots) + COMMON_SHARE, (0, 2))
+        others = np.zeros(knots)
+        self._start_covariance = START_RATE**2 * self._knot_shape + np.diag([*others, GAIN_NOISE, ROUTE_SPREAD**2])
+        self._other_noise = np.diag([*others, GAIN_NOISE, ROUTE_NOISE])
+        self._memory = np.array([*others + RATE_MEMORY, 0, 1])
+        self._weights = np.zeros((mics, knots + 2))  # θ
+        self._weights[:, ROUTE] = 1
+        self._covariance = np.tile(self._start_covariance, (mics, 1, 1))  # Σ
+        self._information = _inverse(self._covariance)
+        self.sensitivities = np.zeros_like(self._basis)  # Uᵀ
+
+    @property
+    def rates(self) -> Array:
+        """u, as (mics, taps)."""
+        rates = (self._weights.astype(np.float32)[:, None] @ self._basis)[:, 0]
+        return rates.clip(-MAX_RATE, MAX_RATE)
+
+    def follow_route(self, rates: Array) -> None:
+        self._basis[:, ROUTE] = rates
+
+    def trust_route(self) -> None:
+        """Let the route's rates stand in for the learned ones."""
+        self._weights[:, ROUTE] = 1
+        self.turn_corner()
+
+    def restart(self, which: Array) -> None:
+        self._weights[which, KNOTS] = self.sensitivities[which] = 0
+        self._covariance[which] = self._start_covariance
+        self._information = _inverse(self._covariance)
+
+    def turn_corner(self) -> None:
+        """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
+        trust = self._weights[:, ROUTE, None].clip(0, 1)
+        self._weights[:, KNOTS] *= 1 - trust
+        self.sensitivities[:] = 0  # the new doubt about θ is no doubt about the way here
+        self._covariance += trust[:, :, None] * self._start_covariance
+
+    def slide(self, taps: int) -> None:
+        knots, span = self._weights.shape[1] - 2, self._basis.shape[2]
+        places = np.linspace(0, span - 1, knots)
+        self._weights[:, KNOTS] = [np.interp(places - taps, places, each) for each in self._weights[:, KNOTS]]
+        self.sensitivities[:] = 0
+
+    def predict(self, rirs: Array, rates: Array, slopes: Array, samples: int) -> None:
+        """Account for a warp of `samples` by rates that are not known exactly."""
+        self.sensitivities += (samples * slopes)[:, None] * self._basis
+        carried = self._memory[:, None] * self._covariance
+        mean_square = np.vecdot(rates * slopes, rates * slopes) / (np.vecdot(slopes, slopes) + TINY)
+        noise = (RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR)[:, None, None] * self._knot_shape
+        self._covariance = carried * self._memory + noise + self._other_noise
+        self._information = _inverse(self._covariance)
+        self.sensitivities = (self._information @ carried).astype(np.float32) @ self.sensitivities
+        self.sensitivities[:, GAIN] = rirs
+        self._weights *= self._memory
+
+    def correct(self, effects: Array, innovations: Array) -> Array:
+        """Take Mᵀ (mics, rates, observations) and w (mics, observations); return δθ as (mics, 1, rates)."""
+        precise = effects.astype(float)
+        covariance = _inverse(self._information + precise @ precise.mT)
+        self._covariance = (covariance + covariance.mT) / 2
+        change = (self._covariance @ (precise @ innovations[:, :, None])).mT
+        self._weights += change[:, 0]
+        self._weights[:, KNOTS] = self._weights[:, KNOTS].clip(-MAX_RATE, MAX_RATE)
+        return change.astype(np.float32)
+
+    def error_energy(self) -> Array:
+        """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
+        return np.vecdot(self._covariance.astype(np.float32) @ self.sensitivities, self.sensitivities).sum(axis=1)
+
+
+def _inverse(matrices: Array) -> Array:
+    identity = np.eye(matrices.shape[1])
+    return np.array([solve_positive(matrix, identity) for matrix in matrices])

@@ -1,0 +1,263 @@
+"""The self-tuning tracker: the paper's filter, with the motion, Q and R learned from the audio.
+
+The state h is the RIR at the middle of a block. Each block:
+
+1. warp h by the delay rates (`rates`, guided by the route) and add Q (`process_noise`);
+2. predict the mic signal, late reverberation (`tail`) included;
+3. take out `rumble`, and whiten the errors and the feed (`measurement_noise`);
+4. correct h, and let the rates, Q, R (`update`) and the tail learn from the same errors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from streamrir.basics.settings import TAIL_S
+from streamrir.basics.signals import TINY, Array
+from streamrir.methods.adaptive.guide import Guide
+from streamrir.methods.adaptive.level import Level
+from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
+from streamrir.methods.adaptive.process_noise import ProcessNoise
+from streamrir.methods.adaptive.rates import RateLearner
+from streamrir.methods.adaptive.rumble import Rumble
+from streamrir.methods.adaptive.tail import Tail
+from streamrir.methods.adaptive.update import Update
+from streamrir.methods.interface import Step
+from streamrir.methods.kalman import Covariance, regressors
+from streamrir.motion.route import Route
+from streamrir.motion.warp import slide, slope, warp
+
+KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
+LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
+LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
+ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+
+
+class _Size(NamedTuple):
+    budget: float  # the most taps × observations a second that it is used for
+    tile_taps: int  # of the covariance
+    chunk: int  # observations in one update; more spend longer on S, fewer on overhead
+    most_knots: int  # of the delay rates
+
+
+# Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
+SIZES = (_Size(2e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
+
+
+def size_for(taps: int, observations_per_s: float) -> _Size:
+    return next(size for size in SIZES if taps * observations_per_s <= size.budget)
+
+
+class AdaptiveTracker:
+    def __init__(
+        self,
+        taps: int,
+        mics: int,
+        block: int,
+        route: Route | None,
+        *,
+        samplerate: int,
+        omega: int = 1,
+        process_noise: float | None = None,
+        measurement_noise: float | None = None,
+        initial_covariance: float | None = None,
+        tail_s: float = TAIL_S,
+    ) -> None:
+        size = size_for(taps, samplerate / omega)
+        tiles = max(1, round(taps / size.tile_taps))
+        self._covariance = Covariance(tiles, -(-taps // tiles))
+        self._taps, self._state_taps = taps, self._covariance.diagonal.size
+        self._block, self._omega = block, omega
+        self._fixed_process_noise, self._initial_covariance = process_noise, initial_covariance
+        self.mic_span = block + WHITENING_ORDER
+        self._tail = Tail(mics, round(tail_s * samplerate), block, self.mic_span, samplerate)
+        self.feed_span = self._state_taps + self._tail.feed_span
+
+        self._rirs = np.zeros((mics, self._state_taps), np.float32)
+        self._rates = RateLearner(self._state_taps, mics, samplerate, size.most_knots)
+        self._process_noise = ProcessNoise(self._covariance, mics)
+        self._noise = MeasurementNoise(mics, block, measurement_noise)
+        self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
+        self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
+        self._guide = Guide(route, mics, self._state_taps) if route else None
+        self._started, self._last_error_energy = False, np.zeros(mics)
+        self._direction = 1
+        self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
+        self._transform_size = next_fast_len(self._state_taps + self.mic_span - 1, real=True)
+        # The last block's residual after the update: the best estimate of what is not echo.
+        self.refined_residual = np.zeros((mics, block), np.float32)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._guide.warnings if self._guide else []
+
+    @property
+    def full_rirs(self) -> Array:
+        """The early part and the tail together."""
+        return np.concatenate([self._rirs, self._tail.rirs], axis=1)
+
+    def turn_around(self) -> None:
+        """From now on the blocks come in reverse order."""
+        self._direction *= -1
+        self._tail.turn_around()
+
+    def adopt(self, route: Route) -> None:
+        """Follow this route from now on, keeping what has been learned."""
+        self._guide = Guide(route, len(self._rirs), self._state_taps, check_start=False)
+        self._rates.trust_route()
+
+    def retime(self, times_s: Array) -> None:
+        if self._guide:
+            self._guide.retime(times_s)
+
+    def slide(self, taps: int) -> None:
+        self._rirs, self._tail.rirs = np.split(slide(self.full_rirs, taps), [self._state_taps], axis=1)
+        self._covariance.slide(taps, self._shared(self._level.rir_energies) / self._state_taps)
+        self._rates.slide(taps)
+
+    def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
+        centre, block = start + self._block // 2, slice(WHITENING_ORDER, None)
+        early_feed = feed[1 - self._state_taps - self.mic_span :]
+        rates, slopes = self._advance(centre)
+
+        residual = self.refined_residual = mic[:, block]
+        if feed.any() and residual.any():  # digital silence is a pause or a muted mic, and no evidence
+            spectrum = rfft(early_feed, self._transform_size)
+            errors = mic - self._tail.predict(feed[: self._tail.feed_span]) - self._echo(spectrum, rates, slopes)
+            if heard:
+                real = np.arange(self.mic_span) < WHITENING_ORDER + heard
+                rumble = self._rumble.find(errors, real)
+                errors = self._learn(
+                    early_feed, spectrum, (mic - rumble) * real, (errors - rumble) * real, start, heard
+                )
+                errors, self.refined_residual = errors + rumble, self.refined_residual + rumble[:, block]
+            residual = errors[:, block]
+
+        sample = min(centre, start + heard - 1) if heard else centre
+        rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
+        self._last_error_energy = self._error_energy()
+        return Step(sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, residual)
+
+    def _advance(self, centre: int) -> tuple[Array, Array]:
+        """The time update. Returns the delay rates and the slopes of the moved RIRs."""
+        rates, samples = self._rates.rates, self._direction * self._block
+        if self._guide:
+            rates = self._follow(self._guide, centre, rates)
+        else:
+            self._rirs = warp(self._rirs, rates * samples)
+        slopes = slope(self._rirs)
+
+        self._move_covariance(rates * samples, slopes)
+        self._rates.predict(self._rirs, rates, slopes, samples)
+        self._grow_covariance(slopes)
+        return rates, slopes
+
+    def _follow(self, guide: Guide, centre: int, last_rates: Array) -> Array:
+        """Move the RIRs along the route, and return the delay rates."""
+        route_rates, waypoint = guide.advance(centre)
+        self._rates.follow_route(route_rates)
+        if waypoint is not None:
+            self._rates.turn_corner()
+        rates, samples = self._rates.rates, self._direction * self._block
+        if not self._started:
+            self._start_from_waypoint(guide, centre, rates)
+        elif waypoint is None:
+            self._rirs = warp(self._rirs, rates * samples)
+        else:
+            past = np.clip(guide.samples_past(waypoint, centre), -self._block, self._block)
+            self._rirs = warp(self._rirs, last_rates * (samples - past) + rates * past)
+            self._pass_waypoint(guide, waypoint, rates * past)
+        guide.check(self._rirs, self._last_error_energy, centre + 2 * self._block)
+        return rates
+
+    def _start_from_waypoint(self, guide: Guide, centre: int, rates: Array) -> None:
+        waypoint = guide.nearest_waypoint(centre)
+        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        travelled = np.clip(guide.samples_past(waypoint, centre), 0, self._block)
+        self._rirs = warp(early, rates * travelled)
+        self._tail.start_from(late)
+        self._level.expect(np.vecdot(early, early))
+        self._reset_covariance(KNOWN_ERROR_SHARE)
+
+    def _pass_waypoint(self, guide: Guide, waypoint: int, shifts_since: Array) -> None:
+        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        early = warp(early, shifts_since)
+        trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None]
+        self._rirs = self._rirs + trust * (early - self._rirs)
+        self._tail.rirs += trust * late.any(axis=1, keepdims=True) * (late - self._tail.rirs)
+        self._covariance.tiles *= max(1 - float(trust.min()), LEAST_KEPT_DOUBT)
+
+    def _move_covariance(self, shifts: Array, slopes: Array) -> None:
+        # A shared P moves, at each tap, with the microphones that have sound there.
+        weights = (self._noise.balance * slopes) ** 2 + np.float32(TINY)
+        transition = self._covariance.move(np.sum(shifts * weights, axis=0) / weights.sum(axis=0))
+        if transition is not None:
+            sensitivities = self._rates.sensitivities
+            moved = self._covariance.split(sensitivities.reshape(-1, self._state_taps)) @ transition.mT
+            self._rates.sensitivities = moved.transpose(1, 0, 2).reshape(sensitivities.shape)
+
+    def _grow_covariance(self, slopes: Array) -> None:
+        rir_energy = self._shared(self._level.rir_energies)
+        if self._fixed_process_noise is None:
+            self._process_noise.add_to_covariance(self._noise.balance * slopes, rir_energy)
+        else:
+            self._covariance.diagonal[:] += self._fixed_process_noise * self._block / self._omega
+        variances = self._covariance.diagonal
+        variances += ROUNDING_SHARE * variances.max()
+        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(np.vecdot(self._rirs, self._rirs))))
+
+    def _echo(self, spectrum: Array, rates: Array, slopes: Array) -> Array:
+        """The early part's sound, with the RIR moving through the block to second order."""
+        terms = np.array([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
+        still, linear, quadratic = self._convolve(spectrum, terms)
+        return still + self._from_centre * (linear + self._from_centre * quadratic)
+
+    def _convolve(self, spectrum: Array, rirs: Array) -> Array:
+        first = self._state_taps - 1
+        sound = irfft(rfft(rirs, self._transform_size) * spectrum, self._transform_size)
+        return sound[..., first : first + self.mic_span]
+
+    def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
+        """The measurement update. Returns the errors, which a restart turns into the mic signal."""
+        misled = self._guide is not None and self._guide.start_misfits(self._guide.nearest_waypoint(start), mic, errors)
+        lost = self._level.observe(feed, mic, errors) | (misled or not self._started)
+        if lost.any():
+            self._restart(lost)
+            errors[lost] = mic[lost]
+        self.refined_residual = errors[:, WHITENING_ORDER:]
+        observed = slice(-start % self._omega, heard, self._omega)
+        if observed.start >= heard:
+            return errors
+
+        white_feed, white_errors = self._noise.whiten(feed, errors, mic - errors)
+        rows = np.ascontiguousarray(regressors(white_feed, self._state_taps)[observed])
+        corrections = self._update(rows, white_errors[:, observed])
+        self._rirs = self._rirs + corrections
+
+        self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
+        if heard == self._block:
+            self._tail.learn(errors[:, WHITENING_ORDER:], self.refined_residual, self._rirs, self._level.rir_energies)
+        return errors
+
+    def _restart(self, which: Array) -> None:
+        self._rirs = self._rirs * ~which[:, None]
+        self._rates.restart(which)
+        self._tail.restart(which, self._level.rir_energies)
+        self._process_noise.restart()
+        self._noise.restart()
+        self._reset_covariance(1.0)
+
+    def _reset_covariance(self, error_share: float) -> None:
+        variance = error_share * self._shared(self._level.rir_energies) / self._state_taps
+        given = None if self._started else self._initial_covariance
+        self._covariance.reset(variance if given is None else given)
+        self._started = True
+
+    def _shared(self, energies: Array) -> float:
+        """Energies of each microphone, as one figure in P's scale."""
+        return float(energies @ self._noise.balance[:, 0] ** 2) / len(energies)
+
+    def _error_energy(self) -> Array:
+        energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        return np.maximum(energy, 0)  # with no noise at all, rounding can take it below

@@ -1,0 +1,1 @@
+"""The published filter: as it is written, and in blocks."""

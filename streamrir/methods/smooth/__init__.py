@@ -1,0 +1,1 @@
+"""The RIR as a field in narrow bands, estimated from the audio on both sides of each moment."""

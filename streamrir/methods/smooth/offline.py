@@ -1,0 +1,181 @@
+"""The offline estimate: two independent ones, blended by how they predict samples that neither has seen.
+
+The adaptive tracker, run forward and backward, is best where the RIR is a few clean reflections.
+The field fit is best in reverberation. A recording goes through in overlapping pieces that are
+crossfaded, so time grows linearly and memory stays the same.
+"""
+
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.basics.signals import TINY, Array
+from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.interface import Step
+from streamrir.methods.smooth.blending import block_sounds, equalise, shares_by_doubt, shares_by_prediction
+from streamrir.methods.smooth.field import fit_field
+from streamrir.motion.route import Route, waypoint_rirs
+
+PIECE_BLOCKS = 160  # about 2.5 s; the cost of a second grows with the square of this
+OVERLAP_BLOCKS = 24  # a piece's first and last 0.15 s are poor
+LONGEST_PIECE_BLOCKS = 210  # the last piece takes in what would be too short to stand alone
+FEWEST_BLOCKS = 16  # in less than this there is no field to fit
+RIR_S = 0.42  # modelled; what comes later is noise, as it would be anyway at any useful speed
+BEYOND_TAPS_S = 0.1
+TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
+WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a piece still says something about it
+# A larger mean, as a share of the RMS, is a DC offset and not sound. Left in, it would ring in every band.
+OFFSET_SHARE = 0.1
+GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
+
+
+class _Block(NamedTuple):
+    feed: Array
+    mic: Array
+    start: int
+    heard: int
+    forward: Step
+
+
+class Smoother:
+    def __init__(
+        self, taps: int, mics: int, block: int, route: Route | None, *, samplerate: int, speed_m_s: float | None = None
+    ) -> None:
+        self._taps, self._block, self._samplerate = taps, block, samplerate
+        self._route, self._speed = route, speed_m_s
+        self._tracker = AdaptiveTracker(min(taps, TRACKED_TAPS), mics, block, route, samplerate=samplerate)
+        self._rir_frames = max(round(RIR_S * samplerate), taps + round(BEYOND_TAPS_S * samplerate))
+        self.feed_span = max(self._rir_frames + block, self._tracker.feed_span)
+        self.mic_span = self._tracker.mic_span
+        self.warnings = self._tracker.warnings
+        self.top_speed_m_s = 0.0
+        self.held_out_energies = np.zeros((2, mics))  # of the mic in the gaps, and of the prediction's error
+        self._blocks: list[_Block] = []
+        self._turned: AdaptiveTracker | None = None  # the tracker as it was at the end of the piece
+        self._overlap: list[Step] = []
+
+    def push(self, feed: Array, mic: Array, start: int, heard: int) -> list[Step]:
+        """Take a block, as a tracker would. Returns the steps that are now final, oldest first."""
+        forward = self._tracker.step(feed[-self._tracker.feed_span :], mic, start, self._fitted(start, heard))
+        self._blocks.append(_Block(feed, mic, start, heard, forward))
+        if len(self._blocks) == PIECE_BLOCKS:
+            self._turned = deepcopy(self._tracker)
+        if len(self._blocks) < LONGEST_PIECE_BLOCKS or not self._turned:
+            return []
+        steps = self._crossfade(self._smooth(self._blocks[:PIECE_BLOCKS], self._turned))
+        del self._blocks[: PIECE_BLOCKS - OVERLAP_BLOCKS]
+        self._overlap = steps[-OVERLAP_BLOCKS:]
+        return steps[:-OVERLAP_BLOCKS]
+
+    def finish(self) -> list[Step]:
+        """All remaining steps. More blocks may follow, after a `slide`."""
+        steps = self._crossfade(self._smooth(self._blocks, deepcopy(self._tracker))) if self._blocks else []
+        self._blocks, self._overlap = [], []
+        return steps
+
+    def slide(self, taps: int) -> None:
+        self._tracker.slide(taps)
+
+    def _has_gap(self, start: int, heard: int) -> bool:
+        return heard == self._block and start // self._block % GAP_EVERY_BLOCKS == GAP_EVERY_BLOCKS // 2
+
+    def _fitted(self, start: int, heard: int) -> int:
+        return self._block // 2 + 1 if self._has_gap(start, heard) else heard
+
+    def _crossfade(self, steps: list[Step]) -> list[Step]:
+        for index, (old, new) in enumerate(zip(self._overlap, steps, strict=False)):
+            share = np.sin(np.pi / 2 * np.clip(2 * (index + 0.5) / OVERLAP_BLOCKS - 0.5, 0, 1)) ** 2
+            steps[index] = Step(new.sample, *(a + share * (b - a) for a, b in zip(old[1:], new[1:], strict=True)))
+        return steps
+
+    def _smooth(self, blocks: list[_Block], tracker: AdaptiveTracker) -> list[Step]:
+        steps = self._both_ways(blocks, tracker)
+        if len(blocks) < FEWEST_BLOCKS:
+            return steps
+        rirs = np.stack([step.rirs for step in steps], axis=1)
+        errors = np.stack([step.error_energy for step in steps], axis=1)
+        residuals = np.stack([step.residual for step in steps], axis=1)
+        before = blocks[0].feed[-self._rir_frames - self._block : -self._block]
+        feed = np.concatenate([before, *(each.feed[-self._block :] for each in blocks)])
+        mics = np.concatenate([each.mic[:, -self._block :] for each in blocks], axis=1)
+        for index, mic in enumerate(mics):
+            if feed.any() and mic.any():
+                rirs[index], errors[index], residuals[index] = self._blend(
+                    blocks, index, feed, mic, rirs[index], errors[index]
+                )
+        return [
+            Step(step.sample, rirs[:, at], step.delay_rates, errors[:, at], residuals[:, at])
+            for at, step in enumerate(steps)
+        ]
+
+    def _both_ways(self, blocks: list[_Block], tracker: AdaptiveTracker) -> list[Step]:
+        """The forward and backward estimates, each weighted by the other's uncertainty."""
+        steps = [blocks[-1].forward]
+        tracker.turn_around()
+        for feed, mic, start, heard, forward in blocks[-2::-1]:
+            backward = tracker.step(feed[-tracker.feed_span :], mic, start, self._fitted(start, heard))
+            share = (forward.error_energy + TINY) / (forward.error_energy + backward.error_energy + 2 * TINY)
+            # A tracker that has heard nothing yet reports no error, but knows nothing.
+            share = np.where(forward.rirs.any(axis=1), share, 1)[:, None].astype(np.float32)
+            rirs = forward.rirs + share * (backward.rirs - forward.rirs)
+            steps.append(forward._replace(rirs=rirs, error_energy=share[:, 0] * backward.error_energy))
+        padding = ((0, 0), (0, self._taps - steps[0].rirs.shape[1]))
+        return [
+            step._replace(rirs=np.pad(step.rirs, padding), delay_rates=np.pad(step.delay_rates, padding))
+            for step in reversed(steps)
+        ]
+
+    def _blend(
+        self, blocks: list[_Block], index: int, feed: Array, mic: Array, tracked: Array, tracked_error: Array
+    ) -> tuple[Array, Array, Array]:
+        """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
+        size, first = self._block, blocks[0].start
+        padding = size - blocks[-1].heard
+        offset = mic[: len(mic) - padding].mean()
+        offset *= abs(offset) > OFFSET_SHARE * mic.std()
+        mic = mic - offset
+        gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
+        field = fit_field(
+            feed[: len(feed) - padding],
+            mic[: len(mic) - padding],
+            self._samplerate,
+            samples=np.array([each.forward.sample - first for each in blocks]),
+            taps=self._taps,
+            gaps=[slice(at * size + size // 2 + 1, (at + 1) * size) for at in gapped],
+            known=self._known_rirs(index, first, len(mic)),
+            speed_m_s=self._speed,
+        )
+        self.top_speed_m_s = max(self.top_speed_m_s, field.speed_m_s)
+        heard = mic.reshape(-1, size)
+        residual, held_out_residual = (
+            heard - np.pad(sound, (0, padding)).reshape(-1, size) for sound in (field.sound, field.held_out_sound)
+        )
+        feeds = np.stack([each.feed[1 - size - self._taps :] for each in blocks])
+        is_tracked = np.arange(self._taps) < TRACKED_TAPS
+        # The tracker's whitening looks back into the end of each gap, so that part is not scored.
+        scored = slice(size // 2 + 1, 2 * size - self.mic_span)
+
+        difference = (tracked - field.rirs) * is_tracked
+        held_out_difference = ((tracked - field.held_out_rirs) * is_tracked)[gapped]
+        misses, bands = held_out_residual[gapped, scored], field.error_spectra.shape[1]
+        shares = np.maximum(
+            shares_by_prediction(misses, block_sounds(feeds[gapped], held_out_difference)[:, scored], bands),
+            shares_by_doubt(difference, field.error_spectra),
+        )
+        misses = misses - block_sounds(feeds[gapped], equalise(held_out_difference, shares[gapped]))[:, scored]
+        self.held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)
+
+        change, field_error = equalise(difference, shares), field.error_spectra.mean(axis=1)
+        error = tracked_error * field_error / (tracked_error + field_error + TINY)
+        return field.rirs + change, error, residual - block_sounds(feeds, change) + offset
+
+    def _known_rirs(self, index: int, first: int, frames: int) -> list[tuple[float, Array]]:
+        if not self._route:
+            return []
+        mics, reach = self.held_out_energies.shape[1], WAYPOINT_REACH_S * self._samplerate
+        return [
+            (sample, waypoint_rirs(self._route, waypoint, mics, self._rir_frames)[index])
+            for waypoint, sample in enumerate(self._route.times_s * self._samplerate - first)
+            if -reach < sample < frames + reach
+        ]

@@ -1,0 +1,1 @@
+"""A run from start to end: replay, the run folder, exports."""

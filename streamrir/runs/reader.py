@@ -1,0 +1,146 @@
+"""Reads a run folder, finished or not."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamrir.basics.errors import InputError
+from streamrir.basics.settings import LONGEST_BLOCK_S
+from streamrir.basics.signals import TINY, Array
+from streamrir.motion.warp import slide
+from streamrir.runs.writer import FORMAT_VERSION, HEALTH_COLUMNS, health_column
+
+NEIGHBOURS = 4  # snapshots in one interpolation; a straight line between two would dull the treble
+OFF_PATH_M = 0.05  # a position further than this from the path has no known RIR
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run's snapshots. `rirs` is mapped from disk, so a long run opens at once."""
+
+    folder: Path
+    info: dict[str, Any]  # run.json
+    rirs: Array  # (snapshots, mics, taps)
+    samples: Array  # the mic sample of each snapshot
+    delays_samples: Array  # how far the mic is behind the feed at tap 0 of each
+    echo_reduction_db: Array  # (snapshots, mics)
+    uncertainty_db: Array  # (snapshots, mics)
+
+    @property
+    def samplerate(self) -> int:
+        return int(self.info["samplerate"])
+
+    @property
+    def times_s(self) -> Array:
+        return self.samples / self.samplerate
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.info.get("warnings", []))
+
+    @property
+    def has_positions(self) -> bool:
+        return bool((self.info.get("route") or {}).get("positions_m"))
+
+    def position_at(self, time_s: ArrayLike) -> Array:
+        """The microphone's x, y, z, taking each leg as straight and steady. Needs a route with positions."""
+        times, positions, _ = self._path()
+        return np.stack([np.interp(np.asarray(time_s, float), times, axis) for axis in positions.T], axis=-1)
+
+    def distance_at(self, time_s: ArrayLike) -> Array:
+        """Metres along the path."""
+        times, _, distances = self._path()
+        return np.asarray(np.interp(np.asarray(time_s, float), times, distances))
+
+    def time_at(self, *, distance_m: float | None = None, position_m: ArrayLike | None = None) -> float:
+        """When the microphone first was this far along the path, or nearest to this x, y, z."""
+        times, positions, distances = self._path()
+        if (distance_m is None) == (position_m is None):
+            raise InputError("Give either distance_m or position_m.")
+        along = _project(positions, distances, position_m) if distance_m is None else distance_m
+        if not 0 <= along <= distances[-1] + 1e-9:
+            raise InputError(f"{along:g} m is not on the path, which is {distances[-1]:g} m long.")
+        after = min(int(np.searchsorted(distances, along)), len(times) - 1)
+        leg = slice(max(after - 1, 0), after + 1)
+        return float(np.interp(along, distances[leg], times[leg]))
+
+    def rir_at(
+        self, time_s: float | None = None, *, distance_m: float | None = None, position_m: ArrayLike | None = None
+    ) -> Array:
+        """The (mics, taps) RIR at a time, a distance along the path, or a position on it."""
+        if sum(each is not None for each in (time_s, distance_m, position_m)) != 1:
+            raise InputError("Give one of time_s, distance_m and position_m.")
+        if time_s is None:
+            time_s = self.time_at(distance_m=distance_m, position_m=position_m)
+        delay = self.delay_at(time_s)
+        times = self.times_s
+        time_s = float(np.clip(time_s, times[0], times[-1]))
+        first = int(np.clip(np.searchsorted(times, time_s) - NEIGHBOURS // 2, 0, max(len(times) - NEIGHBOURS, 0)))
+        near = list(range(first, min(first + NEIGHBOURS, len(times))))
+        if len(near) > 2 and times[near[-1]] - times[near[-2]] < (times[near[1]] - times[near[0]]) / 2:
+            del near[-2]  # a run's last snapshot may crowd the one before, and the polynomial would swing
+        rir = np.zeros(self.rirs.shape[1:], np.float32)
+        for index in near:  # Lagrange's polynomial, with every neighbour in the same delay's taps
+            weight = np.prod([(time_s - times[at]) / (times[index] - times[at]) for at in near if at != index])
+            rir += weight * slide(np.array(self.rirs[index]), self.delays_samples[index] - delay)
+        return rir
+
+    def delay_at(self, time_s: float) -> int:
+        """The delay, in samples, of tap 0 of `rir_at(time_s)`."""
+        times = self.times_s
+        if not len(times):
+            raise InputError(f"{self.folder} holds no snapshots.")
+        if not 0 <= time_s <= times[-1] + LONGEST_BLOCK_S:
+            raise InputError(f"{time_s:g} s is outside the run, which lasts {times[-1]:.3f} s.")
+        return int(self.delays_samples[np.abs(times - time_s).argmin()])
+
+    def _path(self) -> tuple[Array, Array, Array]:
+        if not self.has_positions:
+            raise InputError(f"{self.folder} has no positions; replay it with a route that has x, y and z.")
+        positions = np.array(self.info["route"]["positions_m"], float)
+        distances = np.r_[0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
+        return np.array(self.info["route"]["times_s"], float), positions, distances
+
+
+def _project(positions: Array, distances: Array, position_m: ArrayLike | None) -> float:
+    """The distance along the path of its point nearest to `position_m`."""
+    point = np.asarray(position_m, float)
+    if point.shape != (3,):
+        raise InputError(f"position_m must be x, y and z, not {position_m!r}.")
+    legs = np.diff(positions, axis=0, append=positions[-1:])
+    shares = np.clip(np.vecdot(point - positions, legs) / (np.vecdot(legs, legs) + TINY), 0, 1)
+    gaps = np.linalg.norm(positions + shares[:, None] * legs - point, axis=1)
+    leg = int(gaps.round(9).argmin())
+    if not gaps[leg] <= OFF_PATH_M:
+        raise InputError(f"{point.tolist()} is {gaps[leg]:.2f} m from the microphone's path.")
+    return float(distances[leg] + shares[leg] * np.linalg.norm(legs[leg]))
+
+
+def open_run(folder: str | Path) -> Run:
+    """Open a run folder, even one that is still being written or whose run was killed."""
+    folder = Path(folder)
+    if not (folder / "run.json").is_file():
+        raise InputError(f"{folder} is not a run folder, as it has no run.json; make one with replay or live.")
+    try:
+        info = json.loads((folder / "run.json").read_bytes())
+        if info["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{folder} has format {info['format_version']}; upgrade streamrir to open it.")
+        rirs = np.load(folder / "rirs.npy", mmap_mode="r", allow_pickle=False)
+        header, *lines, _unfinished = (folder / "snapshots.csv").read_text(encoding="utf-8-sig").split("\n")
+        names, lines = header.split(","), lines[: len(rirs)]
+        table = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.zeros((0, len(names)))
+        columns = dict(zip(names, table.T, strict=True))
+        health = [
+            np.column_stack([columns[health_column(name, mic)] for mic in range(rirs.shape[1])])
+            for name in HEALTH_COLUMNS
+        ]
+        samples, delays = columns["sample"].astype(int), columns["delay_samples"].astype(int)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
+        raise InputError(f"{folder} is damaged ({type(error).__name__}: {error}); replay it again.") from None
+    return Run(folder, info, rirs[: len(samples)], samples, delays, *health)

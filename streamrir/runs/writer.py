@@ -1,0 +1,100 @@
+"""Writes the run folder as the run goes. docs/formats.md describes it."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array
+from streamrir.files.output import GrowingFile, NpyWriter, WavWriter, check_output
+from streamrir.streaming.estimates import Estimate
+
+FORMAT_VERSION = 1
+RESULT_FILES = ("run.json", "rirs.npy", "snapshots.csv", "residual.wav")
+RAW_FILES = ("feed.wav", "mic.wav")
+HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
+FLUSH_EVERY = 16  # snapshots; about a quarter of a second
+
+
+def health_column(name: str, mic: int) -> str:
+    return name if mic == 0 else f"{name}_mic{mic + 1}"
+
+
+def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = ()) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} exists and is a file; give a folder for the run.")
+    if folder.exists() and any(folder.iterdir()) and not force:
+        raise InputError(f"{folder} exists; choose another output, or pass --force to overwrite it.")
+    # A live run's raw audio would pass for the new run's, so it goes too.
+    for name in RESULT_FILES + RAW_FILES * _was_live(folder):
+        if (folder / name).exists():
+            check_output(folder / name, force, inputs)
+
+
+def _was_live(folder: Path) -> bool:
+    try:
+        return "device" in json.loads((folder / "run.json").read_bytes())["source"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
+class RunWriter:
+    """Call `check_run_folder` first. `info` is what run.json will hold at the next flush."""
+
+    def __init__(self, folder: Path, info: dict[str, Any], mics: int, taps: int) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in RAW_FILES * _was_live(folder):
+            (folder / name).unlink(missing_ok=True)
+        self.info = {"format_version": FORMAT_VERSION, **info}
+        self._folder, self._saved_info = folder, ""
+        self._rirs = NpyWriter(folder / "rirs.npy", (mics, taps))
+        self._residual = WavWriter(folder / "residual.wav", info["samplerate"], mics)
+        self._table = GrowingFile(folder / "snapshots.csv")
+        health = [health_column(name, mic) for mic in range(mics) for name in HEALTH_COLUMNS]
+        self._table.append(",".join(["sample", "time_s", "delay_samples", *health]).encode() + b"\n", 0)
+        self._pending: list[tuple[Estimate, Array]] = []
+        self._flush()
+
+    def add(self, estimate: Estimate, residual: Array) -> None:
+        self._pending.append((estimate, residual))
+        if len(self._pending) >= FLUSH_EVERY:
+            self._flush()
+
+    def close(self) -> None:
+        with self._rirs, self._residual, self._table:
+            self._flush()
+
+    def _flush(self) -> None:
+        pending, self._pending = self._pending, []
+        if pending:
+            self._append(*zip(*pending, strict=True))
+        text = json.dumps(self.info, indent=2, ensure_ascii=False) + "\n"
+        if text != self._saved_info:
+            draft = self._folder / "run.json.part"
+            try:
+                draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+                draft.replace(self._folder / "run.json")
+            finally:
+                draft.unlink(missing_ok=True)
+            self._saved_info = text
+
+    def _append(self, estimates: tuple[Estimate, ...], residuals: tuple[Array, ...]) -> None:
+        rows = "".join(map(_row, estimates)).encode()
+        marks = [(file, file.mark()) for file in (self._residual, self._rirs, self._table)]
+        try:
+            self._residual.write(np.concatenate(residuals))
+            self._rirs.write(np.array([estimate.rir for estimate in estimates]))
+            self._table.append(rows, len(estimates))
+        except BaseException:  # a full disk or Ctrl-C must leave the three files in step
+            for file, mark in marks:
+                file.cut_back(mark)
+            raise
+
+
+def _row(estimate: Estimate) -> str:
+    health = np.column_stack([getattr(estimate, name) for name in HEALTH_COLUMNS]).ravel()
+    cells = [estimate.sample, f"{estimate.time_s:.6f}", estimate.delay_samples, *(f"{value:.2f}" for value in health)]
+    return ",".join(map(str, cells)) + "\n"

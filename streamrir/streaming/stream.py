@@ -1,0 +1,98 @@
+"""The block-based stream: feed and mic in, residual out, estimates in a ring buffer."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamrir.basics.history import History
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.basics.signals import Array
+from streamrir.motion.route import Route, at_samplerate
+from streamrir.streaming.estimates import EstimateRing, EstimateWriter
+from streamrir.streaming.pipeline import Engine, check_route, make_tracker
+from streamrir.streaming.reblocking import BlockProcessor
+
+
+class RIRStream(BlockProcessor):
+    """Tracks the RIR from a loudspeaker feed to one or more moving microphones.
+
+    Tap 0 is the feed sample that comes with the same mic sample, so take any system latency out first;
+    `replay` and `LiveRig` do that for you. Call `process`, `flush` and `reset` from one thread at a time.
+    `estimates` may be read from any thread.
+
+    Args:
+        samplerate: Of both signals, in Hz.
+        taps: The length of the tracked RIR.
+        route: Known RIRs along the way. Without one the tracker starts cold.
+        omega: The paper's Ω. One mic sample in every `omega` is used, which saves time and costs accuracy.
+        method: "adaptive" tunes itself and learns the motion. "paper" is the published filter.
+        mics: How many microphones. By default the first block decides.
+        process_noise: Fixes Q, as a variance for each tap and step.
+        measurement_noise: Fixes R, as the variance of the noise in the mic signal.
+        initial_covariance: Fixes P(0), as a variance for each tap.
+        fill_empty_rows: For "paper", whether taps outside every reflection's interval are kept and not
+            zeroed. By default they are kept when they hold a notable part of the RIR.
+    """
+
+    def __init__(
+        self,
+        samplerate: int = DEFAULT_SAMPLERATE,
+        taps: int = DEFAULT_TAPS,
+        route: Route | None = None,
+        omega: int = 1,
+        *,
+        method: str = "adaptive",
+        mics: int | None = None,
+        process_noise: float | None = None,
+        measurement_noise: float | None = None,
+        initial_covariance: float | None = None,
+        fill_empty_rows: bool | None = None,
+    ) -> None:
+        self._settings = Settings(
+            samplerate, taps, method, omega, process_noise, measurement_noise, initial_covariance, fill_empty_rows
+        )
+        check_route(route, mics)
+        self._route = route and at_samplerate(route, self._settings.samplerate)
+        self._writer = EstimateWriter(EstimateRing(self._settings.samplerate, self._settings.taps))
+        super().__init__(self._settings.block, mics, route)
+
+    @property
+    def estimates(self) -> EstimateRing:
+        """A new estimate comes every `latency + 1` samples."""
+        return self._writer.ring
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the tracker has to tell, such as that the route does not fit."""
+        return list(self._engine.tracker.warnings)
+
+    def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
+        """Take a block of any length and return the residual, shaped like `mic` and `latency` samples late.
+
+        The feed is (frames,) and the mic (frames,) or (frames, mics). Both are copied. A block that
+        cannot be used raises ValueError and leaves the stream as it was.
+        """
+        return self._process(feed, mic)
+
+    def _begin(self, mics: int) -> None:
+        self._engine = Engine(make_tracker(self._settings, mics, self._route), self._settings.samplerate, mics)
+        self._feed = History(self._engine.tracker.feed_span)
+        self._writer.begin(mics)
+
+    def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
+        start = self._feed.end
+        self._feed.append(feed)
+        window = self._feed.read(self._feed.end - self._engine.tracker.feed_span, self._feed.end)
+        [(estimate, residual)] = self._engine.push(window, mic, start, heard)
+        self._writer.publish(estimate)
+        return residual
+
+
+def track_whole(stream: RIRStream, feed: Array, mic: Array) -> tuple[Array, Array]:
+    """Run a whole recording through; return every estimate's sample and first microphone's RIR."""
+    reader, estimates, piece = stream.estimates.reader(), [], 16 * (stream.latency + 1)
+    for start in range(0, len(feed), piece):
+        stream.process(feed[start : start + piece], mic[start : start + piece])
+        estimates += reader.read()
+    stream.flush()
+    estimates += reader.read()
+    return np.array([each.sample for each in estimates]), np.array([each.rir[0] for each in estimates])

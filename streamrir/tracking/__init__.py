@@ -1,1 +1,0 @@
-"""Estimators. Arrays in and arrays out: no files, devices, threads or printing."""
