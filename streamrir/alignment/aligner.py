@@ -5,6 +5,8 @@ Every decision is made at a fixed count of samples, so a replay repeats a live r
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum, auto
 from statistics import median_low
 from typing import NamedTuple
 
@@ -42,12 +44,21 @@ class DelayChange(NamedTuple):
     cause: str  # "found", "jump" or "drift"
 
 
+class Timing(Enum):
+    """What is done about the delay."""
+
+    TRUSTED = auto()  # the signals are lined up, and nothing is looked for
+    FIXED = auto()  # it stays as given; the search only serves the route and the diagnosis
+    FOLLOWED = auto()  # it is found and followed, and audio is held back for that
+    CAUSAL = auto()  # likewise, but each block is given as soon as it is whole, so the mic cannot lead the feed
+
+
+def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
+    most = round(MAX_DELAY_S * samplerate)
+    return whole_number("delay", delay, 0 if timing is Timing.CAUSAL else -most, most)
+
+
 class Aligner:
-    """With `follow` off the delay stays as given, and the search only serves the route and the diagnosis.
-
-    A `causal` aligner gives each block as soon as it is whole, and so cannot let the mic lead the feed.
-    """
-
     def __init__(
         self,
         samplerate: int,
@@ -56,21 +67,22 @@ class Aligner:
         route: Route | None = None,
         *,
         delay: int = 0,
-        follow: bool = True,
-        causal: bool = False,
+        timing: Timing = Timing.FOLLOWED,
     ) -> None:
-        most = round(MAX_DELAY_S * samplerate)
-        self.delay = whole_number("delay", delay, 0 if causal else -most, most)
+        self._search, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
+        follow = timing in (Timing.FOLLOWED, Timing.CAUSAL)
+        self.delay = delay
         self.route = route
         self.onset_lag: int | None = None  # of the direct sound; None until the feed is heard in the mic
-        self.changes: deque[DelayChange] = deque(maxlen=HOP_BLOCKS)  # the caller takes them out
+        self._changes: deque[DelayChange] = deque(maxlen=HOP_BLOCKS)  # bounded, as a canceller never takes them
         self.notes: list[str] = []
 
         self._samplerate, self._taps, self._block = samplerate, taps, block_frames(samplerate)
         self._follow, self._causal = follow, causal
-        self._hold = 0 if causal or not (follow or route) else round(HOLD_S * samplerate)
-        capacity = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S + LONGEST_SPAN_S) * samplerate)
-        self._feed, self._mic = History(capacity), History(capacity, mics)
+        self._hold = round(HOLD_S * samplerate) if self._search and not causal and (follow or route) else 0
+        searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * self._search
+        self._feed = History(searched + round(LONGEST_SPAN_S * samplerate))
+        self._mic = History(searched + self._block, mics)
         self._finder = DelayFinder(samplerate, HOP_BLOCKS * self._block, look_ahead=not causal)
         self._margin = min(round(MARGIN_S * samplerate), taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
@@ -100,6 +112,13 @@ class Aligner:
         while self._given < self._mic.end:
             yield self._next_block()
 
+    def take_changes(self) -> list[DelayChange]:
+        """The changes of delay since the last call."""
+        return [self._changes.popleft() for _ in range(len(self._changes))]
+
+    def retime(self, times_s: Array) -> None:
+        self.route = self.route and replace(self.route, times_s=times_s)
+
     def feed_for(self, block: AlignedBlock, span: int) -> Array:
         """The `span` samples of delayed feed that end with the block."""
         stop = block.start + self._block - block.delay
@@ -114,7 +133,7 @@ class Aligner:
         return block
 
     def _look(self, last_chance: bool = False) -> None:
-        if self.onset_lag is not None and not self._follow:
+        if not self._search or (self.onset_lag is not None and not self._follow):
             return
         end, span = self._mic.end, self._finder.span
         reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
@@ -178,4 +197,4 @@ class Aligner:
         delay = max(delay, 0) if self._causal else delay
         if delay != self.delay or cause == "found":
             self.delay = int(delay)
-            self.changes.append(DelayChange(self._given / self._samplerate, self.delay, cause))
+            self._changes.append(DelayChange(self._given / self._samplerate, self.delay, cause))

@@ -1,7 +1,7 @@
-"""A tracker's settings, checked once and then fixed."""
+"""A method's settings, checked once and then fixed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 
 from streamrir.basics.errors import InputError
@@ -13,7 +13,13 @@ DEFAULT_LEVEL_DB = -26.0  # RMS re full scale of what is played; clear of clippi
 MIN_TAPS, MAX_TAPS = 16, 8192
 MAX_OMEGA = 1024
 MAX_NOISE = 1e12  # keeps the filter inside float32
-METHODS = ("adaptive", "paper")
+MAX_SPEED_M_S = 10.0
+MAX_TAIL_S = 2.0
+
+_FILTER_OPTIONS = ("omega", "process_noise", "measurement_noise", "initial_covariance", "fill_empty_rows")
+# Each method's name, and the options that it takes.
+METHODS = {"adaptive": (*_FILTER_OPTIONS, "tail_s"), "paper": _FILTER_OPTIONS, "smooth": ("speed_m_s",)}
+REAL_TIME_METHODS = ("adaptive", "paper")
 
 TAIL_S = 0.2  # of reverberation modelled after the tracked taps
 LONGEST_BLOCK_S = 0.016  # sets the latency, and gives over 60 estimates a second
@@ -36,6 +42,8 @@ class Settings:
     measurement_noise: float | None = None
     initial_covariance: float | None = None
     fill_empty_rows: bool | None = None
+    speed_m_s: float | None = None
+    tail_s: float = TAIL_S
 
     def __post_init__(self) -> None:
         checked: dict[str, float] = {
@@ -44,7 +52,11 @@ class Settings:
             "omega": whole_number("omega", self.omega, 1, MAX_OMEGA),
         }
         if self.method not in METHODS:
-            raise InputError(f"method must be {' or '.join(METHODS)} for a stream, not {self.method!r}.")
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}.")
+        if self.speed_m_s is not None and not 0 < self.speed_m_s <= MAX_SPEED_M_S:
+            raise InputError(f"speed must be above 0 and at most {MAX_SPEED_M_S} m/s, not {self.speed_m_s}.")
+        if not 0 <= self.tail_s <= MAX_TAIL_S:
+            raise InputError(f"tail_s must be from 0 to {MAX_TAIL_S} seconds, not {self.tail_s}.")
         for name in ("process_noise", "measurement_noise", "initial_covariance"):
             value = getattr(self, name)
             if value is None:
@@ -54,7 +66,19 @@ class Settings:
             checked[name] = float(value)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        for field in fields(self):
+            users = [name for name, options in METHODS.items() if field.name in options]
+            if users and self.method not in users and getattr(self, field.name) != field.default:
+                raise InputError(
+                    f"{field.name} is for the {' or '.join(users)} method only; leave it out, or change the method."
+                )
 
     @property
     def block(self) -> int:
         return block_frames(self.samplerate)
+
+
+def require_bounded_lag(settings: Settings) -> None:
+    """For uses that cannot wait until the recording has ended."""
+    if settings.method not in REAL_TIME_METHODS:
+        raise InputError(f"method must be {' or '.join(REAL_TIME_METHODS)} for a stream, not {settings.method!r}.")

@@ -22,7 +22,7 @@ def cancel(
     """Take the feed's echo out of a mic recording."""
     from streamrir.files.pair import Pair
     from streamrir.files.routes import read_route
-    from streamrir.runs.replay import cancel_pair
+    from streamrir.runs.cancel import cancel_pair
 
     pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
     path = read_route(route, pair.mic.samplerate) if route else None

@@ -33,17 +33,14 @@ def replay(
     """Track the RIR through a recorded feed and mic."""
     from streamrir.files.pair import Pair
     from streamrir.runs.replay import replay_pair
-    from streamrir.runs.session import Plan
+    from streamrir.streaming.plan import Plan
 
-    smooth = method == "smooth"
-    settings = Settings(
-        samplerate, taps, "adaptive" if smooth else method.value, omega, process_noise, measurement_noise
-    )
+    settings = Settings(samplerate, taps, method.value, omega, process_noise, measurement_noise, speed_m_s=speed)
     pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
     path = options.load_route(route, start_rir, end_rir, travel_time, pair.mic.duration_s - start_after, samplerate)
-    plan = Plan(settings, path, start_after, options.delay_samples(delay), smooth, speed)
+    plan = Plan.for_run(settings, path, start_after, options.delay_samples(delay))
     began = time.perf_counter()
-    with report.progress_bar("Smoothing" if smooth else "Tracking") as progress:
+    with report.progress_bar("Tracking") as progress:
         run = replay_pair(pair, output, plan, force, progress)
     report.warn(run.warnings)
     report.summarise(run, time.perf_counter() - began)

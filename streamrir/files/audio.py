@@ -38,6 +38,7 @@ class AudioFile:
         try:
             with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
                 self.samplerate: int = sound.samplerate
+                self.channels: int = sound.channels
                 self.columns = self._choose(channels, sound.channels)
                 damaged = bool(file.patch)
                 promised = sound.frames
@@ -65,9 +66,9 @@ class AudioFile:
     def duration_s(self) -> float:
         return self.frames / self.samplerate
 
-    def blocks(self, samplerate: int) -> Iterator[Array]:
-        """(frames, channels) blocks of varying length."""
-        resampler = Resampler(self.samplerate, samplerate, len(self.columns))
+    def blocks(self, samplerate: int | None = None) -> Iterator[Array]:
+        """(frames, channels) blocks of varying length, by default at the file's own rate."""
+        resampler = Resampler(self.samplerate, samplerate or self.samplerate, len(self.columns))
         for block in self._raw_blocks():
             yield resampler.process(block)
         yield resampler.finish()

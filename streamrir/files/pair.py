@@ -1,6 +1,7 @@
 """A recorded feed and mic, checked against each other and read side by side."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,11 @@ import numpy as np
 from streamrir.basics.clipping import mic_warnings
 from streamrir.basics.errors import InputError
 from streamrir.basics.signals import Array
-from streamrir.files.audio import AudioFile, BlockQueue, open_mono
+from streamrir.files.audio import AudioFile, BlockQueue, check_is_file, open_mono
+
+Progress = Callable[[float, float], None]  # seconds of audio done, and in all
+
+FEED_LEAD_S = 0.05  # resampling the feed up to the mic's end needs a little of what follows
 
 
 class Pair:
@@ -23,16 +28,18 @@ class Pair:
         mic_channels: Sequence[int] | None = None,
     ) -> None:
         self.feed = open_mono(feed, feed_channel, "say which is the feed with --feed-channel")
-        self.mic = AudioFile(mic, mic_channels)
-        if self.feed.path.samefile(self.mic.path):
+        check_is_file(Path(mic))
+        if self.feed.path.samefile(mic):
+            taken = {column + 1 for column in self.feed.columns}
             if mic_channels is None:
-                mic_channels = [column + 1 for column in self.mic.columns if column not in self.feed.columns]
-            if not mic_channels or {column + 1 for column in self.feed.columns} & set(mic_channels):
+                mic_channels = [channel for channel in range(1, self.feed.channels + 1) if channel not in taken]
+            if not mic_channels or taken & set(mic_channels):
                 raise InputError(
-                    f"{self.mic.path} is the same file and channel for both feed and mic; give two files, or "
+                    f"{mic} is the same file and channel for both feed and mic; give two files, or "
                     "choose channels with --feed-channel and --mic-channel."
                 )
-            self.mic = AudioFile(mic, mic_channels)
+        self.mic = AudioFile(mic, mic_channels)
+        self.rates = self.feed.samplerate, self.mic.samplerate
 
     def notes(self, samplerate: int) -> list[str]:
         """What the user should know about using this pair at a working rate."""
@@ -49,9 +56,11 @@ class Pair:
             )
         return notes
 
-    def blocks(self, samplerate: int, mic_lag: int = 0) -> Iterator[tuple[Array, Array]]:
-        """Equally long (frames,) and (frames, mics) blocks, with `mic_lag` frames of silence before the mic."""
-        feed = BlockQueue(self.feed.blocks(samplerate))
-        yield feed.take(mic_lag), np.zeros((mic_lag, len(self.mic.columns)), np.float32)
-        for mic in self.mic.blocks(samplerate):
-            yield feed.take(len(mic)), mic
+    def blocks(self, mic_lag: int = 0) -> Iterator[tuple[Array, Array]]:
+        """(frames,) and (frames, mics) at the files' own rates, with `mic_lag` frames of silence before the mic."""
+        feed, feed_frames, mic_frames = BlockQueue(self.feed.blocks()), 0, 0
+        for mic in chain([np.zeros((mic_lag, len(self.mic.columns)), np.float32)], self.mic.blocks()):
+            mic_frames += len(mic)
+            due = round((mic_frames / self.mic.samplerate + FEED_LEAD_S) * self.feed.samplerate)
+            yield feed.take(due - feed_frames), mic
+            feed_frames = due

@@ -13,7 +13,7 @@ import numpy as np
 from streamrir.basics.clipping import SignalStats, mic_warnings
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, require_bounded_lag
 from streamrir.basics.signals import Array
 from streamrir.files.audio import BlockQueue, open_mono
 from streamrir.files.output import WavWriter, check_output
@@ -22,9 +22,10 @@ from streamrir.live.duplex import Duplex
 from streamrir.live.sources import Noise, Source, amplitude
 from streamrir.live.worker import Worker
 from streamrir.motion.route import Route
-from streamrir.runs.session import Plan, Session
+from streamrir.runs.session import Session
 from streamrir.runs.writer import RAW_FILES, check_run_folder
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
+from streamrir.streaming.plan import Plan
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker
@@ -74,7 +75,8 @@ class LiveRig:
         force: bool = False,
     ) -> None:
         settings = Settings(samplerate, taps, method, omega, process_noise, measurement_noise)
-        self._plan = Plan(settings, route, start_after_s, delay)
+        require_bounded_lag(settings)
+        self._plan = Plan.for_run(settings, route, start_after_s, delay)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
         amplitude(level_db)
@@ -134,14 +136,15 @@ class LiveRig:
             for name in RAW_FILES:
                 if (self._folder / name).exists():
                     check_output(self._folder / name, self._force, inputs)
-            session = Session(self._folder, self._plan, self._mics, self._describe(), self._writer.publish)
+            rates = card.samplerate, card.samplerate
+            session = Session(self._folder, self._plan, self._mics, rates, self._describe(), self._writer.publish)
             self._session = stack.enter_context(closing(session))
             session.warn(self._file.notes if self._file else [])
             self._raw = [
                 stack.enter_context(WavWriter(self._folder / name, card.samplerate, channels))
                 for name, channels in zip(RAW_FILES, (1, self._mics), strict=True)
             ]
-            self._worker = Worker(session, card.samplerate, self._plan.settings.samplerate, self._mics)
+            self._worker = Worker(session, card.samplerate, self._mics)
             card.start(self._source())
             self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
             self._cleanup = stack.pop_all()

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamrir.basics.resampling import Resampler
 from streamrir.basics.signals import Array
 from streamrir.runs.session import Session
 
@@ -24,9 +23,8 @@ BEHIND = (
 class Worker:
     """`put` and `later` may be called from any thread. Only `run` touches the session."""
 
-    def __init__(self, session: Session, device_rate: int, working_rate: int, mics: int) -> None:
+    def __init__(self, session: Session, device_rate: int, mics: int) -> None:
         self._session, self._rate, self._channels = session, device_rate, 1 + mics
-        self._resampler = Resampler(device_rate, working_rate, self._channels)
         self._queue: deque[Array | int] = deque()  # audio as (frames, feed and mics), or a count of skipped frames
         self._actions: deque[Callable[[], None]] = deque()
         self._changed = threading.Condition()
@@ -70,7 +68,6 @@ class Worker:
         if self._abandoned:
             self._session.warn([BEHIND])
         else:
-            self._push(self._resampler.finish())
             self._session.finish()
 
     def _next(self) -> Array | int | Callable[[], None] | None:
@@ -85,7 +82,7 @@ class Worker:
 
     def _track(self, audio: Array) -> None:
         began, seconds = time.perf_counter(), len(audio) / self._rate
-        self._push(self._resampler.process(audio))
+        self._push(audio)
         self._frames += len(audio)
         memory = min(1, seconds / LOAD_MEMORY_S)
         self.load += memory * ((time.perf_counter() - began) / seconds - self.load)
@@ -97,7 +94,7 @@ class Worker:
         self._frames += frames
         while frames and not self._abandoned:
             piece = min(frames, round(PIECE_S * self._rate))
-            self._push(self._resampler.process(np.zeros((piece, self._channels), np.float32)))
+            self._push(np.zeros((piece, self._channels), np.float32))
             frames -= piece
 
     def _push(self, audio: Array) -> None:

@@ -1,36 +1,66 @@
-"""What every causal tracker offers, so that one can stand in for another."""
+"""What every method offers, so that nothing above has to ask which one it has."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 from streamrir.basics.signals import Array
+from streamrir.motion.route import Route
+
+
+class Block(NamedTuple):
+    """One block of audio, with as much of its past as the method asked for."""
+
+    feed: Array  # (feed_span,), ending with the block
+    mic: Array  # (mics, mic_span), likewise
+    start: int  # the block's first mic sample
+    heard: int  # how many of its samples count; the rest is padding
 
 
 class Step(NamedTuple):
-    """The outcome of one block."""
+    """What a method makes of one block."""
 
     sample: int  # the mic sample that `rirs` belongs to
     rirs: Array  # (mics, taps)
     delay_rates: Array  # (mics, taps), samples of delay gained a sample
     error_energy: Array  # (mics,), the expected |rirs − truth|²
-    residual: Array  # (mics, block): the mic less what was predicted before hearing it
+    residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
 
 
-class Tracker(Protocol):
-    feed_span: int  # how much feed a step needs, ending with the block
-    mic_span: int  # and how much of the mic signal
+class Method(ABC):
+    """Built from `(settings, mics, route)`. Every block gets one step, in order, at once or later."""
+
+    feed_span: int
+    mic_span: int
+
+    @abstractmethod
+    def push(self, block: Block) -> list[Step]:
+        """Take a block, and return the steps that are now final."""
+
+    def finish(self) -> list[Step]:
+        """The steps that are still owed, as no more audio will come."""
+        return []
+
+    @abstractmethod
+    def slide(self, taps: int) -> list[Step]:
+        """Move the state later by whole taps, because the feed's delay was cut by as many.
+
+        Returns any steps that this makes final.
+        """
+
+    @abstractmethod
+    def retime(self, times_s: Array) -> None:
+        """Give the route's waypoints other times."""
+
+    def adopt(self, route: Route) -> bool:
+        """Follow this route from now on and keep what was learned, or return False if that cannot be done."""
+        return False
 
     @property
     def warnings(self) -> list[str]:
         """What the user should be told."""
+        return []
 
-    def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
-        """Take `feed` (feed_span,) and `mic` (mics, mic_span) for the block that begins at sample `start`.
-
-        Only the block's first `heard` samples count; the rest is padding.
-        """
-
-    def retime(self, times_s: Array) -> None:
-        """Give the route's waypoints other times."""
-
-    def slide(self, taps: int) -> None:
-        """Move the state later by whole taps, because the feed's delay was cut by as many."""
+    @property
+    def figures(self) -> dict[str, Any]:
+        """What the method found out about the recording as a whole, by its key in run.json."""
+        return {}

@@ -51,6 +51,11 @@ def solve_positive(matrix: Array, values: Array) -> Array:
     return np.linalg.lstsq(matrix, values)[0] if failed else solution
 
 
+def by_tile(rows: Array, tiles: int) -> Array:
+    """View (rows, taps) as (tiles, rows, tile_taps)."""
+    return rows.reshape(len(rows), tiles, -1).transpose(1, 0, 2)
+
+
 class Covariance:
     """P, held as square tiles along its diagonal. One tile is the exact filter.
 
@@ -58,59 +63,73 @@ class Covariance:
     """
 
     def __init__(self, tiles: int, tile_taps: int) -> None:
-        self.tiles = np.zeros((tiles, tile_taps, tile_taps), np.float32)
+        self.shape = tiles, tile_taps, tile_taps
+        self._tiles = np.zeros((tiles, tile_taps, tile_taps), np.float32)
         self._owed_shifts = np.zeros(tiles * tile_taps, np.float32)
 
     @property
-    def diagonal(self) -> Array:
+    def _diagonal(self) -> Array:
         """A writable (tiles, tile_taps) view."""
-        return self.tiles.reshape(len(self.tiles), -1)[:, :: self.tiles.shape[1] + 1]
+        return self._tiles.reshape(len(self._tiles), -1)[:, :: self._tiles.shape[1] + 1]
 
     def trace(self) -> float:
-        return float(self.diagonal.sum())
+        return float(self._diagonal.sum())
+
+    def largest_variance(self) -> float:
+        return self._diagonal.max()
+
+    def add(self, tiles: Array) -> None:
+        self._tiles += tiles
+
+    def add_variance(self, variance: float | Array) -> None:
+        self._diagonal[:] += variance
+
+    def scale(self, factor: float) -> None:
+        self._tiles *= factor
+
+    def keep_only(self, kept: Array) -> None:
+        """Zero the rows and columns of the other taps. For a single tile."""
+        self._tiles[:, ~kept] = 0
+        self._tiles *= kept
 
     def reset(self, variance: float) -> None:
-        self.tiles[:] = 0
-        self.diagonal[:] = variance
+        self._tiles[:] = 0
+        self._diagonal[:] = variance
 
     def cap(self, largest_trace: float) -> None:
         """Stop the growth in directions that the feed never excites."""
         if (trace := self.trace()) > largest_trace:
-            self.tiles *= largest_trace / trace
-
-    def split(self, rows: Array) -> Array:
-        """View (rows, taps) as (tiles, rows, tile_taps)."""
-        return rows.reshape(len(rows), len(self.tiles), -1).transpose(1, 0, 2)
+            self.scale(largest_trace / trace)
 
     def times(self, rows: Array) -> Array:
         """C = X P."""
         product = np.empty_like(rows)
-        np.matmul(self.split(rows), self.tiles, out=self.split(product))
+        np.matmul(by_tile(rows, len(self._tiles)), self._tiles, out=by_tile(product, len(self._tiles)))
         return product
 
     def downdate(self, gains: Array) -> None:
         """P −= Gᵀ G."""
         # The copy steers numpy away from its symmetric product, which is slower at these sizes.
-        self.tiles -= self.split(gains).mT @ self.split(gains.copy())
+        self._tiles -= by_tile(gains, len(self._tiles)).mT @ by_tile(gains.copy(), len(self._tiles))
 
     def move(self, shifts: Array) -> Array | None:
         """P = A P Aᵀ, once enough shift is owed. Returns A's tiles if they were applied."""
         self._owed_shifts += shifts
         if np.abs(self._owed_shifts).max() < MOVE_AFTER_SAMPLES:
             return None
-        transition = warp_matrices(self._owed_shifts.clip(-MAX_SHIFT, MAX_SHIFT).reshape(len(self.tiles), -1))
-        moved = _banded_times(transition, _banded_times(transition, self.tiles).mT)
-        np.add(moved, moved.mT, out=self.tiles)
-        self.tiles /= 2
+        transition = warp_matrices(self._owed_shifts.clip(-MAX_SHIFT, MAX_SHIFT).reshape(len(self._tiles), -1))
+        moved = _banded_times(transition, _banded_times(transition, self._tiles).mT)
+        np.add(moved, moved.mT, out=self._tiles)
+        self._tiles /= 2
         self._owed_shifts[:] = 0
         return transition
 
     def slide(self, taps: int, new_variance: float) -> None:
         """Keep the variances only, as correlations cannot cross from tile to tile."""
-        variances = self.diagonal.ravel()
+        variances = self._diagonal.ravel()
         moved = slide(variances, taps) + new_variance * (1 - slide(np.ones(len(variances)), taps))
         self.reset(0)
-        self.diagonal[:] = moved.reshape(len(self.tiles), -1)
+        self._diagonal[:] = moved.reshape(len(self._tiles), -1)
 
 
 def _banded_times(warps: Array, matrices: Array) -> Array:

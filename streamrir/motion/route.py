@@ -99,6 +99,13 @@ class Route:
         return cls(stacked, times, samplerate, None, tuple(legs))
 
 
+def check_route(route: Route | None, mics: int | None = None) -> None:
+    if route is not None and not isinstance(route, Route):
+        raise InputError(f"route must be a Route, from Route.from_rirs or read_route, not {route!r}.")
+    if route and mics and route.rirs.shape[1] not in (1, mics):
+        raise InputError(f"The route's RIRs have {route.rirs.shape[1]} channels, but there are {mics} microphones.")
+
+
 def at_samplerate(route: Route, samplerate: int) -> Route:
     if route.samplerate == samplerate:
         return route

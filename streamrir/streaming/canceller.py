@@ -1,21 +1,22 @@
 """A linear echo canceller built on the adaptive tracker."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.alignment.aligner import Aligner
-from streamrir.basics.errors import InputError
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, TAIL_S, block_frames
+from streamrir.alignment.aligner import Timing
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, TAIL_S, Settings
 from streamrir.basics.signals import Array, whole_number
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.motion.route import Route, at_samplerate
-from streamrir.streaming.pipeline import Engine, check_route
+from streamrir.motion.route import Route
+from streamrir.streaming.pipeline import Outcome, Pipeline
+from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
 
 SAMPLERATE_RANGE_HZ = (8000, 48000)
 EARLY_S = 0.032  # the part of the echo path whose motion is tracked
 MAX_EARLY_TAPS = 768  # keeps 48 kHz in real time
-MAX_TAIL_S = 2.0
 # Echo is taken to exist once the delay is found, or the mic was predicted this well for this many blocks.
 # Until then the mic passes untouched, since a tracker that starts cold fits a little of anything.
 PROOF_DB = 3.0
@@ -45,23 +46,17 @@ class EchoCanceller(BlockProcessor):
         delay: int = 0,
         mics: int | None = None,
     ) -> None:
-        self._samplerate = whole_number("samplerate", samplerate, *SAMPLERATE_RANGE_HZ)
-        if not 0 <= tail_s <= MAX_TAIL_S:
-            raise InputError(f"tail_s must be from 0 to {MAX_TAIL_S} seconds, not {tail_s}.")
-        check_route(route, mics)
-        self._route = route and at_samplerate(route, self._samplerate)
-        self._tail_s, self._first_delay = tail_s, delay
-        super().__init__(block_frames(self._samplerate), mics, route)
+        super().__init__(canceller_plan(samplerate, route, tail_s, delay), mics)
 
     @property
     def delay(self) -> int:
         """Samples from the feed to tap 0 of `echo_path`."""
-        return self._aligner.delay
+        return self._pipeline.aligner.delay
 
     @property
     def echo_path(self) -> Array:
         """A copy of the current impulse response, (mics, taps), early part and tail together."""
-        return self._tracker.full_rirs
+        return _tracker(self._pipeline).full_rirs
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length; return the mic less its echo, shaped like `mic`, `latency` samples late.
@@ -72,31 +67,36 @@ class EchoCanceller(BlockProcessor):
         return self._process(feed, mic)
 
     def _begin(self, mics: int) -> None:
-        check_route(self._route, mics)
-        rate, taps = self._samplerate, early_taps(self._samplerate)
-        self._aligner = Aligner(rate, taps, mics, self._route, delay=self._first_delay, causal=True)
-        self._tracker = AdaptiveTracker(taps, mics, self._block, self._route, samplerate=rate, tail_s=self._tail_s)
-        self._engine = Engine(self._tracker, rate, mics)
+        self._gate = Gate(self._pipeline)
+
+    def _output(self, outcome: Outcome) -> Array:
+        return self._gate.output(outcome)
+
+
+class Gate:
+    """Passes the mic untouched until echo is known to exist, and the mic less its echo from then on."""
+
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
         self._blocks_predicted = 0
         self._cancelling = False
 
-    def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
-        (block,) = self._aligner.push(feed, mic)
-        if block.slide:
-            self._tracker.slide(block.slide)
-        if block.first_found and self._aligner.route:  # only now are the route's latency and gain known
-            self._tracker.adopt(self._aligner.route)
-        window = self._aligner.feed_for(block, self._tracker.feed_span)
-        [(estimate, _)] = self._engine.push(window, mic, block.start, heard)
-        clean = self._tracker.refined_residual.T
+    def output(self, outcome: Outcome) -> Array:
+        clean, mic = _tracker(self._pipeline).refined_residual.T, outcome.mic
         if self._cancelling:
-            return clean
-        predicted = estimate.echo_reduction_db.max() > PROOF_DB
+            return clean[: len(mic)]
+        predicted = outcome.estimate.echo_reduction_db.max() > PROOF_DB
         self._blocks_predicted = self._blocks_predicted + 1 if predicted else 0
-        self._cancelling = self._aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
-        fade_in = np.linspace(0, self._cancelling, len(mic), dtype=np.float32)[:, None]
-        return mic + fade_in * (clean - mic)
+        self._cancelling = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
+        fade_in = np.linspace(0, self._cancelling, len(clean), dtype=np.float32)[: len(mic), None]
+        return mic + fade_in * (clean[: len(mic)] - mic)
 
 
-def early_taps(samplerate: int) -> int:
-    return min(round(EARLY_S * samplerate), MAX_EARLY_TAPS)
+def canceller_plan(samplerate: int, route: Route | None, tail_s: float, delay: int) -> Plan:
+    rate = whole_number("samplerate", samplerate, *SAMPLERATE_RANGE_HZ)
+    taps = min(round(EARLY_S * rate), MAX_EARLY_TAPS)
+    return Plan(Settings(rate, taps, tail_s=tail_s), route, delay=delay, timing=Timing.CAUSAL)
+
+
+def _tracker(pipeline: Pipeline) -> AdaptiveTracker:
+    return cast(AdaptiveTracker, pipeline.method)

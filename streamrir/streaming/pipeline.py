@@ -1,73 +1,125 @@
-"""Runs the chosen tracker block by block, and turns its steps into estimates with health figures."""
+"""The one way from audio to estimates: resample, frame, align, run the method, add the health figures.
 
+Every decision falls at a fixed count of samples, so the result does not depend on how the audio is cut up.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
+from streamrir.alignment.aligner import AlignedBlock, Aligner, Timing
+from streamrir.alignment.diagnosis import PairCheck
 from streamrir.basics.blas import one_blas_thread
-from streamrir.basics.errors import InputError
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.settings import Settings
+from streamrir.basics.history import History
 from streamrir.basics.signals import Array
-from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.interface import Step, Tracker
-from streamrir.methods.paper.blockwise import PaperTracker
-from streamrir.motion.route import Route, at_samplerate
+from streamrir.methods.catalogue import build_method
+from streamrir.methods.interface import Block, Method, Step
+from streamrir.motion.route import check_route
 from streamrir.streaming.estimates import Estimate
-
-ECHO_MEMORY = 0.94  # a block; echo reduction is taken over about a quarter of a second
+from streamrir.streaming.health import Health
+from streamrir.streaming.intake import Intake
+from streamrir.streaming.plan import NEVER_S, Plan
 
 
 class Outcome(NamedTuple):
+    """All that is known of one block."""
+
     estimate: Estimate
-    residual: Array  # (heard, mics)
+    mic: Array  # (heard, mics), at the working rate
+    residual: Array  # likewise
 
 
-def check_route(route: Route | None, mics: int | None = None) -> None:
-    if route is not None and not isinstance(route, Route):
-        raise InputError(f"route must be a Route, from Route.from_rirs or read_route, not {route!r}.")
-    if route and mics and route.rirs.shape[1] not in (1, mics):
-        raise InputError(f"The route's RIRs have {route.rirs.shape[1]} channels, but there are {mics} microphones.")
+class Pipeline:
+    """For one recording, from one thread. `rates` are those of the feed and the mic, if not the working rate."""
 
+    def __init__(self, plan: Plan, mics: int, rates: tuple[int, int] | None = None) -> None:
+        check_route(plan.route, mics)
+        rate = plan.settings.samplerate
+        self._plan, self._mics = plan, mics
+        self._intake = Intake(*rates or (rate, rate), rate, mics)
+        self.aligner = Aligner(rate, plan.settings.taps, mics, plan.route, delay=plan.delay, timing=plan.timing)
+        self._check = PairCheck()
+        self._method: Method | None = None
+        self._waiting: deque[AlignedBlock] = deque()  # for their steps
+        self.first_delay = plan.delay  # as found, or as given
+        self.start_route(NEVER_S if plan.start_after_s is None else plan.start_after_s)
 
-def make_tracker(settings: Settings, mics: int, route: Route | None) -> Tracker:
-    check_route(route, mics)
-    shape = settings.taps, mics, settings.block, route and at_samplerate(route, settings.samplerate)
-    noises = {name: getattr(settings, name) for name in ("process_noise", "measurement_noise", "initial_covariance")}
-    if settings.method == "paper":
-        return PaperTracker(*shape, omega=settings.omega, fill_empty_rows=settings.fill_empty_rows, **noises)
-    return AdaptiveTracker(*shape, omega=settings.omega, samplerate=settings.samplerate, **noises)
+    @property
+    def method(self) -> Method:
+        """Built on first use, when the route has been fitted if it is going to be."""
+        return self._method or self._build()
 
+    @property
+    def warnings(self) -> list[str]:
+        return self.aligner.notes + (self._method.warnings if self._method else [])
 
-class Health:
-    """Adds the figures that a user without ground truth can judge an estimate by."""
+    def diagnosis(self) -> list[str]:
+        """What is wrong with the pair, judging by all of it so far."""
+        settings, delay = self._plan.settings, self._plan.delay
+        lags = range(delay, delay + settings.taps) if self._plan.timing is Timing.FIXED else None
+        return self._check.warnings(self.aligner.onset_lag, lags, settings.samplerate)
 
-    def __init__(self, samplerate: int, mics: int) -> None:
-        self._samplerate = samplerate
-        self._powers = np.zeros((2, mics))  # of the mic and of the residual
+    def start_route(self, start_after_s: float) -> None:
+        """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
+        if self._plan.route:
+            times_s = self._plan.route.times_s + start_after_s
+            self.aligner.retime(times_s)
+            if self._method:
+                self._method.retime(times_s)
 
-    def outcome(self, step: Step, mic: Array, heard: int, delay_samples: int) -> Outcome:
-        """`mic` is the block that `step` belongs to, as (mics, block)."""
-        both = np.array([mic, step.residual])
-        both -= both.sum(axis=2, keepdims=True) / mic.shape[1]  # a DC offset is no echo, and would hide it
-        self._powers = ECHO_MEMORY * self._powers + np.vecdot(both, both)
-        uncertainty = ratio_db(step.error_energy, np.vecdot(step.rirs, step.rirs) + step.error_energy)
-        reduction = ratio_db(*self._powers)
-        estimate = Estimate(
-            step.sample, self._samplerate, delay_samples, step.rirs, step.delay_rates, reduction, uncertainty
-        )
-        return Outcome(estimate, step.residual.T[:heard])
+    def push(self, feed: Array, mic: Array) -> Iterator[Outcome]:
+        """Take (frames,) and (frames, mics). The work is done as the outcomes are taken, so take them all."""
+        return self._take(*self._intake.push(feed, mic))
 
-
-class Engine:
-    def __init__(self, tracker: Tracker, samplerate: int, mics: int) -> None:
-        self.tracker = tracker
-        self._mic = np.zeros((mics, tracker.mic_span), np.float32)
-        self._health = Health(samplerate, mics)
-
-    def push(self, feed: Array, mic: Array, start: int, heard: int, delay_samples: int = 0) -> list[Outcome]:
-        """Take the tracker's span of feed and a (block, mics) `mic`. A causal tracker gives one outcome."""
-        self._mic = np.concatenate([self._mic[:, len(mic) :], mic.T], axis=1)
+    def finish(self) -> Iterator[Outcome]:
+        yield from self._take(*self._intake.finish())
+        yield from self._run(self.aligner.finish())
         with one_blas_thread():
-            step = self.tracker.step(feed, self._mic, start, heard)
-        return [self._health.outcome(step, mic.T, heard, delay_samples)]
+            outcomes = self._outcomes(self.method.finish())
+        yield from outcomes
+
+    def _take(self, feed: Array, mic: Array) -> Iterator[Outcome]:
+        self._check.add(feed, mic)
+        return self._run(self.aligner.push(feed, mic))
+
+    def _run(self, blocks: Iterable[AlignedBlock]) -> Iterator[Outcome]:
+        for block in blocks:
+            with one_blas_thread():
+                outcomes = self._realign(block) + self._advance(block)
+            yield from outcomes
+
+    def _realign(self, block: AlignedBlock) -> list[Outcome]:
+        """Tell the method of a new delay or a newly fitted route."""
+        if block.first_found:
+            self.first_delay = block.delay
+        if not self._method:
+            return []
+        outcomes = self._outcomes(self._method.slide(block.slide)) if block.slide else []
+        if block.first_found:
+            route = self.aligner.route
+            if self._plan.timing is not Timing.CAUSAL or (route and not self._method.adopt(route)):
+                outcomes += self._outcomes(self._method.finish())
+                self._build()
+        return outcomes
+
+    def _advance(self, block: AlignedBlock) -> list[Outcome]:
+        method = self.method
+        self._waiting.append(block)
+        self._past_mic.append(block.mic)
+        mic = self._past_mic.read(self._past_mic.end - method.mic_span, self._past_mic.end).T.copy()
+        feed = self.aligner.feed_for(block, method.feed_span)
+        return self._outcomes(method.push(Block(feed, mic, block.start, block.heard)))
+
+    def _build(self) -> Method:
+        self._method = build_method(self._plan.settings, self._mics, self.aligner.route)
+        self._past_mic = History(self._method.mic_span, self._mics)
+        self._health = Health(self._plan.settings.samplerate, self._mics)
+        return self._method
+
+    def _outcomes(self, steps: list[Step]) -> list[Outcome]:
+        outcomes = []
+        for step in steps:
+            block = self._waiting.popleft()
+            estimate = self._health.estimate(step, block.mic.T, block.delay)
+            outcomes.append(Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard]))
+        return outcomes

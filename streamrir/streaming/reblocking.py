@@ -1,68 +1,42 @@
 """What the stream and the canceller share: any block size, a fixed latency, `flush` and `reset`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.basics.signals import MAX_MICS, Array, as_pair, whole_number
-from streamrir.motion.route import Route
-
-
-class FixedLatency:
-    """Runs `process_block(feed, mic, heard) -> output` on whole blocks, for input of any length.
-
-    The output is as long as the input and always `block − 1` frames late: the least that works.
-    """
-
-    def __init__(self, block: int, mics: int, process_block: Callable[[Array, Array, int], Array]) -> None:
-        self._block, self._process_block = block, process_block
-        self._feed, self._mic = np.zeros(block, np.float32), np.zeros((block, mics), np.float32)
-        self._filled = 0
-        self._ready = np.zeros((block - 1, mics), np.float32)
-
-    def process(self, feed: Array, mic: Array) -> Array:
-        outputs, taken = [self._ready], 0
-        while taken < len(feed):
-            count = min(self._block - self._filled, len(feed) - taken)
-            self._feed[self._filled : self._filled + count] = feed[taken : taken + count]
-            self._mic[self._filled : self._filled + count] = mic[taken : taken + count]
-            taken += count
-            self._filled = (self._filled + count) % self._block
-            if not self._filled:
-                outputs.append(self._process_block(self._feed.copy(), self._mic.copy(), self._block))
-        output = np.concatenate(outputs)
-        self._ready = output[len(feed) :].copy()
-        return output[: len(feed)]
-
-    def flush(self) -> Array:
-        """The last `block − 1` frames of output."""
-        if not self._filled:
-            return self._ready
-        self._feed[self._filled :] = self._mic[self._filled :] = 0
-        last = self._process_block(self._feed, self._mic, self._filled)
-        return np.concatenate([self._ready, last[: self._filled]])
+from streamrir.motion.route import check_route
+from streamrir.streaming.pipeline import Outcome, Pipeline
+from streamrir.streaming.plan import Plan
 
 
 class BlockProcessor(ABC):
-    def __init__(self, block: int, mics: int | None, route: Route | None) -> None:
-        self._block = block
+    """A pipeline whose output is as long as its input, and always `latency` samples late."""
+
+    def __init__(self, plan: Plan, mics: int | None) -> None:
+        self._plan = plan
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
+        check_route(plan.route, self._mics)
+        self._channels = self._mics or (plan.route.rirs.shape[1] if plan.route else 1)
         self._flat, self._flushed = True, False
-        self._restart(self._mics or (route.rirs.shape[1] if route else 1))
+        self.reset()
 
     @property
     def latency(self) -> int:
         """How many samples late the output is; under 16 ms."""
-        return self._block - 1
+        return self._plan.settings.block - 1
 
     def flush(self) -> Array:
         """End the recording: use the last samples, and return the last `latency` of the output.
 
         What was estimated stays readable. The next `process` begins a new recording.
         """
-        rest = np.zeros((self.latency, self._channels), np.float32) if self._flushed else self._framer.flush()
+        if self._flushed:
+            rest = np.zeros((self.latency, self._channels), np.float32)
+        else:
+            rest = self._take(self._pipeline.finish(), self.latency)
         self._flushed = True
         return rest[:, 0] if self._flat and self._channels == 1 else rest
 
@@ -76,18 +50,25 @@ class BlockProcessor(ABC):
             if self._flushed or mic_block.shape[1] != self._channels:
                 self._restart(mic_block.shape[1])
             self._mics, self._flat = self._channels, np.ndim(mic) == 1
-            mic_block = self._framer.process(feed_block, mic_block)
+            mic_block = self._take(self._pipeline.push(feed_block, mic_block), len(feed_block))
         return mic_block.reshape(np.shape(mic))
 
     def _restart(self, mics: int) -> None:
+        """Cheap, as a pipeline builds its method only when that is first needed."""
+        self._pipeline = Pipeline(self._plan, mics)
+        self._channels, self._ready = mics, np.zeros((self.latency, mics), np.float32)
+        self._flushed = False
         self._begin(mics)
-        self._framer = FixedLatency(self._block, mics, self._process_block)
-        self._channels, self._flushed = mics, False
+
+    def _take(self, outcomes: Iterable[Outcome], frames: int) -> Array:
+        output = np.concatenate([self._ready, *map(self._output, outcomes)], dtype=np.float32)
+        self._ready = output[frames:].copy()
+        return output[:frames]
 
     @abstractmethod
     def _begin(self, mics: int) -> None:
         """Set up for a new recording."""
 
     @abstractmethod
-    def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
-        """Turn one whole block, of which the first `heard` frames are real, into (block, mics) output."""
+    def _output(self, outcome: Outcome) -> Array:
+        """One block's (heard, mics) output."""

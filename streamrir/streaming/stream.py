@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.history import History
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, require_bounded_lag
 from streamrir.basics.signals import Array
-from streamrir.motion.route import Route, at_samplerate
+from streamrir.motion.route import Route
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
-from streamrir.streaming.pipeline import Engine, check_route, make_tracker
+from streamrir.streaming.pipeline import Outcome
+from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
 
 
@@ -47,13 +47,12 @@ class RIRStream(BlockProcessor):
         initial_covariance: float | None = None,
         fill_empty_rows: bool | None = None,
     ) -> None:
-        self._settings = Settings(
+        settings = Settings(
             samplerate, taps, method, omega, process_noise, measurement_noise, initial_covariance, fill_empty_rows
         )
-        check_route(route, mics)
-        self._route = route and at_samplerate(route, self._settings.samplerate)
-        self._writer = EstimateWriter(EstimateRing(self._settings.samplerate, self._settings.taps))
-        super().__init__(self._settings.block, mics, route)
+        require_bounded_lag(settings)
+        self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
+        super().__init__(Plan(settings, route), mics)
 
     @property
     def estimates(self) -> EstimateRing:
@@ -63,7 +62,7 @@ class RIRStream(BlockProcessor):
     @property
     def warnings(self) -> list[str]:
         """What the tracker has to tell, such as that the route does not fit."""
-        return list(self._engine.tracker.warnings)
+        return self._pipeline.warnings
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length and return the residual, shaped like `mic` and `latency` samples late.
@@ -74,17 +73,11 @@ class RIRStream(BlockProcessor):
         return self._process(feed, mic)
 
     def _begin(self, mics: int) -> None:
-        self._engine = Engine(make_tracker(self._settings, mics, self._route), self._settings.samplerate, mics)
-        self._feed = History(self._engine.tracker.feed_span)
         self._writer.begin(mics)
 
-    def _process_block(self, feed: Array, mic: Array, heard: int) -> Array:
-        start = self._feed.end
-        self._feed.append(feed)
-        window = self._feed.read(self._feed.end - self._engine.tracker.feed_span, self._feed.end)
-        [(estimate, residual)] = self._engine.push(window, mic, start, heard)
-        self._writer.publish(estimate)
-        return residual
+    def _output(self, outcome: Outcome) -> Array:
+        self._writer.publish(outcome.estimate)
+        return outcome.residual
 
 
 def track_whole(stream: RIRStream, feed: Array, mic: Array) -> tuple[Array, Array]:

@@ -7,14 +7,15 @@ import pytest
 from streamrir import open_run
 from streamrir.basics.settings import Settings
 from streamrir.live.worker import BACKLOG_S, Worker
-from streamrir.runs.session import Plan, Session
+from streamrir.runs.session import Session
 from streamrir.simulation import white_noise
+from streamrir.streaming.plan import Plan
 from tests.scenes import RATE, delayed
 
 
 def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path):
-    session = Session(tmp_path, Plan(Settings(taps=128), delay=0), 1, {})
-    worker = Worker(session, RATE, RATE, 1)
+    session = Session(tmp_path, Plan.for_run(Settings(taps=128), None, 0, delay=0), 1, (RATE, RATE), {})
+    worker = Worker(session, RATE, 1)
     feed = np.float32(white_noise(RATE))
     mic = delayed(feed, 50)[:, None]
     tracemalloc.start()

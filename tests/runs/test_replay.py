@@ -9,7 +9,6 @@ from scipy.signal import butter, fftconvolve, resample_poly, sosfiltfilt
 
 from apps.benchmark.voices import babble
 from streamrir import Route, replay
-from streamrir.alignment.aligner import Aligner
 from streamrir.simulation import white_noise
 from tests.scenes import RATE, delayed, moving, power_db, record, run_errors, still, wandering, write_pair
 
@@ -46,18 +45,6 @@ def test_a_jump_is_found_within_two_seconds_and_logged(tmp_path, jump):
     assert 3 < jumped["time_s"] < 5
     assert "jumped" in run.warnings[0]
     assert run_errors(scene, run, 1000 + jump)[-40:].max() < -25
-
-
-@pytest.mark.parametrize("ppm", [-200, 20, 200])
-def test_ten_minutes_of_drift_never_push_the_direct_sound_out(ppm):
-    rate, taps = 8000, 256
-    feed, now = white_noise(600 * rate), np.arange(600 * rate)
-    lags = 400 + ppm * 1e-6 * now
-    aligner = Aligner(rate, taps, 1)
-    direct = [
-        lags[block.start] - block.delay for block in aligner.push(feed, np.interp(now - lags, now, feed)[:, None])
-    ]
-    assert 8 < min(direct) <= max(direct) < taps / 2
 
 
 @pytest.mark.parametrize("method", ["adaptive", "paper", "smooth"])

@@ -1,4 +1,5 @@
 import tracemalloc
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from streamrir import EchoCanceller, RIRStream, Route
+from streamrir.streaming import pipeline
 from tests.scenes import RATE, moving
 
 MAKERS = {
@@ -148,3 +150,10 @@ def test_the_hosts_blas_threads_are_left_as_they_were():
     with threadpool_limits(2):
         whole(RIRStream(RATE, 64))
         assert {each["num_threads"] for each in threadpool_info()} == {2}
+
+
+@pytest.mark.parametrize("make", [RIRStream, EchoCanceller])
+def test_the_method_is_built_once_whatever_the_first_block_holds(make):
+    with patch.object(pipeline, "build_method", wraps=pipeline.build_method) as build:
+        make().process(FEED, np.column_stack([MIC, MIC]))
+    assert build.call_count == 1

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.kalman import Covariance
+from streamrir.methods.kalman import by_tile
 
 SHAPES = 3
 # Weights are the share of the RIR's energy that is renewed in a block.
@@ -38,24 +38,27 @@ SLOPE_FLOOR = 1e-3  # of the expected RIR energy, so that Q does not vanish with
 
 
 class ProcessNoise:
-    def __init__(self, covariance: Covariance, mics: int) -> None:
-        self._covariance = covariance
-        tiles, size, _ = covariance.tiles.shape
+    def __init__(self, tiles: int, size: int, mics: int) -> None:
         self._lags = np.abs(np.arange(size) - np.arange(size)[:, None])
         self._correction_taper = np.maximum(0, 1 - self._lags / CORRECTION_REACH_TAPS).astype(np.float32)
         self._corrections = np.zeros((mics, tiles * size), np.float32)
-        self._correction_shape = np.zeros_like(covariance.tiles)
-        self._envelope_shape = np.zeros_like(covariance.tiles)
+        self._correction_shape = np.zeros((tiles, size, size), np.float32)
+        self._envelope_shape = np.zeros((tiles, size, size), np.float32)
         self._scales = np.zeros(SHAPES)
-        self.sensitivities = np.zeros((mics, SHAPES, tiles * size), np.float32)  # ψ
-        self.weights = np.array(START_WEIGHTS)
+        self._sensitivities: Array = np.zeros((mics, SHAPES, tiles * size), np.float32)  # ψ
+        self._weights = np.array(START_WEIGHTS)
+
+    @property
+    def sensitivities(self) -> Array:
+        """ψ, as (mics, shapes, taps)."""
+        return self._sensitivities
 
     def restart(self) -> None:
-        self.weights = np.array(COLD_WEIGHTS)
-        self._corrections[:] = self._correction_shape[:] = self.sensitivities[:] = 0
+        self._weights = np.array(COLD_WEIGHTS)
+        self._corrections[:] = self._correction_shape[:] = self._sensitivities[:] = 0
 
-    def add_to_covariance(self, slopes: Array, rir_energy: float) -> None:
-        """P += Q, for RIRs with these (mics, taps) slopes."""
+    def terms(self, slopes: Array, rir_energy: float) -> tuple[Array, Array, float]:
+        """Q for RIRs with these (mics, taps) slopes: the tiles of its first two terms, and the third's variance."""
         taps, size = slopes.shape[1], len(self._lags)
         power = np.convolve(np.vecdot(slopes.T, slopes.T) / len(slopes), _ENVELOPE_WINDOW, "same")
         slope_energy = max(float(power.sum()), SLOPE_FLOOR * rir_energy)
@@ -65,11 +68,9 @@ class ProcessNoise:
 
         correction_energy = float(np.einsum("tii->", self._correction_shape))
         correction_scale = slope_energy / max(correction_energy, slope_energy * 1e-20, TINY)
-        self._scales = self.weights * (correction_scale, 1, rir_energy / taps)
+        self._scales = self._weights * (correction_scale, 1, rir_energy / taps)
         first, second, third = self._scales.tolist()
-        self._covariance.tiles += first * self._correction_shape
-        self._covariance.tiles += second * self._envelope_shape
-        self._covariance.diagonal[:] += third
+        return first * self._correction_shape, second * self._envelope_shape, third
 
     def weigh(self, evidence: Array, innovation_ratio: float, informative: float) -> None:
         """Move the weights.
@@ -82,19 +83,19 @@ class ProcessNoise:
         )
         # In a pause the weights would only wander, but plain evidence of a change counts even then.
         plain = WEIGHT_STEP * (evidence - evidence.clip(-PLAIN_EVIDENCE, PLAIN_EVIDENCE))
-        self.weights = (self.weights * np.exp(informative * change + (1 - informative) * plain)).clip(*WEIGHT_RANGE)
+        self._weights = (self._weights * np.exp(informative * change + (1 - informative) * plain)).clip(*WEIGHT_RANGE)
 
-    def remember(self, corrections: Array, scores: Array) -> None:
-        """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e."""
-        split = self._covariance.split
-        self.sensitivities *= SENSITIVITY_MEMORY
+    def remember(self, corrections: Array, scores: Array, filtered_sensitivities: Array) -> None:
+        """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e, and ψ after its update."""
+        tiles = len(self._correction_shape)
+        self._sensitivities = SENSITIVITY_MEMORY * filtered_sensitivities
         for index, shape in enumerate([self._correction_shape, self._envelope_shape]):
-            pull = (split(scores) @ shape).transpose(1, 0, 2).reshape(scores.shape)
-            self.sensitivities[:, index] += self._scales[index] * pull
-        self.sensitivities[:, 2] += self._scales[2] * scores
+            pull = (by_tile(scores, tiles) @ shape).transpose(1, 0, 2).reshape(scores.shape)
+            self._sensitivities[:, index] += self._scales[index] * pull
+        self._sensitivities[:, 2] += self._scales[2] * scores
 
         self._corrections = CORRECTION_MEMORY * self._corrections + corrections
-        recent = split(self._corrections)
+        recent = by_tile(self._corrections, tiles)
         outer = recent.mT * recent if len(corrections) == 1 else recent.mT @ recent.copy()
         self._correction_shape *= SHAPE_MEMORY
         outer *= self._correction_taper

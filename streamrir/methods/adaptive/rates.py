@@ -15,7 +15,7 @@ Only this small stage belongs to one microphone, which is why several can share 
 import numpy as np
 
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.kalman import solve_positive
+from streamrir.methods.kalman import by_tile, solve_positive
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
 START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
@@ -48,13 +48,24 @@ class RateLearner:
         self._weights[:, ROUTE] = 1
         self._covariance = np.tile(self._start_covariance, (mics, 1, 1))  # Σ
         self._information = _inverse(self._covariance)
-        self.sensitivities = np.zeros_like(self._basis)  # Uᵀ
+        self._sensitivities = np.zeros_like(self._basis)
 
     @property
     def rates(self) -> Array:
         """u, as (mics, taps)."""
         rates = (self._weights.astype(np.float32)[:, None] @ self._basis)[:, 0]
         return rates.clip(-MAX_RATE, MAX_RATE)
+
+    @property
+    def sensitivities(self) -> Array:
+        """Uᵀ, as (mics, rates, taps)."""
+        return self._sensitivities
+
+    def move(self, transition: Array) -> None:
+        """Take U through the tiles of A that P has just gone through."""
+        rows = self._sensitivities.reshape(-1, self._sensitivities.shape[2])
+        moved = by_tile(rows, len(transition)) @ transition.mT
+        self._sensitivities = moved.transpose(1, 0, 2).reshape(self._sensitivities.shape)
 
     def follow_route(self, rates: Array) -> None:
         self._basis[:, ROUTE] = rates
@@ -65,7 +76,7 @@ class RateLearner:
         self.turn_corner()
 
     def restart(self, which: Array) -> None:
-        self._weights[which, KNOTS] = self.sensitivities[which] = 0
+        self._weights[which, KNOTS] = self._sensitivities[which] = 0
         self._covariance[which] = self._start_covariance
         self._information = _inverse(self._covariance)
 
@@ -73,29 +84,33 @@ class RateLearner:
         """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
         trust = self._weights[:, ROUTE, None].clip(0, 1)
         self._weights[:, KNOTS] *= 1 - trust
-        self.sensitivities[:] = 0  # the new doubt about θ is no doubt about the way here
+        self._sensitivities[:] = 0  # the new doubt about θ is no doubt about the way here
         self._covariance += trust[:, :, None] * self._start_covariance
 
     def slide(self, taps: int) -> None:
         knots, span = self._weights.shape[1] - 2, self._basis.shape[2]
         places = np.linspace(0, span - 1, knots)
         self._weights[:, KNOTS] = [np.interp(places - taps, places, each) for each in self._weights[:, KNOTS]]
-        self.sensitivities[:] = 0
+        self._sensitivities[:] = 0
 
     def predict(self, rirs: Array, rates: Array, slopes: Array, samples: int) -> None:
         """Account for a warp of `samples` by rates that are not known exactly."""
-        self.sensitivities += (samples * slopes)[:, None] * self._basis
+        self._sensitivities += (samples * slopes)[:, None] * self._basis
         carried = self._memory[:, None] * self._covariance
         mean_square = np.vecdot(rates * slopes, rates * slopes) / (np.vecdot(slopes, slopes) + TINY)
         noise = (RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR)[:, None, None] * self._knot_shape
         self._covariance = carried * self._memory + noise + self._other_noise
         self._information = _inverse(self._covariance)
-        self.sensitivities = (self._information @ carried).astype(np.float32) @ self.sensitivities
-        self.sensitivities[:, GAIN] = rirs
+        self._sensitivities = (self._information @ carried).astype(np.float32) @ self._sensitivities
+        self._sensitivities[:, GAIN] = rirs
         self._weights *= self._memory
 
-    def correct(self, effects: Array, innovations: Array) -> Array:
-        """Take Mᵀ (mics, rates, observations) and w (mics, observations); return δθ as (mics, 1, rates)."""
+    def correct(self, effects: Array, innovations: Array, filtered_sensitivities: Array) -> Array:
+        """Take Mᵀ (mics, rates, observations), w (mics, observations) and Uᵀ after the first stage's update.
+
+        Returns δθ as (mics, 1, rates).
+        """
+        self._sensitivities = filtered_sensitivities
         precise = effects.astype(float)
         covariance = _inverse(self._information + precise @ precise.mT)
         self._covariance = (covariance + covariance.mT) / 2
@@ -106,7 +121,7 @@ class RateLearner:
 
     def error_energy(self) -> Array:
         """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
-        return np.vecdot(self._covariance.astype(np.float32) @ self.sensitivities, self.sensitivities).sum(axis=1)
+        return np.vecdot(self._covariance.astype(np.float32) @ self._sensitivities, self._sensitivities).sum(axis=1)
 
 
 def _inverse(matrices: Array) -> Array:

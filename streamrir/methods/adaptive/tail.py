@@ -57,12 +57,18 @@ class Tail:
     def rirs(self) -> Array:
         return irfft(self._weights)[..., : self._size].reshape(len(self._weights), -1)
 
-    @rirs.setter
-    def rirs(self, rirs: Array) -> None:
+    def replace(self, rirs: Array) -> None:
+        """Take these taps, and keep the variances."""
         self._weights = rfft(rirs.reshape(len(rirs), -1, self._size), self._frame)
 
+    def move_toward(self, known: Array, trust: Array) -> None:
+        """`trust` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
+        rirs = self.rirs
+        rirs += trust * known.any(axis=1, keepdims=True) * (known - rirs)
+        self.replace(rirs)
+
     def start_from(self, rirs: Array) -> None:
-        self.rirs = rirs
+        self.replace(rirs)
         self._variances = KNOWN_SHARE * _power(self._weights)
 
     def restart(self, which: Array, rir_energies: Array) -> None:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.settings import TAIL_S
+from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.guide import Guide
 from streamrir.methods.adaptive.level import Level
@@ -23,7 +23,7 @@ from streamrir.methods.adaptive.rates import RateLearner
 from streamrir.methods.adaptive.rumble import Rumble
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
-from streamrir.methods.interface import Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, regressors
 from streamrir.motion.route import Route
 from streamrir.motion.warp import slide, slope, warp
@@ -49,35 +49,24 @@ def size_for(taps: int, observations_per_s: float) -> _Size:
     return next(size for size in SIZES if taps * observations_per_s <= size.budget)
 
 
-class AdaptiveTracker:
-    def __init__(
-        self,
-        taps: int,
-        mics: int,
-        block: int,
-        route: Route | None,
-        *,
-        samplerate: int,
-        omega: int = 1,
-        process_noise: float | None = None,
-        measurement_noise: float | None = None,
-        initial_covariance: float | None = None,
-        tail_s: float = TAIL_S,
-    ) -> None:
-        size = size_for(taps, samplerate / omega)
+class AdaptiveTracker(Method):
+    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+        taps, block, samplerate = settings.taps, settings.block, settings.samplerate
+        size = size_for(taps, samplerate / settings.omega)
         tiles = max(1, round(taps / size.tile_taps))
-        self._covariance = Covariance(tiles, -(-taps // tiles))
-        self._taps, self._state_taps = taps, self._covariance.diagonal.size
-        self._block, self._omega = block, omega
-        self._fixed_process_noise, self._initial_covariance = process_noise, initial_covariance
+        tile_taps = -(-taps // tiles)
+        self._covariance = Covariance(tiles, tile_taps)
+        self._taps, self._state_taps = taps, tiles * tile_taps
+        self._block, self._omega = block, settings.omega
+        self._fixed_process_noise, self._initial_covariance = settings.process_noise, settings.initial_covariance
         self.mic_span = block + WHITENING_ORDER
-        self._tail = Tail(mics, round(tail_s * samplerate), block, self.mic_span, samplerate)
+        self._tail = Tail(mics, round(settings.tail_s * samplerate), block, self.mic_span, samplerate)
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((mics, self._state_taps), np.float32)
         self._rates = RateLearner(self._state_taps, mics, samplerate, size.most_knots)
-        self._process_noise = ProcessNoise(self._covariance, mics)
-        self._noise = MeasurementNoise(mics, block, measurement_noise)
+        self._process_noise = ProcessNoise(tiles, tile_taps, mics)
+        self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
         self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
         self._guide = Guide(route, mics, self._state_taps) if route else None
@@ -102,19 +91,24 @@ class AdaptiveTracker:
         self._direction *= -1
         self._tail.turn_around()
 
-    def adopt(self, route: Route) -> None:
-        """Follow this route from now on, keeping what has been learned."""
+    def adopt(self, route: Route) -> bool:
         self._guide = Guide(route, len(self._rirs), self._state_taps, check_start=False)
         self._rates.trust_route()
+        return True
 
     def retime(self, times_s: Array) -> None:
         if self._guide:
             self._guide.retime(times_s)
 
-    def slide(self, taps: int) -> None:
-        self._rirs, self._tail.rirs = np.split(slide(self.full_rirs, taps), [self._state_taps], axis=1)
+    def slide(self, taps: int) -> list[Step]:
+        self._rirs, late = np.split(slide(self.full_rirs, taps), [self._state_taps], axis=1)
+        self._tail.replace(late)
         self._covariance.slide(taps, self._shared(self._level.rir_energies) / self._state_taps)
         self._rates.slide(taps)
+        return []
+
+    def push(self, block: Block) -> list[Step]:
+        return [self.step(*block)]
 
     def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
         centre, block = start + self._block // 2, slice(WHITENING_ORDER, None)
@@ -185,26 +179,26 @@ class AdaptiveTracker:
         early = warp(early, shifts_since)
         trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None]
         self._rirs = self._rirs + trust * (early - self._rirs)
-        self._tail.rirs += trust * late.any(axis=1, keepdims=True) * (late - self._tail.rirs)
-        self._covariance.tiles *= max(1 - float(trust.min()), LEAST_KEPT_DOUBT)
+        self._tail.move_toward(late, trust)
+        self._covariance.scale(max(1 - float(trust.min()), LEAST_KEPT_DOUBT))
 
     def _move_covariance(self, shifts: Array, slopes: Array) -> None:
         # A shared P moves, at each tap, with the microphones that have sound there.
         weights = (self._noise.balance * slopes) ** 2 + np.float32(TINY)
         transition = self._covariance.move(np.sum(shifts * weights, axis=0) / weights.sum(axis=0))
         if transition is not None:
-            sensitivities = self._rates.sensitivities
-            moved = self._covariance.split(sensitivities.reshape(-1, self._state_taps)) @ transition.mT
-            self._rates.sensitivities = moved.transpose(1, 0, 2).reshape(sensitivities.shape)
+            self._rates.move(transition)
 
     def _grow_covariance(self, slopes: Array) -> None:
         rir_energy = self._shared(self._level.rir_energies)
         if self._fixed_process_noise is None:
-            self._process_noise.add_to_covariance(self._noise.balance * slopes, rir_energy)
+            *shaped, white = self._process_noise.terms(self._noise.balance * slopes, rir_energy)
+            for tiles in shaped:
+                self._covariance.add(tiles)
         else:
-            self._covariance.diagonal[:] += self._fixed_process_noise * self._block / self._omega
-        variances = self._covariance.diagonal
-        variances += ROUNDING_SHARE * variances.max()
+            white = self._fixed_process_noise * self._block / self._omega
+        self._covariance.add_variance(white)
+        self._covariance.add_variance(ROUNDING_SHARE * self._covariance.largest_variance())
         self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(np.vecdot(self._rirs, self._rirs))))
 
     def _echo(self, spectrum: Array, rates: Array, slopes: Array) -> Array:

@@ -37,14 +37,12 @@ class Update:
         whitened, roots = self._filter(states, rows, errors)
 
         # The rows of `whitened` are w, −L⁻¹ X ψ and −Mᵀ.
-        rate_change = self._rates.correct(-whitened[:, RATES], whitened[:, CORRECTION])
+        rate_change = self._rates.correct(-whitened[:, RATES], whitened[:, CORRECTION], states[:, RATES] / balance)
         corrections = states[:, CORRECTION] + (rate_change @ states[:, RATES])[:, 0]
         innovations = whitened[:, CORRECTION] + (rate_change @ whitened[:, RATES])[:, 0]
-        self._rates.sensitivities = states[:, RATES] / balance
-        self._process_noise.sensitivities = states[:, WEIGHTS]
 
         solved = self._tune_noises(innovations, -whitened[:, WEIGHTS], roots)
-        self._process_noise.remember(corrections, solved @ rows)
+        self._process_noise.remember(corrections, solved @ rows, states[:, WEIGHTS])
         return corrections / self._noise.balance
 
     def _filter(self, states: Array, rows: Array, errors: Array) -> tuple[Array, list[tuple[Array, float]]]:

@@ -10,8 +10,9 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
+from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array
-from streamrir.methods.interface import Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, inverse_root, regressors
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.warp import slide, warp
@@ -28,37 +29,24 @@ FILL_ABOVE_SHARE = 0.02
 CALIBRATION_MEMORY = 0.95  # a chunk; smooths the measured scale of P over about 20 chunks
 
 
-class PaperTracker:
+class PaperTracker(Method):
     """Microphones share one filter unless the route gives each its own transition."""
 
-    def __init__(
-        self,
-        taps: int,
-        mics: int,
-        block: int,
-        route: Route | None,
-        *,
-        omega: int = 1,
-        process_noise: float | None = None,
-        measurement_noise: float | None = None,
-        initial_covariance: float | None = None,
-        fill_empty_rows: bool | None = None,
-    ) -> None:
-        self.feed_span, self.mic_span = block + taps - 1, block
-        self.warnings: list[str] = []
-        self._taps = taps
-        q = PAPER_PROCESS_NOISE if process_noise is None else process_noise
-        if initial_covariance is None:
-            initial_covariance = q if route else COLD_VARIANCE * q
+    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+        self._taps = taps = settings.taps
+        self.feed_span, self.mic_span = settings.block + taps - 1, settings.block
+        q = PAPER_PROCESS_NOISE if settings.process_noise is None else settings.process_noise
+        variance = settings.initial_covariance
+        if variance is None:
+            variance = q if route else COLD_VARIANCE * q
         rirs = waypoint_rirs(route, 0, mics, taps) if route else np.zeros((mics, taps), np.float32)
-        self._filters = [
-            _BlockFilter(
-                group, _Motion(route, channel, taps, fill_empty_rows), omega, q, measurement_noise, initial_covariance
-            )
-            for channel, group in enumerate(np.split(rirs, route.rirs.shape[1] if route else 1))
-        ]
+        self._filters = []
+        for channel, group in enumerate(np.split(rirs, route.rirs.shape[1] if route else 1)):
+            motion = _Motion(route, channel, taps, settings.fill_empty_rows)
+            self._filters.append(_BlockFilter(group, motion, settings.omega, q, settings.measurement_noise, variance))
 
-    def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
+    def push(self, block: Block) -> list[Step]:
+        feed, mic, start, heard = block
         rows = regressors(feed, self._taps)
         residual = np.zeros_like(mic)
         groups = len(self._filters)
@@ -67,16 +55,16 @@ class PaperTracker:
                 chunk = slice(first, min(first + CHUNK, heard))
                 out[:, chunk] = each.advance(np.ascontiguousarray(rows[chunk]), signal[:, chunk], start + first)
         rirs, rates, errors = (np.concatenate(part) for part in zip(*(f.state() for f in self._filters), strict=True))
-        return Step(start + heard - 1, rirs, rates, errors, residual)
+        return [Step(start + heard - 1, rirs, rates, errors, residual)]
 
     def retime(self, times_s: Array) -> None:
         for each in self._filters:
             each.motion.retime(times_s)
 
-    def slide(self, taps: int) -> None:
+    def slide(self, taps: int) -> list[Step]:
         for each in self._filters:
-            each.rirs = slide(each.rirs, taps)
-            each.covariance.slide(taps, each.covariance.diagonal.max())
+            each.slide(taps)
+        return []
 
 
 class _Motion:
@@ -119,6 +107,10 @@ class _BlockFilter:
         # q is a tuning value and no true variance, so P is scaled by how large the innovations really are.
         return self.rirs, np.broadcast_to(self._rates, self.rirs.shape), self._scale * self.covariance.trace()
 
+    def slide(self, taps: int) -> None:
+        self.rirs = slide(self.rirs, taps)
+        self.covariance.slide(taps, self.covariance.largest_variance())
+
     def advance(self, rows: Array, mic: Array, start: int) -> Array:
         """Take one chunk, and return each sample's error before that sample was used."""
         samples = start + np.arange(len(rows))
@@ -138,8 +130,7 @@ class _BlockFilter:
         moved = self.covariance.move(shifts) is not None
         if moved or kept is not self._kept:
             self._kept = kept
-            self.covariance.tiles[:, ~kept] = 0
-            self.covariance.tiles *= kept
+            self.covariance.keep_only(kept)
         self.rirs = warp(before, shifts) * kept
         first, middle, last = np.stack([before, warp(before, shifts / 2) * kept, self.rirs]) @ rows.T
         t = np.arange(1, len(rows) + 1, dtype=np.float32) / len(rows)
@@ -162,6 +153,6 @@ class _BlockFilter:
 
         self.rirs = self.rirs + innovations @ gains
         self.covariance.downdate(gains)
-        self.covariance.diagonal[:] += self._q * len(rows) * kept
+        self.covariance.add_variance(self._q * len(rows) * kept)
         self._scale += (1 - CALIBRATION_MEMORY) * (np.mean(innovations**2, axis=1) - self._scale)
         return gains, innovations, innovations / whiten.diagonal()

@@ -6,13 +6,16 @@ crossfaded, so time grows linearly and memory stays the same.
 """
 
 from copy import deepcopy
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.interface import Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth.blending import block_sounds, equalise, shares_by_doubt, shares_by_prediction
 from streamrir.methods.smooth.field import fit_field
 from streamrir.motion.route import Route, waypoint_rirs
@@ -30,7 +33,7 @@ OFFSET_SHARE = 0.1
 GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
 
 
-class _Block(NamedTuple):
+class _Tracked(NamedTuple):
     feed: Array
     mic: Array
     start: int
@@ -38,27 +41,33 @@ class _Block(NamedTuple):
     forward: Step
 
 
-class Smoother:
-    def __init__(
-        self, taps: int, mics: int, block: int, route: Route | None, *, samplerate: int, speed_m_s: float | None = None
-    ) -> None:
+class Smoother(Method):
+    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+        taps, block, samplerate = settings.taps, settings.block, settings.samplerate
         self._taps, self._block, self._samplerate = taps, block, samplerate
-        self._route, self._speed = route, speed_m_s
-        self._tracker = AdaptiveTracker(min(taps, TRACKED_TAPS), mics, block, route, samplerate=samplerate)
+        self._route, self._speed = route, settings.speed_m_s
+        self._tracker = AdaptiveTracker(Settings(samplerate, min(taps, TRACKED_TAPS)), mics, route)
         self._rir_frames = max(round(RIR_S * samplerate), taps + round(BEYOND_TAPS_S * samplerate))
         self.feed_span = max(self._rir_frames + block, self._tracker.feed_span)
         self.mic_span = self._tracker.mic_span
-        self.warnings = self._tracker.warnings
-        self.top_speed_m_s = 0.0
-        self.held_out_energies = np.zeros((2, mics))  # of the mic in the gaps, and of the prediction's error
-        self._blocks: list[_Block] = []
+        self._top_speed_m_s = 0.0
+        self._held_out_energies = np.zeros((2, mics))  # of the mic in the gaps, and of the prediction's error
+        self._blocks: list[_Tracked] = []
         self._turned: AdaptiveTracker | None = None  # the tracker as it was at the end of the piece
         self._overlap: list[Step] = []
 
-    def push(self, feed: Array, mic: Array, start: int, heard: int) -> list[Step]:
-        """Take a block, as a tracker would. Returns the steps that are now final, oldest first."""
+    @property
+    def warnings(self) -> list[str]:
+        return self._tracker.warnings
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return {"held_out_db": ratio_db(*self._held_out_energies), "top_speed_m_s": self._top_speed_m_s}
+
+    def push(self, block: Block) -> list[Step]:
+        feed, mic, start, heard = block
         forward = self._tracker.step(feed[-self._tracker.feed_span :], mic, start, self._fitted(start, heard))
-        self._blocks.append(_Block(feed, mic, start, heard, forward))
+        self._blocks.append(_Tracked(feed, mic, start, heard, forward))
         if len(self._blocks) == PIECE_BLOCKS:
             self._turned = deepcopy(self._tracker)
         if len(self._blocks) < LONGEST_PIECE_BLOCKS or not self._turned:
@@ -69,13 +78,16 @@ class Smoother:
         return steps[:-OVERLAP_BLOCKS]
 
     def finish(self) -> list[Step]:
-        """All remaining steps. More blocks may follow, after a `slide`."""
         steps = self._crossfade(self._smooth(self._blocks, deepcopy(self._tracker))) if self._blocks else []
         self._blocks, self._overlap = [], []
         return steps
 
-    def slide(self, taps: int) -> None:
-        self._tracker.slide(taps)
+    def slide(self, taps: int) -> list[Step]:
+        return self.finish() + self._tracker.slide(taps)
+
+    def retime(self, times_s: Array) -> None:
+        self._route = self._route and replace(self._route, times_s=times_s)
+        self._tracker.retime(times_s)
 
     def _has_gap(self, start: int, heard: int) -> bool:
         return heard == self._block and start // self._block % GAP_EVERY_BLOCKS == GAP_EVERY_BLOCKS // 2
@@ -89,7 +101,7 @@ class Smoother:
             steps[index] = Step(new.sample, *(a + share * (b - a) for a, b in zip(old[1:], new[1:], strict=True)))
         return steps
 
-    def _smooth(self, blocks: list[_Block], tracker: AdaptiveTracker) -> list[Step]:
+    def _smooth(self, blocks: list[_Tracked], tracker: AdaptiveTracker) -> list[Step]:
         steps = self._both_ways(blocks, tracker)
         if len(blocks) < FEWEST_BLOCKS:
             return steps
@@ -109,7 +121,7 @@ class Smoother:
             for at, step in enumerate(steps)
         ]
 
-    def _both_ways(self, blocks: list[_Block], tracker: AdaptiveTracker) -> list[Step]:
+    def _both_ways(self, blocks: list[_Tracked], tracker: AdaptiveTracker) -> list[Step]:
         """The forward and backward estimates, each weighted by the other's uncertainty."""
         steps = [blocks[-1].forward]
         tracker.turn_around()
@@ -127,7 +139,7 @@ class Smoother:
         ]
 
     def _blend(
-        self, blocks: list[_Block], index: int, feed: Array, mic: Array, tracked: Array, tracked_error: Array
+        self, blocks: list[_Tracked], index: int, feed: Array, mic: Array, tracked: Array, tracked_error: Array
     ) -> tuple[Array, Array, Array]:
         """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
         size, first = self._block, blocks[0].start
@@ -146,7 +158,7 @@ class Smoother:
             known=self._known_rirs(index, first, len(mic)),
             speed_m_s=self._speed,
         )
-        self.top_speed_m_s = max(self.top_speed_m_s, field.speed_m_s)
+        self._top_speed_m_s = max(self._top_speed_m_s, field.speed_m_s)
         heard = mic.reshape(-1, size)
         residual, held_out_residual = (
             heard - np.pad(sound, (0, padding)).reshape(-1, size) for sound in (field.sound, field.held_out_sound)
@@ -164,7 +176,7 @@ class Smoother:
             shares_by_doubt(difference, field.error_spectra),
         )
         misses = misses - block_sounds(feeds[gapped], equalise(held_out_difference, shares[gapped]))[:, scored]
-        self.held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)
+        self._held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)
 
         change, field_error = equalise(difference, shares), field.error_spectra.mean(axis=1)
         error = tracked_error * field_error / (tracked_error + field_error + TINY)
@@ -173,7 +185,7 @@ class Smoother:
     def _known_rirs(self, index: int, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:
             return []
-        mics, reach = self.held_out_energies.shape[1], WAYPOINT_REACH_S * self._samplerate
+        mics, reach = self._held_out_energies.shape[1], WAYPOINT_REACH_S * self._samplerate
         return [
             (sample, waypoint_rirs(self._route, waypoint, mics, self._rir_frames)[index])
             for waypoint, sample in enumerate(self._route.times_s * self._samplerate - first)

@@ -1,0 +1,32 @@
+"""How a recording is to be treated: everything that is settled before its first sample."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from streamrir.alignment.aligner import Timing, check_delay
+from streamrir.basics.errors import InputError
+from streamrir.basics.settings import Settings
+from streamrir.motion.route import Route, at_samplerate, check_route
+
+NEVER_S = 1e9  # the start of a route whose clock is not running yet
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    route: Route | None = None  # brought to the working rate
+    start_after_s: float | None = 0.0  # None waits for `Pipeline.start_route`
+    delay: int = 0
+    timing: Timing = Timing.TRUSTED
+
+    def __post_init__(self) -> None:
+        check_route(self.route)
+        if self.start_after_s is not None and not abs(self.start_after_s) < NEVER_S:
+            raise InputError(f"The route's start must be a time in seconds, not {self.start_after_s}.")
+        object.__setattr__(self, "delay", check_delay(self.delay, self.settings.samplerate, self.timing))
+        object.__setattr__(self, "route", self.route and at_samplerate(self.route, self.settings.samplerate))
+
+    @classmethod
+    def for_run(cls, settings: Settings, route: Route | None, start_after_s: float | None, delay: int | None) -> Self:
+        """With `delay=None` the delay is found and followed."""
+        return cls(settings, route, start_after_s, delay or 0, Timing.FOLLOWED if delay is None else Timing.FIXED)

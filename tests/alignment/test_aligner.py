@@ -1,0 +1,17 @@
+import numpy as np
+import pytest
+
+from streamrir.alignment.aligner import Aligner
+from streamrir.simulation import white_noise
+
+
+@pytest.mark.parametrize("ppm", [-200, 20, 200])
+def test_ten_minutes_of_drift_never_push_the_direct_sound_out(ppm):
+    rate, taps = 8000, 256
+    feed, now = white_noise(600 * rate), np.arange(600 * rate)
+    lags = 400 + ppm * 1e-6 * now
+    aligner = Aligner(rate, taps, 1)
+    direct = [
+        lags[block.start] - block.delay for block in aligner.push(feed, np.interp(now - lags, now, feed)[:, None])
+    ]
+    assert 8 < min(direct) <= max(direct) < taps / 2
