@@ -35,7 +35,7 @@ class Duplex:
         self._captured: deque[tuple[bytes | bytearray, bytes]] = deque()
         self.frames = 0  # delivered by the card
         self._taken, self._closed = 0, False
-        self._last_seen = time.monotonic()
+        self._empty_polls = 0  # counted, not timed, so that a process that was paused loses no device
         self._error: BaseException | None = None
         self._dropouts: deque[tuple[int, str]] = deque()
         self._stream = self._open(wiring)
@@ -44,7 +44,6 @@ class Duplex:
         """Play `source(frames)`, which is asked well ahead and never from the callback."""
         self._source = source
         self._refill()
-        self._last_seen = time.monotonic()
         try:
             self._stream.start()
         except sounddevice().PortAudioError as error:
@@ -56,9 +55,8 @@ class Duplex:
         if self._error:
             raise DeviceError(f"The audio callback failed: {self._error}") from self._error
         blocks = [self._captured.popleft() for _ in range(len(self._captured))]
-        if blocks:
-            self._last_seen = time.monotonic()
-        elif time.monotonic() - self._last_seen > LOST_AFTER_S:
+        self._empty_polls = 0 if blocks else self._empty_polls + 1
+        if self._empty_polls * POLL_S > LOST_AFTER_S:
             raise DeviceError(f"The audio device {self.device.name} was lost; check its cable or its server.")
         self._refill()
         played, heard = (np.frombuffer(b"".join(block[side] for block in blocks), np.float32) for side in (0, 1))

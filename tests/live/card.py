@@ -68,7 +68,9 @@ def virtual_card(folder, samplerate=48000, sync=True, realtime=False):
     try:
         subprocess.run(["jack_wait", "--wait", "--timeout", "20"], check=True, stdout=subprocess.DEVNULL, **quiet)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        room = subprocess.Popen([sys.executable, ROOT / "tests/live/room.py"], **pipes, **quiet)
+        room = subprocess.Popen(
+            [sys.executable, ROOT / "tests/live/room.py", *[folder / "run"] * sync], **pipes, **quiet
+        )
         assert room.stdout.readline() == "ready\n"
         yield Card(folder, environment, server, room)
     finally:

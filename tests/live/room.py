@@ -7,9 +7,14 @@ It takes commands on standard input, and answers each with a line:
     latency FRAMES  delay every output
     gain FACTOR     scale the microphones
     play RMS        ignore the input, and play noise of its own
+
+Given a run folder, it slows the card's clock while that run's tracking is behind its recording. A server that waits
+for its clients then runs no faster than the machine can track, however busy that is.
 """
 
 import sys
+import time
+from pathlib import Path
 
 import numpy as np
 
@@ -19,13 +24,22 @@ START_M, END_M, SECOND_MIC_M = np.array([1.94, 3.10, 1.09]), np.array([2.24, 3.0
 TRAVEL_S = 2.0
 LENGTH_S = 0.021
 LONGEST_LATENCY = 8000
+MOST_BEHIND_S, HOLD_UP_S = 0.6, 0.05
 
 
 def rir(share, samplerate, taps, mic=0):
     return Room(samplerate=samplerate).rir(START_M + share * (END_M - START_M) + mic * SECOND_MIC_M, taps)
 
 
-def main():
+def is_behind(run, rate):
+    try:
+        recorded, tracked = ((run / name).stat().st_size / 4 for name in ("mic.wav", "residual.wav"))
+    except FileNotFoundError:
+        return False
+    return recorded / rate - tracked / 16000 > MOST_BEHIND_S
+
+
+def main(run=None):
     import jack
 
     client = jack.Client("room", no_start_server=True)
@@ -37,6 +51,8 @@ def main():
 
     @client.set_process_callback
     def process(frames):
+        if run and is_behind(Path(run), rate):
+            time.sleep(HOLD_UP_S)
         sound = state["play"] * random.standard_normal(frames) if state["play"] else speaker.get_array()
         past[:] = np.r_[past[frames:], sound]
         state["sounding"] += frames * bool(state["sounding"] or sound.any())
@@ -62,4 +78,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

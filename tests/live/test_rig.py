@@ -35,7 +35,7 @@ def card(tmp_path):
 
 
 def wait_until(condition, process):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 240
     while not condition():
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
@@ -159,16 +159,19 @@ def test_an_error_in_a_worker_ends_the_command(card):
         assert "run.json" in process.stderr.read().splitlines()[-1]
 
 
-def test_a_stall_is_logged_and_a_jump_in_latency_is_found_again(tmp_path):
-    with virtual_card(tmp_path, sync=False) as card, card.live("--duration", 7) as process:
+def test_a_stall_is_logged_and_a_jump_in_latency_is_found_again(card):
+    with card.live() as process:
         wait_for_estimates(card, process, 1.5)
         process.send_signal(signal.SIGSTOP)
-        card.tell("latency 3000")
+        stalled_s = soundfile.info(card.folder / "run/mic.wav").duration
         time.sleep(0.2)
+        card.tell("latency 3000")
         process.send_signal(signal.SIGCONT)
+        wait_for_estimates(card, process, stalled_s + 3)
+        process.terminate()
         assert process.wait(60) == 0
-    run = open_run(tmp_path / "run")
-    assert any(1.5 < each["time_s"] < 5 for each in run.info["dropouts"])
+    run = open_run(card.folder / "run")
+    assert any(stalled_s - 1 < each["time_s"] < stalled_s + 1 for each in run.info["dropouts"])
     assert "jump" in [each["cause"] for each in run.info["delay_changes"]]
     assert direct_sound(run) in (pytest.approx((3000 + trip) / 3 + 42, abs=2) for trip in (256, 512))
 
