@@ -13,6 +13,7 @@ from streamrir.basics.signals import Array, as_channels, as_samplerate
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
+from streamrir.motion.warp import fitted
 
 # DTW looks at the early part only: later on reflections cross, and its cost grows with the square.
 EARLY_PART_S = 0.064
@@ -115,10 +116,7 @@ def at_samplerate(route: Route, samplerate: int) -> Route:
 
 def waypoint_rirs(route: Route, index: int, mics: int, taps: int) -> Array:
     """(mics, taps) at one waypoint, cut or padded with zeros."""
-    rirs = np.zeros((mics, taps), np.float32)
-    known = route.rirs[index, :, :taps]
-    rirs[:, : known.shape[1]] = known
-    return rirs
+    return fitted(np.broadcast_to(route.rirs[index], (mics, route.rirs.shape[2])), taps)
 
 
 def _dtw_leg(start: Array, end: Array, steps: float, samplerate: int) -> Leg:

@@ -82,3 +82,10 @@ def slide(values: Array, taps: int, axis: int = -1) -> Array:
     moved = np.zeros_like(values)
     np.moveaxis(moved, axis, 0)[inside] = np.moveaxis(values, axis, 0)[source[inside]]
     return moved
+
+
+def fitted(rirs: Array, taps: int) -> Array:
+    """(mics, taps) in float32, cut or padded with zeros."""
+    out = np.zeros((len(rirs), taps), np.float32)
+    out[:, : rirs.shape[1]] = rirs[:, :taps]
+    return out

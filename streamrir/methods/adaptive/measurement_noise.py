@@ -1,14 +1,15 @@
 """R for the adaptive tracker: the noise's colour, its level, and how it differs between microphones.
 
-Reverberation and talkers are far from white. One short filter whitens them, and since it is applied
-to feed and mic alike, the RIR between the two stays as it is.
+Reverberation and talkers are far from white. One short filter whitens them, and rumble is weighed down.
+Both are done to the regressors and the errors alike, so the RIR between the two stays as it is.
 """
 
 import numpy as np
 from scipy.linalg import toeplitz
 
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.kalman import solve_positive
+from streamrir.basics.rumble import SHAPES, rumble_in, without_rumble
+from streamrir.methods.kalman import regressors, solve_positive
 
 WHITENING_ORDER = 16  # enough for the formants of speech
 SPECTRUM_MEMORY = 0.5  # a block; a talker's spectrum holds for about 30 ms
@@ -24,6 +25,10 @@ SURPRISE_SHARE = 0.7  # of that excess; the rest may be a real change
 BALANCE_MEMORY = 0.9  # a block; slow beside R, so that P keeps its scale
 BALANCE_RANGE = 1e6  # a dead microphone must not get an infinite weight
 
+RUMBLE_MEMORY = 0.9  # a block
+RUMBLE_TOLERATED = 4.0  # times the power of the rest; only what is louder is weighed down
+
+_PASS_THROUGH = np.eye(WHITENING_ORDER + 1, dtype=np.float32)[0]
 _LAGS = toeplitz(range(WHITENING_ORDER))
 
 
@@ -33,6 +38,7 @@ class MeasurementNoise:
         self._window = np.hanning(block + WHITENING_ORDER + 2)[1:-1]
         self._correlations = np.zeros((2, WHITENING_ORDER + 1))  # of the residual and of the feed
         self._echo_power = 0.0
+        self._rumble, self._rest = np.zeros(SHAPES), 0.0  # powers in the errors
         self._variance: float | None = None
         self._mic_powers = np.zeros(mics)
         # Scales each microphone so that all have the same noise, and one P can serve them.
@@ -41,17 +47,21 @@ class MeasurementNoise:
     def restart(self) -> None:
         self._variance = None
 
-    def whiten(self, feed: Array, errors: Array, echo: Array) -> tuple[Array, Array]:
-        """Filter the feed and the (mics, samples) errors, which both lose their first few samples."""
-        if self._fixed is not None:
-            return feed[WHITENING_ORDER:], errors[:, WHITENING_ORDER:]
-        taps = self._whitening_filter(feed, self.balance * errors, self.balance * echo)
-        errors = np.array([np.convolve(each, taps, "valid") for each in errors])
-        if len(errors) > 1:
+    def whiten(self, feed: Array, errors: Array, echo: Array, heard: int) -> tuple[Array, Array]:
+        """Take the feed, and the (mics, samples) errors and echo, each with its look-back.
+
+        Returns the regressors (heard, taps) and errors (mics, heard) whose noise is white.
+        """
+        real = WHITENING_ORDER + heard
+        taps = self._whitening_filter(feed, errors, echo, real) if self._fixed is None else _PASS_THROUGH
+        rows = regressors(np.convolve(feed, taps, "valid"), len(feed) - len(self._window) + 1)[:heard]
+        errors = np.array([np.convolve(each[:real], taps, "valid") for each in errors])
+        rows, errors = self._weigh_down_rumble(np.ascontiguousarray(rows), errors)
+        if len(errors) > 1 and self._fixed is None:
             self._mic_powers = BALANCE_MEMORY * self._mic_powers + np.vecdot(errors, errors)
             powers = np.maximum(self._mic_powers, self._mic_powers.max() / BALANCE_RANGE) + TINY
             self.balance = np.sqrt(powers.mean() / powers).astype(np.float32)[:, None]
-        return np.convolve(feed, taps, "valid"), self.balance * errors
+        return rows, self.balance * errors
 
     def variance(self, error_power: float, explained_power: float) -> float:
         """R for observations whose errors have this power, of which the state's uncertainty explains some."""
@@ -68,9 +78,22 @@ class MeasurementNoise:
         elif self._variance is not None:
             self._variance += RISE_STEP * (likeliest - self._variance)
 
-    def _whitening_filter(self, feed: Array, errors: Array, echo: Array) -> Array:
-        span = len(self._window)
-        newest = _autocorrelation(errors * self._window), _autocorrelation(feed[None, -span:] * self._window)
+    def _weigh_down_rumble(self, rows: Array, errors: Array) -> tuple[Array, Array]:
+        """So short a filter cannot resolve the lowest frequencies, so they are whitened shape by shape."""
+        balanced = self.balance * errors
+        powers = np.mean(np.square(rumble_in(balanced), dtype=float), axis=0)
+        self._rumble = RUMBLE_MEMORY * self._rumble + powers
+        self._rest = RUMBLE_MEMORY * self._rest + np.mean(np.square(without_rumble(balanced), dtype=float))
+        shares = (1 - np.sqrt(np.minimum(RUMBLE_TOLERATED * self._rest / (self._rumble + TINY), 1))).astype(np.float32)
+        if not shares.any():
+            return rows, errors
+        return without_rumble(rows.T, shares).T, without_rumble(errors, shares)
+
+    def _whitening_filter(self, feed: Array, errors: Array, echo: Array, real: int) -> Array:
+        signals = np.concatenate([feed[None, -len(self._window) :], self.balance * errors, self.balance * echo])
+        signals[:, :real], signals[:, real:] = without_rumble(signals[:, :real]), 0
+        feed, errors, echo = np.split(signals, [1, 1 + len(errors)])
+        newest = _autocorrelation(errors * self._window), _autocorrelation(feed * self._window)
         self._correlations = SPECTRUM_MEMORY * self._correlations + newest
         self._echo_power = SPECTRUM_MEMORY * self._echo_power + float(np.vdot(echo, echo * self._window**2))
         of_errors, of_feed = self._correlations

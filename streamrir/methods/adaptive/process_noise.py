@@ -53,8 +53,8 @@ class ProcessNoise:
         """ψ, as (mics, shapes, taps)."""
         return self._sensitivities
 
-    def restart(self) -> None:
-        self._weights = np.array(COLD_WEIGHTS)
+    def restart(self, cold: bool) -> None:
+        self._weights = np.array(COLD_WEIGHTS if cold else START_WEIGHTS)
         self._corrections[:] = self._correction_shape[:] = self._sensitivities[:] = 0
 
     def terms(self, slopes: Array, rir_energy: float) -> tuple[Array, Array, float]:

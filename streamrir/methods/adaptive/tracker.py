@@ -20,18 +20,19 @@ from streamrir.methods.adaptive.level import Level
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
-from streamrir.methods.adaptive.rumble import Rumble
+from streamrir.basics.rumble import without_rumble
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.kalman import Covariance, regressors
+from streamrir.methods.kalman import Covariance
 from streamrir.motion.route import Route
-from streamrir.motion.warp import slide, slope, warp
+from streamrir.motion.warp import fitted, slide, slope, warp
 
 KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+FEWEST_HEARD = 16  # samples; in a shorter last block, rumble cannot be told from sound
 
 
 class _Size(NamedTuple):
@@ -68,12 +69,13 @@ class AdaptiveTracker(Method):
         self._process_noise = ProcessNoise(tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
-        self._level, self._rumble = Level(mics), Rumble(mics, self.mic_span)
+        self._level = Level(mics)
         self._guide = Guide(route, mics, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction = 1
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
         self._transform_size = next_fast_len(self._state_taps + self.mic_span - 1, real=True)
+        self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
         self.refined_residual = np.zeros((mics, block), np.float32)
 
@@ -82,7 +84,7 @@ class AdaptiveTracker(Method):
         return self._guide.warnings if self._guide else []
 
     @property
-    def full_rirs(self) -> Array:
+    def response(self) -> Array:
         """The early part and the tail together."""
         return np.concatenate([self._rirs, self._tail.rirs], axis=1)
 
@@ -96,12 +98,18 @@ class AdaptiveTracker(Method):
         self._rates.trust_route()
         return True
 
+    def resume(self, response: Array) -> list[Step]:
+        early, late = np.split(fitted(response, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        self._forget(np.ones(len(early), bool), cold=False)
+        self._start_from(early, late)
+        return []
+
     def retime(self, times_s: Array) -> None:
         if self._guide:
             self._guide.retime(times_s)
 
     def slide(self, taps: int) -> list[Step]:
-        self._rirs, late = np.split(slide(self.full_rirs, taps), [self._state_taps], axis=1)
+        self._rirs, late = np.split(slide(self.response, taps), [self._state_taps], axis=1)
         self._tail.replace(late)
         self._covariance.slide(taps, self._shared(self._level.rir_energies) / self._state_taps)
         self._rates.slide(taps)
@@ -115,23 +123,22 @@ class AdaptiveTracker(Method):
         early_feed = feed[1 - self._state_taps - self.mic_span :]
         rates, slopes = self._advance(centre)
 
-        residual = self.refined_residual = mic[:, block]
-        if feed.any() and residual.any():  # digital silence is a pause or a muted mic, and no evidence
+        self.latest_residual = self.refined_residual = mic[:, block]
+        if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
             spectrum = rfft(early_feed, self._transform_size)
             errors = mic - self._tail.predict(feed[: self._tail.feed_span]) - self._echo(spectrum, rates, slopes)
-            if heard:
-                real = np.arange(self.mic_span) < WHITENING_ORDER + heard
-                rumble = self._rumble.find(errors, real)
-                errors = self._learn(
-                    early_feed, spectrum, (mic - rumble) * real, (errors - rumble) * real, start, heard
-                )
-                errors, self.refined_residual = errors + rumble, self.refined_residual + rumble[:, block]
-            residual = errors[:, block]
+            if heard >= FEWEST_HEARD:
+                errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
+            self.latest_residual = self.refined_residual = errors[:, block]
+            if heard >= FEWEST_HEARD:
+                self._learn(early_feed, spectrum, mic, errors, start, heard)
 
         sample = min(centre, start + heard - 1) if heard else centre
         rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
         self._last_error_energy = self._error_energy()
-        return Step(sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, residual)
+        return Step(
+            sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, self.latest_residual
+        )
 
     def _advance(self, centre: int) -> tuple[Array, Array]:
         """The time update. Returns the delay rates and the slopes of the moved RIRs."""
@@ -169,7 +176,10 @@ class AdaptiveTracker(Method):
         waypoint = guide.nearest_waypoint(centre)
         early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
         travelled = np.clip(guide.samples_past(waypoint, centre), 0, self._block)
-        self._rirs = warp(early, rates * travelled)
+        self._start_from(warp(early, rates * travelled), late)
+
+    def _start_from(self, early: Array, late: Array) -> None:
+        self._rirs = early
         self._tail.start_from(late)
         self._level.expect(np.vecdot(early, early))
         self._reset_covariance(KNOWN_ERROR_SHARE)
@@ -212,35 +222,43 @@ class AdaptiveTracker(Method):
         sound = irfft(rfft(rirs, self._transform_size) * spectrum, self._transform_size)
         return sound[..., first : first + self.mic_span]
 
-    def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
-        """The measurement update. Returns the errors, which a restart turns into the mic signal."""
-        misled = self._guide is not None and self._guide.start_misfits(self._guide.nearest_waypoint(start), mic, errors)
-        lost = self._level.observe(feed, mic, errors) | (misled or not self._started)
+    def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
+        """Returns the errors, which a restart turns into the mic signal."""
+        sound, missed = np.split(without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]), 2)
+        sent = without_rumble(feed[len(feed) % self._block :].reshape(-1, self._block))
+        lost = self._level.observe(_power(sent), _power(sound), _power(missed), self._last_error_energy)
+        lost |= not self._started
+        if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), sound, missed):
+            lost[:] = True
         if lost.any():
             self._restart(lost)
             errors[lost] = mic[lost]
-        self.refined_residual = errors[:, WHITENING_ORDER:]
+        return errors
+
+    def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> None:
+        """The measurement update."""
         observed = slice(-start % self._omega, heard, self._omega)
         if observed.start >= heard:
-            return errors
-
-        white_feed, white_errors = self._noise.whiten(feed, errors, mic - errors)
-        rows = np.ascontiguousarray(regressors(white_feed, self._state_taps)[observed])
-        corrections = self._update(rows, white_errors[:, observed])
+            return
+        rows, white_errors = self._noise.whiten(feed, errors, mic - errors, heard)
+        corrections = self._update(np.ascontiguousarray(rows[observed]), white_errors[:, observed])
         self._rirs = self._rirs + corrections
 
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
-            self._tail.learn(errors[:, WHITENING_ORDER:], self.refined_residual, self._rirs, self._level.rir_energies)
-        return errors
+            before, after = np.split(without_rumble(np.concatenate([self.latest_residual, self.refined_residual])), 2)
+            self._tail.learn(before, after, self._rirs, self._level.rir_energies)
 
     def _restart(self, which: Array) -> None:
         self._rirs = self._rirs * ~which[:, None]
+        self._forget(which, cold=True)
+        self._reset_covariance(1.0)
+
+    def _forget(self, which: Array, cold: bool) -> None:
         self._rates.restart(which)
         self._tail.restart(which, self._level.rir_energies)
-        self._process_noise.restart()
+        self._process_noise.restart(cold)
         self._noise.restart()
-        self._reset_covariance(1.0)
 
     def _reset_covariance(self, error_share: float) -> None:
         variance = error_share * self._shared(self._level.rir_energies) / self._state_taps
@@ -255,3 +273,7 @@ class AdaptiveTracker(Method):
     def _error_energy(self) -> Array:
         energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
         return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
+
+
+def _power(rows: Array) -> Array:
+    return np.mean(np.square(rows, dtype=float), axis=1)
