@@ -78,7 +78,7 @@ class Aligner:
         self.notes: list[str] = []
 
         self._samplerate, self._taps, self._block = samplerate, taps, block_frames(samplerate)
-        self._follow, self._causal = follow, causal
+        self.follows, self._causal = follow, causal
         self._hold = round(HOLD_S * samplerate) if self._search and not causal and (follow or route) else 0
         searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * self._search
         self._feed = History(searched + round(LONGEST_SPAN_S * samplerate))
@@ -116,13 +116,28 @@ class Aligner:
         """The changes of delay since the last call."""
         return [self._changes.popleft() for _ in range(len(self._changes))]
 
+    def move_to(self, delay: int, cause: str) -> int:
+        """Take this delay from the next block on, as the whole response is known to have moved with it.
+
+        Returns the delay that is possible.
+        """
+        before = self.delay
+        self._change(delay, cause)
+        moved, self._given_delay = delay - before, self.delay
+        if self.onset_lag is not None:
+            self.onset_lag += moved
+        self._sightings = deque((Sighting(a + moved, b + moved) for a, b in self._sightings), STEADY_PROBES)
+        self._previous = None
+        self._finder.forget()
+        return self.delay
+
     def retime(self, times_s: Array) -> None:
         self.route = self.route and replace(self.route, times_s=times_s)
 
-    def feed_for(self, block: AlignedBlock, span: int) -> Array:
-        """The `span` samples of delayed feed that end with the block."""
+    def feed_for(self, block: AlignedBlock, span: int, ahead: int = 0) -> Array:
+        """The `span` samples of delayed feed that end with the block, and `ahead` more as far as they have come."""
         stop = block.start + self._block - block.delay
-        return self._feed.read(stop - span, stop)
+        return self._feed.read(stop - span, stop + ahead)
 
     def _next_block(self) -> AlignedBlock:
         start, stop = self._given, self._given + self._block
@@ -133,7 +148,7 @@ class Aligner:
         return block
 
     def _look(self, last_chance: bool = False) -> None:
-        if not self._search or (self.onset_lag is not None and not self._follow):
+        if not self._search or (self.onset_lag is not None and not self.follows):
             return
         end, span = self._mic.end, self._finder.span
         reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
@@ -174,9 +189,9 @@ class Aligner:
         self.onset_lag, self._just_found = sighting.onset, True
         self._sightings.extend([sighting] * 2)
         suits = 2 * self._margin / 3 <= self.onset_lag - self.delay <= min(2 * self._margin, self._taps / 4)
-        delay = self.delay if suits or not self._follow else self.onset_lag - self._margin
+        delay = self.delay if suits or not self.follows else self.onset_lag - self._margin
         if self.route:
-            given = None if self._follow else self.delay
+            given = None if self.follows else self.delay
             room = range(self._margin // 2, self._taps // 3)
             start = max(0, self._mic.end - round(HOLD_S * self._samplerate))
             fitted = fit_route(self.route, self._feed, self._mic, start, self.onset_lag, given, room)

@@ -95,6 +95,9 @@ class DelayFinder:
         self._peak = lags[excess.argmax()]
         return Sighting(int(lags[np.argmax(excess >= ONSET_SHARE * excess.max())]), int(self._peak))
 
+    def forget(self) -> None:
+        self._sums[:] = 0
+
     def _whiten(self, signal: Array) -> Array:
         """The newest hop for which all frames are complete, with a flat spectrum and a steady level."""
         half = FRAME // 2

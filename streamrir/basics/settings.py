@@ -21,6 +21,7 @@ _FILTER_OPTIONS = ("omega", "process_noise", "measurement_noise", "initial_covar
 METHODS = {"adaptive": (*_FILTER_OPTIONS, "tail_s"), "paper": _FILTER_OPTIONS, "smooth": ("speed_m_s",)}
 REAL_TIME_METHODS = ("adaptive", "paper")
 
+EARLY_S = 0.032  # the part of an echo path whose motion the canceller tracks
 TAIL_S = 0.2  # of reverberation modelled after the tracked taps
 LONGEST_BLOCK_S = 0.016  # sets the latency, and gives over 60 estimates a second
 BLOCK_MULTIPLE = 32  # keeps the block's Fourier transforms fast

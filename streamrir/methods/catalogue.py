@@ -9,12 +9,10 @@ from streamrir.methods.paper.blockwise import PaperTracker
 from streamrir.methods.smooth.offline import Smoother
 from streamrir.motion.route import Route
 
-_BUILDERS: dict[str, Callable[[Settings, int, Route | None], Method]] = {
-    "adaptive": AdaptiveTracker,
-    "paper": PaperTracker,
-    "smooth": Smoother,
-}
+Builder = Callable[[Settings, int, Route | None], Method]  # takes the number of microphones too
+
+_BUILDERS: dict[str, Builder] = {"adaptive": AdaptiveTracker, "paper": PaperTracker, "smooth": Smoother}
 
 
-def build_method(settings: Settings, mics: int, route: Route | None) -> Method:
-    return _BUILDERS[settings.method](settings, mics, route)
+def builder_for(settings: Settings) -> Builder:
+    return _BUILDERS[settings.method]

@@ -10,7 +10,7 @@ from streamrir.motion.route import Route
 class Block(NamedTuple):
     """One block of audio, with as much of its past as the method asked for."""
 
-    feed: Array  # (feed_span,), ending with the block
+    feed: Array  # (feed_span + feed_ahead,): up to the block's end, and beyond it; zero where it has not come yet
     mic: Array  # (mics, mic_span), likewise
     start: int  # the block's first mic sample
     heard: int  # how many of its samples count; the rest is padding
@@ -24,13 +24,16 @@ class Step(NamedTuple):
     delay_rates: Array  # (mics, taps), samples of delay gained a sample
     error_energy: Array  # (mics,), the expected |rirs − truth|²
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
+    echo: Array | None = None  # for a canceller: the best estimate of it, as (mics, block + feed_ahead)
 
 
 class Method(ABC):
     """Built from `(settings, mics, route)`. Every block gets one step, in order, at once or later."""
 
     feed_span: int
+    feed_ahead = 0
     mic_span: int
+    latest_residual: Array | None = None  # (mics, block): what `response` failed to predict of the newest block
 
     @abstractmethod
     def push(self, block: Block) -> list[Step]:
@@ -50,6 +53,15 @@ class Method(ABC):
     @abstractmethod
     def retime(self, times_s: Array) -> None:
         """Give the route's waypoints other times."""
+
+    @property
+    def response(self) -> Array | None:
+        """The whole (mics, taps) response as of the newest block, if the method can `resume` from one."""
+        return None
+
+    def resume(self, response: Array) -> list[Step]:
+        """Drop the estimate for this one, which is known to predict better. Returns any steps that this makes final."""
+        return []
 
     def adopt(self, route: Route) -> bool:
         """Follow this route from now on and keep what was learned, or return False if that cannot be done."""

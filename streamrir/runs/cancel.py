@@ -1,6 +1,7 @@
 """Cancel the echo in a recorded pair of files."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -15,13 +16,16 @@ from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import TAIL_S
 from streamrir.files.output import WavWriter, check_output
 from streamrir.files.pair import Pair, Progress
+from streamrir.methods.echo.blend import EchoBlend
 from streamrir.motion.route import Route
-from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, Gate, canceller_plan
+from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
+from streamrir.streaming.cleaner import Cleaner
 from streamrir.streaming.intake import Intake
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
 
 DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
+LOOK_AHEAD_BLOCKS = 24
 
 
 class Cancelled(NamedTuple):
@@ -47,18 +51,22 @@ def cancel_pair(
     plan = canceller_plan(rate, route, tail_s, 0)
     first_delay, warnings = _look_ahead(pair, Plan.for_run(plan.settings, None, 0, delay))
     lag = max(0, min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate) - first_delay)
-    pipeline = Pipeline(replace(plan, start_after_s=lag / rate, delay=first_delay + lag), mics, pair.rates)
-    gate = Gate(pipeline)
+    pipeline = Pipeline(replace(plan, start_after_s=lag / rate, delay=first_delay + lag), mics, pair.rates, EchoBlend)
+    cleaner = Cleaner(pipeline, plan.settings.block, mics, not warnings)
 
     def outcomes() -> Iterator[Outcome]:
+        held: deque[Outcome] = deque()
         for blocks in pair.blocks(lag):
-            yield from pipeline.push(*blocks)
-        yield from pipeline.finish()
+            for outcome in pipeline.push(*blocks):
+                held.append(outcome)
+                if len(held) > LOOK_AHEAD_BLOCKS:
+                    yield held.popleft()
+        yield from [*held, *pipeline.finish()]
 
     energies, skip = np.zeros(2), lag
     with WavWriter(output, rate, mics) as writer:
         for outcome in outcomes():
-            clean = gate.output(outcome)
+            clean = cleaner.output(outcome)
             writer.write(clean[skip:])
             skip = max(0, skip - len(clean))
             energies += np.sum(outcome.mic**2, dtype=float), np.sum(clean**2, dtype=float)

@@ -68,7 +68,7 @@ class Session:
         self._writer.close()
 
     def _keep(self, outcomes: Iterable[Outcome]) -> None:
-        for estimate, _, residual in outcomes:
+        for estimate, _, residual, *_ in outcomes:
             self._log()
             self._publish(estimate)
             self._writer.add(estimate, residual)

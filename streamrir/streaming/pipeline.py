@@ -12,12 +12,13 @@ from streamrir.alignment.diagnosis import PairCheck
 from streamrir.basics.blas import one_blas_thread
 from streamrir.basics.history import History
 from streamrir.basics.signals import Array
-from streamrir.methods.catalogue import build_method
+from streamrir.methods.catalogue import Builder, builder_for
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import check_route
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.health import Health
 from streamrir.streaming.intake import Intake
+from streamrir.streaming.keeper import Keeper
 from streamrir.streaming.plan import NEVER_S, Plan
 
 
@@ -27,17 +28,25 @@ class Outcome(NamedTuple):
     estimate: Estimate
     mic: Array  # (heard, mics), at the working rate
     residual: Array  # likewise
+    block: AlignedBlock
+    echo: Array | None  # see `Step`
 
 
 class Pipeline:
-    """For one recording, from one thread. `rates` are those of the feed and the mic, if not the working rate."""
+    """For one recording, from one thread. `rates` are those of the feed and the mic, if not the working rate.
 
-    def __init__(self, plan: Plan, mics: int, rates: tuple[int, int] | None = None) -> None:
+    The method is the one that the plan names, unless `build` makes another.
+    """
+
+    def __init__(
+        self, plan: Plan, mics: int, rates: tuple[int, int] | None = None, build: Builder | None = None
+    ) -> None:
         check_route(plan.route, mics)
         rate = plan.settings.samplerate
-        self._plan, self._mics = plan, mics
+        self._plan, self._mics, self._build_method = plan, mics, build or builder_for(plan.settings)
         self._intake = Intake(*rates or (rate, rate), rate, mics)
         self.aligner = Aligner(rate, plan.settings.taps, mics, plan.route, delay=plan.delay, timing=plan.timing)
+        self.keeper = Keeper(self.aligner, rate, mics)
         self._check = PairCheck()
         self._method: Method | None = None
         self._waiting: deque[AlignedBlock] = deque()  # for their steps
@@ -107,11 +116,15 @@ class Pipeline:
         self._waiting.append(block)
         self._past_mic.append(block.mic)
         mic = self._past_mic.read(self._past_mic.end - method.mic_span, self._past_mic.end).T.copy()
-        feed = self.aligner.feed_for(block, method.feed_span)
-        return self._outcomes(method.push(Block(feed, mic, block.start, block.heard)))
+        feed = self.aligner.feed_for(block, method.feed_span, method.feed_ahead)
+        steps = method.push(Block(feed, mic, block.start, block.heard))
+        residual = method.latest_residual
+        if residual is not None and (kept := self.keeper.watch(block, residual, lambda: method.response)) is not None:
+            steps += method.resume(kept)
+        return self._outcomes(steps)
 
     def _build(self) -> Method:
-        self._method = build_method(self._plan.settings, self._mics, self.aligner.route)
+        self._method = self._build_method(self._plan.settings, self._mics, self.aligner.route)
         self._past_mic = History(self._method.mic_span, self._mics)
         self._health = Health(self._plan.settings.samplerate, self._mics)
         return self._method
@@ -121,5 +134,7 @@ class Pipeline:
         for step in steps:
             block = self._waiting.popleft()
             estimate = self._health.estimate(step, block.mic.T, block.delay)
-            outcomes.append(Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard]))
+            outcomes.append(
+                Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard], block, step.echo)
+            )
         return outcomes

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.basics.signals import MAX_MICS, Array, as_pair, whole_number
+from streamrir.methods.catalogue import Builder
 from streamrir.motion.route import check_route
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
@@ -15,8 +16,8 @@ from streamrir.streaming.plan import Plan
 class BlockProcessor(ABC):
     """A pipeline whose output is as long as its input, and always `latency` samples late."""
 
-    def __init__(self, plan: Plan, mics: int | None) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, mics: int | None, build: Builder | None = None) -> None:
+        self._plan, self._build = plan, build
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
         check_route(plan.route, self._mics)
         self._channels = self._mics or (plan.route.rirs.shape[1] if plan.route else 1)
@@ -55,7 +56,7 @@ class BlockProcessor(ABC):
 
     def _restart(self, mics: int) -> None:
         """Cheap, as a pipeline builds its method only when that is first needed."""
-        self._pipeline = Pipeline(self._plan, mics)
+        self._pipeline = Pipeline(self._plan, mics, build=self._build)
         self._channels, self._ready = mics, np.zeros((self.latency, mics), np.float32)
         self._flushed = False
         self._begin(mics)

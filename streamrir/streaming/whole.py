@@ -44,7 +44,7 @@ def smooth(
     if not len(heard):
         raise InputError("There is nothing to smooth: the signals are empty.")
     pipeline = Pipeline(plan, heard.shape[1])
-    estimates, _, residuals = zip(*pipeline.push(sent, heard), *pipeline.finish(), strict=True)
+    estimates, _, residuals, *_ = zip(*pipeline.push(sent, heard), *pipeline.finish(), strict=True)
     figures = pipeline.method.figures
     return Smoothed(
         np.array([estimate.rir for estimate in estimates], np.float32),

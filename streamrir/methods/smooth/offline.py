@@ -98,7 +98,7 @@ class Smoother(Method):
     def _crossfade(self, steps: list[Step]) -> list[Step]:
         for index, (old, new) in enumerate(zip(self._overlap, steps, strict=False)):
             share = np.sin(np.pi / 2 * np.clip(2 * (index + 0.5) / OVERLAP_BLOCKS - 0.5, 0, 1)) ** 2
-            steps[index] = Step(new.sample, *(a + share * (b - a) for a, b in zip(old[1:], new[1:], strict=True)))
+            steps[index] = Step(new.sample, *(a + share * (b - a) for a, b in zip(old[1:5], new[1:5], strict=True)))
         return steps
 
     def _smooth(self, blocks: list[_Tracked], tracker: AdaptiveTracker) -> list[Step]:

@@ -1,0 +1,178 @@
+"""The whole echo path of one microphone, as a Kalman filter with a full covariance in each narrow band.
+
+Frames are two blocks long, so bands lie 31 Hz apart at any sample rate. In a band, with the feed's last frames
+x (taps,), the weights g and the error e:
+
+    P += Q        C = P x*        S = xᵀ C + R        g += C e / S        P −= C Cᴴ / S
+
+The bands only say how to correct the path. They are joined into one impulse response, and e comes from filtering
+the feed with that, so the approximations of the band model set no floor and add no latency.
+
+Q is a share q of the path's own power. q climbs the likelihood: it rises while the errors point along what a
+larger q would have added to g, which is carried along as ψ.
+"""
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.methods.echo.update import downdate, predict
+from streamrir.motion.warp import fitted
+
+MOST_TAPS = 32  # half a second; the cost grows with the square
+LEAD_SHARE = 3 / 16  # of a block, before the first tap's centre: where the aligner puts the direct sound
+RISE_SHARE = 1 / 8  # over which the response fades in; a hard edge would leak a loud band into all others
+FALL_SHARE = 7 / 8  # over which a frame fades out; shorter heeds the newest samples more, and leaks more
+DECAY_DB_A_TAP = 1.6  # the prior: a reverberation time of 0.6 s
+NEW_SHARE = 0.7  # of a frame's information; frames overlap, so each tells less than it seems to
+
+LEVEL_MEMORY = 0.996  # a block; 4 s, to see across the pauses of speech
+LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence takes the common level
+LARGEST_LEVEL = 1e20  # keeps float32 clear of its limits when the feed is all but silent
+LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
+KNOWN_DOUBT = 0.01  # of a resumed path's power
+LOST_RATIO, LOST_MEMORY = 2.5, 0.8  # a band starts afresh when its error has lately been this much louder than the mic
+
+NOISE_MEMORY = 0.9  # a block
+START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
+RENEWAL_FLOOR = 0.1  # of the prior, so that sound can appear at any tap
+RENEWAL_STEPS = (0.03, 0.07)  # in log q for each standard deviation of evidence: from nearby bands, and from all
+SENSITIVITY_MEMORY = 0.8  # a block
+# Bands on each side over which these are pooled. A talker's harmonics are narrow, and a room's decay is smooth.
+NOISE_REACH, LEVEL_REACH, POWER_REACH, RENEWAL_REACH = 1, 2, 4, 7
+DRIFT_STEP = 0.1  # share of each block's common delay correction that goes into the drift
+MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
+
+
+def frame_window(block: int) -> Array:
+    fall = round(FALL_SHARE * block)
+    return fade(2 * block - fall, 0, fall)
+
+
+class BandFilter:
+    def __init__(self, block: int, length: int) -> None:
+        """Models about `length` samples."""
+        self._block, self.lead = block, round(LEAD_SHARE * block)
+        taps = int(np.clip(-(-length // block), 2, MOST_TAPS))
+        self.length = self.lead + taps * block
+        self._prior = 10 ** (-DECAY_DB_A_TAP * np.arange(taps) / 10) * (1 + (np.arange(taps) == 0))
+        self._prior /= self._prior.sum()
+        bands = block + 1
+        self._radians = np.linspace(0, np.pi, bands)
+        self._feed, self._weights, self._cross = np.zeros((3, bands, taps), np.complex64)  # x, g, C
+        self._sensitivities, self._newest_pull = np.zeros((2, bands, taps), np.complex64)  # ψ, and its next term
+        self._covariances = np.zeros((bands, taps, taps), np.complex64)
+        self._noise, self._level = np.zeros((2, bands))  # R, and about the path's power
+        self._renewal = np.full(bands, START_RENEWAL)
+        self._level_sums, self._recent = np.zeros((2, 2, bands))
+        self._drift = 0.0  # samples a block
+
+    @property
+    def response(self) -> Array:
+        """The impulse response: each tap's bands make a piece of it, and the pieces are crossfaded."""
+        block, pieces = self._block, irfft(self._weights.T)
+        joined = pieces[:, :block] * fade(0, 0, block)
+        joined[:-1] += pieces[1:, block:] * fade(block)
+        response = np.concatenate([pieces[0, -self.lead :], joined.ravel()])
+        rise = round(RISE_SHARE * block)
+        response[:rise] *= fade(rise)
+        return response
+
+    def resume(self, response: Array) -> None:
+        """Take this as the path, with little doubt."""
+        block = self._block
+        padded = np.pad(fitted(response[None], self.length)[0], (block - self.lead, 0)).reshape(-1, block)
+        self._weights[:] = rfft(np.concatenate([padded[1:], padded[:-1]], axis=1)).T
+        powers = smoothed(power(self._weights).T, POWER_REACH).T
+        self._covariances[:] = KNOWN_DOUBT * powers[:, :, None] * np.eye(len(self._prior))
+        self._level = powers.sum(axis=1) / 2  # the pieces overlap
+        self._level_sums[0] = self._level * self._level_sums[1]
+        self._sensitivities[:] = self._newest_pull[:] = self._noise[:] = self._recent[:] = 0
+        self._renewal[:] = START_RENEWAL
+
+    def slide(self, response: Array) -> None:
+        """Take the same path, moved along its taps."""
+        kept = self._renewal.copy(), self._noise.copy(), self._covariances.diagonal(0, 1, 2).real.copy()
+        self.resume(response)
+        self._renewal, self._noise, variances = kept
+        self._covariances += (variances[:, :, None] * np.eye(len(self._prior))).astype(np.float32)
+
+    def recall(self, frames: Array) -> None:
+        """Take the spectra of the feed's last frames anew, (taps, bands) and newest first, as its delay changed."""
+        self._feed[:] = frames.T
+
+    def advance(self, feed: Array) -> None:
+        """Take the spectrum of the feed's newest frame, `lead` samples late, and follow the drift."""
+        self._feed[:, 1:], self._feed[:, 0] = self._feed[:, :-1], feed
+        self._weights *= np.exp(-1j * self._drift * self._radians).astype(np.complex64)[:, None]
+
+    def learn(self, mic: Array, error: Array) -> None:
+        """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
+        mic_power = power(mic)
+        error = self._restart_lost_bands(mic, mic_power, error)
+        error_power, tap_powers = power(error), power(self._weights)
+        doubts = np.maximum(np.einsum("bll->b", self._covariances).real, 0) + TINY
+        path_powers = tap_powers.sum(axis=1)
+
+        # The level scales the prior, so a rise in it counts as far as the path is still unknown.
+        rise = self._follow_level(mic_power) * (doubts / (doubts + path_powers)) ** 2
+        renewed = smoothed(tap_powers.T, POWER_REACH).T + RENEWAL_FLOOR * self._level[:, None] * self._prior
+        renewed *= self._renewal[:, None]
+        added = np.ascontiguousarray(renewed + rise[:, None] * self._prior)
+        explained = predict(self._covariances, added, LARGEST_DOUBT * self._level, self._feed, self._cross)
+
+        # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
+        noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
+        inverse = 1 / (explained + noise)
+        noise_share = noise * inverse
+        likeliest = smoothed(noise_share**2 * error_power + noise_share * explained, NOISE_REACH)
+        self._noise += (1 - NOISE_MEMORY) * (likeliest - self._noise)
+
+        pull = error * inverse
+        change = self._cross * pull[:, None]
+        self._learn_drift(change, path_powers + doubts, 1 - noise_share)
+        self._learn_renewal(pull, inverse, renewed)
+        self._weights += change
+        downdate(self._covariances, self._cross, NEW_SHARE * inverse)
+
+    def _restart_lost_bands(self, mic: Array, mic_power: Array, error: Array) -> Array:
+        """Returns the error, which a restart turns into the mic signal."""
+        self._recent = LOST_MEMORY * self._recent + smoothed(np.array([power(error), mic_power]), LEVEL_REACH)
+        lost = self._recent[0] > LOST_RATIO * self._recent[1]
+        if not lost.any():
+            return error
+        for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
+            state[lost] = 0
+        self._level[lost], self._renewal[lost], self._recent[0, lost] = 0, START_RENEWAL, self._recent[1, lost]
+        return np.where(lost, mic, error)
+
+    def _follow_level(self, mic_power: Array) -> Array:
+        """Regress mic power on feed power, so that loud passages count and pauses do not. Returns any rise."""
+        heard, sent = smoothed(np.array([mic_power, power(self._feed) @ self._prior]), LEVEL_REACH)
+        self._level_sums = LEVEL_MEMORY * self._level_sums + sent * np.array([heard, sent])
+        cross, squares = self._level_sums + LEVEL_POOLING * self._level_sums.mean(axis=1, keepdims=True)
+        before, self._level = self._level, np.minimum(cross / (squares + TINY**2), LARGEST_LEVEL)
+        return np.maximum(self._level - before, 0)
+
+    def _learn_drift(self, change: Array, powers: Array, informative: Array) -> None:
+        """Clock drift delays the whole path alike, and shows as a phase slope in the corrections."""
+        weights = informative * self._radians / (self._level + TINY)
+        turn = np.vecdot(change, self._weights).imag @ weights
+        step = DRIFT_STEP * turn / ((powers * self._radians) @ weights + TINY)
+        self._drift = float(np.clip(self._drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
+
+    def _learn_renewal(self, pull: Array, inverse: Array, renewed: Array) -> None:
+        # The last frame shares its noise with this one, so its term in ψ does not vote yet.
+        votes = ((self._feed * self._sensitivities).sum(axis=1).conj() * pull).real
+        # Neighbouring bands overlap, so they vote alike and count half.
+        mean, mean_square = smoothed(np.array([votes, votes**2]), RENEWAL_REACH)
+        nearby = mean * np.sqrt((RENEWAL_REACH + 0.5) / (mean_square + TINY))
+        overall = votes.sum() / np.sqrt(2 * votes @ votes + TINY)
+        self._renewal *= np.exp(RENEWAL_STEPS[0] * nearby + RENEWAL_STEPS[1] * overall)
+        np.clip(self._renewal, *RENEWAL_RANGE, out=self._renewal)
+
+        self._sensitivities += self._newest_pull
+        self._sensitivities -= self._cross * ((self._feed * self._sensitivities).sum(axis=1) * inverse)[:, None]
+        self._sensitivities *= SENSITIVITY_MEMORY
+        self._newest_pull[:] = renewed * self._feed.conj() * pull[:, None]

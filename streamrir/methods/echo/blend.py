@@ -1,0 +1,134 @@
+"""Two estimates of the echo, blended at each frequency by how well they have lately predicted the mic.
+
+The adaptive tracker follows reflections as they move. The band filter learns reverberation, tones and coloured
+sound far sooner, and alike at every sample rate.
+"""
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from streamrir.basics.settings import EARLY_S, Settings
+from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.echo.bands import BandFilter, frame_window
+from streamrir.methods.interface import Block, Method, Step
+from streamrir.motion.route import Route
+from streamrir.motion.warp import fitted, slide
+
+SHARE_MEMORY = 0.95  # a block; a third of a second
+SHARE_REACH = 8  # bins on each side, 21 Hz each; a smooth share spreads the blend little in time
+UNDECIDED = 0.01  # the weight of the prior, an even share, in frames
+HANDOVER_SHARE = 1 / 4  # of a block, over which a corrected filter takes over, so that it makes no click
+
+
+class EchoBlend(Method):
+    """Its steps hold the echo, in frames of the block and the one after it, as far as the feed is known."""
+
+    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+        self._block = block = settings.block
+        self._tracker = AdaptiveTracker(settings, mics, route)
+        self.path_taps = self._tracker.response.shape[1]
+        length = round((EARLY_S + settings.tail_s) * settings.samplerate)
+        self._filters = [BandFilter(block, length) for _ in range(mics)]
+        self._lead, self._length = self._filters[0].lead, self._filters[0].length
+        self._size = next_fast_len(self._length + 3 * block, real=True)
+        self.feed_span, self.feed_ahead, self.mic_span = (
+            max(self._size - block, self._tracker.feed_span),
+            block,
+            2 * block,
+        )
+        self._window = frame_window(block)
+        self._handover = fade(round(HANDOVER_SHARE * block), 2 * block - round(HANDOVER_SHARE * block))
+        self._feed_moved = False
+        # Of the last block: each filter's error before it learned, and the difference of their sounds after.
+        self._last = np.zeros((3, mics, block), np.float32)
+        self._sums = np.zeros((2, mics, 3 * block // 2 + 1))
+        self._shares = np.full((mics, 3 * block // 2 + 1), 0.5, np.float32)  # the tracker's
+        self.latest_residual = np.zeros((mics, block), np.float32)
+
+    @property
+    def response(self) -> Array:
+        taps = max(self._length, self.path_taps)
+        tracked, banded = fitted(self._tracker.response, taps), fitted(self._banded(), taps)
+        size = next_fast_len(taps + self._block, real=True)
+        bins = np.linspace(0, self._shares.shape[1] - 1, size // 2 + 1)
+        shares = np.array([np.interp(bins, np.arange(len(each)), each) for each in self._shares], np.float32)
+        return banded + irfft(shares * rfft(tracked - banded, size), size)[:, :taps]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._tracker.warnings
+
+    def push(self, block: Block) -> list[Step]:
+        size, feed, mic = self._block, block.feed, block.mic
+        tracker = self._tracker
+        step = tracker.step(feed[-size - tracker.feed_span : -size], mic[:, -tracker.mic_span :], *block[2:])
+        before, after = self._run_bands(feed, mic, learn=block.heard == size and bool(mic[:, size:].any()))
+
+        # From here on, arrays hold this block and then the next.
+        heard, band_error = mic[:, size:], mic[:, size:] - before[:, :size]
+        banded = before + self._handover * (after - before)
+        tracker_error = step.residual + self._handover[:size] * (tracker.refined_residual - step.residual)
+        newest = np.array([step.residual, band_error, heard - tracker_error - banded[:, :size]])
+        frames, self._last = np.concatenate([self._last, newest], axis=2), newest
+        old_shares = self._shares
+        self._weigh(*rfft(frames[:2] * self._window, 3 * size))
+        differences = rfft(np.array([frames[2], frames[1] - frames[0]]), 3 * size)
+        old, new, early = irfft(differences[[0, 0, 1]] * np.array([old_shares, self._shares, old_shares]))[..., size:]
+        banded[:, :size] += (old + self._handover * (new - old))[:, :size]
+        banded[:, size:] += new[:, size:] * fade(0, 0, size // 2).take(np.arange(size), mode="clip")
+        self.latest_residual = band_error - early[:, :size]
+        return [step._replace(residual=self.latest_residual, echo=banded)]
+
+    def slide(self, taps: int) -> list[Step]:
+        for each in self._filters:
+            each.slide(slide(each.response, taps))
+        self._feed_moved = True
+        return self._tracker.slide(taps)
+
+    def resume(self, response: Array) -> list[Step]:
+        for each, rir in zip(self._filters, response, strict=True):
+            each.resume(rir)
+        self._feed_moved = True
+        return self._tracker.resume(response)
+
+    def retime(self, times_s: Array) -> None:
+        self._tracker.retime(times_s)
+
+    def adopt(self, route: Route) -> bool:
+        return self._tracker.adopt(route)
+
+    def _banded(self) -> Array:
+        return np.array([each.response for each in self._filters])
+
+    def _run_bands(self, feed: Array, mic: Array, learn: bool) -> tuple[Array, Array]:
+        """The band filters' sound in this block and the next, before and after they learn from this one."""
+        size, end = self._block, len(feed) - self._block - self._lead
+        ends = range(end - size, end - self._length + self._lead - size, -size) if self._feed_moved else ()
+        if ends:
+            padded = np.pad(feed, (3 * size, 0))
+            frames = rfft(np.array([padded[each + size : each + 3 * size] for each in ends]) * self._window)
+            for each in self._filters:
+                each.recall(frames)
+            self._feed_moved = False
+        newest = rfft(feed[end - 2 * size : end] * self._window)
+        for each in self._filters:
+            each.advance(newest)
+        sent = rfft(feed[-self._size :])
+        before = after = irfft(sent * rfft(self._banded(), self._size), self._size)[:, -3 * size :]
+        if learn and feed.any():
+            heard, missed = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
+            for each, *spectra in zip(self._filters, heard, missed, strict=True):
+                each.learn(*spectra)
+            after = irfft(sent * rfft(self._banded(), self._size), self._size)[:, -3 * size :]
+        return before[:, size:], after[:, size:]
+
+    def _weigh(self, tracker_error: Array, band_error: Array) -> None:
+        """The least-squares share. Each frame counts alike, so that a loud talker does not decide it."""
+        difference = band_error.astype(complex) - tracker_error
+        terms = [(band_error * difference.conj()).real, power(difference), power(tracker_error) + power(band_error)]
+        pull, stiffness, loudness = smoothed(np.array(terms), SHARE_REACH)
+        self._sums = SHARE_MEMORY * self._sums + np.array([pull, stiffness]) / (loudness + TINY)
+        shares = (self._sums[0] + UNDECIDED / 2) / (self._sums[1] + UNDECIDED)
+        self._shares = smoothed(shares.clip(0, 1), SHARE_REACH // 2).astype(np.float32)

@@ -1,0 +1,42 @@
+"""The compiled inner loops of the band filter. Every array has a row for each band."""
+
+import numpy as np
+
+from streamrir.basics.compiled import compiled
+from streamrir.basics.signals import Array
+
+
+@compiled("f8[::1](c8[:, :, ::1], f8[:, ::1], f8[::1], c8[:, ::1], c8[:, ::1])")
+def predict(covariances: Array, added: Array, largest_traces: Array, feed: Array, cross: Array) -> Array:
+    """P += diag(added), scaled down to its largest trace; C = P x*. Returns xᵀ C, the variance that P explains."""
+    bands, taps = feed.shape
+    explained = np.zeros(bands)
+    for band in range(bands):
+        covariance, trace = covariances[band], 0.0
+        for row in range(taps):
+            covariance[row, row] = max(covariance[row, row].real, 0) + added[band, row]
+            trace += covariance[row, row].real
+        scale = np.float32(largest_traces[band] / trace if trace > largest_traces[band] else 1)
+        for row in range(taps):
+            total = np.complex64(0)
+            for column in range(taps):
+                covariance[row, column] *= scale
+                total += covariance[row, column] * feed[band, column].conjugate()
+            cross[band, row] = total
+            explained[band] += (np.complex128(feed[band, row]) * total).real
+        explained[band] = max(explained[band], 0)
+    return explained
+
+
+@compiled("void(c8[:, :, ::1], c8[:, ::1], f8[::1])")
+def downdate(covariances: Array, cross: Array, weights: Array) -> None:
+    """P −= weight · C Cᴴ."""
+    bands, taps = cross.shape
+    root = np.empty(taps, np.complex64)
+    for band in range(bands):
+        for row in range(taps):
+            root[row] = cross[band, row] * np.sqrt(weights[band])
+        for row in range(taps):
+            for column in range(row + 1):
+                entry = covariances[band, row, column] - root[row] * root[column].conjugate()
+                covariances[band, row, column], covariances[band, column, row] = entry, entry.conjugate()

@@ -1,0 +1,91 @@
+"""Keeps the last estimate that proved itself, and gives it back when the audio fits it again.
+
+A mute, a volume step or a change of latency makes any tracker unlearn the room. The kept response is only ever
+replaced by one that predicts about as well as it did. While none does, it is tried at other delays and gains.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+
+from streamrir.alignment.aligner import AlignedBlock, Aligner
+from streamrir.alignment.matcher import Window
+from streamrir.basics.history import History
+from streamrir.basics.settings import block_frames
+from streamrir.basics.signals import Array
+
+WINDOW_BLOCKS = 8  # judged at once; in less, one vowel could pass for another
+LOOK_EVERY_BLOCKS = 2
+KEEP_EVERY_BLOCKS = 6  # at most, as building a response takes time
+# An estimate has proved itself when it leaves at most this many times the error share that the kept one did, ...
+PROOF_MARGIN = 2.0
+PATIENCE = 1.07  # ... a margin that grows by this much a look, ...
+WORST_PROOF = 0.5  # ... while the estimate predicts at least half of the mic.
+# The kept response is given back when it leaves this share at most, and this many times less than the estimate.
+WORST_MATCH, MATCH_MARGIN = 0.3, 3.0
+TROUBLE_SHARE = 0.1  # below it there is too little to gain by a search
+REACH_S = 0.25  # searched on each side of the delay; larger jumps are the delay finder's
+SAME_SHIFT_S = 0.0002  # two looks in a row must agree this well
+SMALL_SHIFT_S = 0.0015  # may as well be motion, so the response moves along its taps and the delay stays
+
+
+class Kept(NamedTuple):
+    response: Array  # (mics, taps)
+    delay: int
+
+
+class Keeper:
+    def __init__(self, aligner: Aligner, samplerate: int, mics: int) -> None:
+        self._aligner, self._samplerate, self._block = aligner, samplerate, block_frames(samplerate)
+        self._reach = round((REACH_S if aligner.follows else SMALL_SHIFT_S) * samplerate)
+        self._past = History(WINDOW_BLOCKS * self._block, 2, mics)  # the mic, and the residual
+        self.kept: Kept | None = None
+        self._proof, self._kept_at = WORST_PROOF, 0
+        self._last_lag = np.inf
+
+    def watch(self, block: AlignedBlock, residual: Array, response: Callable[[], Array | None]) -> Array | None:
+        """Take a block and the method's (mics, block) error. Returns a response to resume from, if one fits better.
+
+        The aligner's delay has then been set to suit it.
+        """
+        self._past.append(np.stack([block.mic, residual.T], axis=1))
+        end, span = self._past.end, WINDOW_BLOCKS * self._block
+        if end < span or end % (LOOK_EVERY_BLOCKS * self._block) or block.heard < self._block:
+            return None
+        mic, error = self._past.read(end - span, end).transpose(1, 2, 0)
+        window = Window(mic, self._samplerate)
+        share, last_lag, self._last_lag = window.error_share(error), self._last_lag, np.inf
+        if share <= self._proof:
+            if end - self._kept_at >= KEEP_EVERY_BLOCKS * self._block and (latest := response()) is not None:
+                self.kept, self._kept_at = Kept(latest, block.delay), end
+                self._proof = min(PROOF_MARGIN * share, WORST_PROOF)
+            return None
+        if share < WORST_PROOF:
+            self._proof = min(PATIENCE * self._proof, WORST_PROOF)
+        if not self.kept or share < TROUBLE_SHARE or not mic.any():
+            return None
+
+        taps = self.kept.response.shape[1]
+        feed = self._aligner.feed_for(block, span + taps + self._reach, self._reach)
+        match = window.match(self.kept.response, feed, self._reach)
+        if match.error_share > min(WORST_MATCH, share / MATCH_MARGIN):
+            return None
+        self._last_lag = lag = block.delay + match.shift
+        if abs(lag - last_lag) > SAME_SHIFT_S * self._samplerate:
+            return None
+        return self._give_back(self.kept, lag, match.gains, block.delay)
+
+    def _give_back(self, kept: Kept, lag: float, gains: Array, delay: int) -> Array:
+        if self._aligner.follows and abs(lag - delay) > SMALL_SHIFT_S * self._samplerate:
+            jumped = abs(lag - kept.delay) > SMALL_SHIFT_S * self._samplerate
+            delay = self._aligner.move_to(round(lag), "jump" if jumped else "drift")
+        taps = kept.response.shape[1]
+        size = next_fast_len(taps + self._reach, real=True)
+        turn = np.exp(-2j * np.pi * rfftfreq(size) * (lag - delay))
+        response = irfft(gains[:, None] * turn * rfft(kept.response, size), size)[:, :taps].astype(np.float32)
+        self.kept, self._last_lag = Kept(response, delay), np.inf
+        self._past = History(WINDOW_BLOCKS * self._block, 2, len(response))  # its errors were the dropped estimate's
+        self._kept_at = 0
+        return response
