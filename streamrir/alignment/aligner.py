@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, DelayFinder, Sighting, probe_onset
+from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, Sighting
 from streamrir.alignment.route_fit import fit_route
+from streamrir.alignment.search import Search
 from streamrir.basics.history import History
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import Array, whole_number
@@ -25,6 +26,8 @@ ONSET_REACH_S = 0.02  # how far the direct sound may precede the loudest reflect
 HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted
 LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
 MAX_DELAY_S = 10.0
+SHORT_S = 1.5  # a recording under this long may give only one sighting, which then has to do
+ROUGH_S = 0.02  # how far off a sighting of a narrow or faint echo may be
 STEADY_PROBES = 5  # the onset is the median of this many, so that one stray probe moves nothing
 JUMP_S = 0.002  # about what a microphone at 0.9 m/s moves while the median catches up
 
@@ -69,25 +72,28 @@ class Aligner:
         delay: int = 0,
         timing: Timing = Timing.FOLLOWED,
     ) -> None:
-        self._search, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
+        searches, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
         follow = timing in (Timing.FOLLOWED, Timing.CAUSAL)
         self.delay = delay
         self.route = route
         self.onset_lag: int | None = None  # of the direct sound; None until the feed is heard in the mic
         self._changes: deque[DelayChange] = deque(maxlen=HOP_BLOCKS)  # bounded, as a canceller never takes them
         self.notes: list[str] = []
+        self.warnings: list[str] = []
 
         self._samplerate, self._taps, self._block = samplerate, taps, block_frames(samplerate)
         self.follows, self._causal = follow, causal
-        self._hold = round(HOLD_S * samplerate) if self._search and not causal and (follow or route) else 0
-        searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * self._search
+        self._hold = round(HOLD_S * samplerate) if searches and not causal and (follow or route) else 0
+        searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
         self._feed = History(searched + round(LONGEST_SPAN_S * samplerate))
         self._mic = History(searched + self._block, mics)
-        self._finder = DelayFinder(samplerate, HOP_BLOCKS * self._block, look_ahead=not causal)
+        hop = HOP_BLOCKS * self._block
+        self._search = Search(self._feed, self._mic, samplerate, hop, delay, not causal) if searches else None
         self._margin = min(round(MARGIN_S * samplerate), taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
         self._previous: Sighting | None = None
+        self._last_peak = 0  # for when there is no sharp sighting
         self._given, self._given_delay, self._just_found = 0, delay, False
 
     def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
@@ -108,7 +114,9 @@ class Aligner:
 
     def finish(self) -> Iterator[AlignedBlock]:
         if self.onset_lag is None:
-            self._look(last_chance=True)
+            self._look()
+        if self.onset_lag is None and self._previous and self._mic.end < SHORT_S * self._samplerate:
+            self._settle(self._previous)
         while self._given < self._mic.end:
             yield self._next_block()
 
@@ -128,7 +136,9 @@ class Aligner:
             self.onset_lag += moved
         self._sightings = deque((Sighting(a + moved, b + moved) for a, b in self._sightings), STEADY_PROBES)
         self._previous = None
-        self._finder.forget()
+        self._last_peak += moved
+        if self._search:
+            self._search.forget()
         return self.delay
 
     def retime(self, times_s: Array) -> None:
@@ -147,24 +157,30 @@ class Aligner:
         self._given, self._given_delay, self._just_found = stop, self.delay, False
         return block
 
-    def _look(self, last_chance: bool = False) -> None:
+    def _look(self) -> None:
         if not self._search or (self.onset_lag is not None and not self.follows):
             return
-        end, span = self._mic.end, self._finder.span
         reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
-        feed, mic = self._feed.read(end - span, end), self._mic.read(end - span, end).sum(axis=1)
-        if not (sighting := self._finder.update(feed, mic, reach)):
+        if not (seen := self._search.look(reach)):
             return
-        if (onset := probe_onset(self._feed, self._mic, sighting.peak, reach, self._samplerate)) is not None:
-            sighting = sighting._replace(onset=onset)
+        sighting, sharp = seen
+        if not sharp:  # it rests on seconds of sound, but is too rough to follow small moves by
+            if self.onset_lag is None:
+                self._settle(sighting)
+            elif abs(moved := sighting.peak - self._rough_peak()) > ROUGH_S * self._samplerate:
+                self._sightings.clear()
+                self.onset_lag, self._last_peak = sighting
+                self._change(sighting.onset - self._margin, "jump" if abs(moved) > 2 * reach else "drift")
+            return
 
         # Finding the delay, or a jump in it, takes two sightings in a row.
         previous, self._previous = self._previous, sighting
         confirmed = previous and abs(previous.peak - sighting.peak) <= reach
         steady = self._steady() if self._sightings else sighting
         if self.onset_lag is None:
-            if confirmed or last_chance:
+            if confirmed:
                 self._settle(sighting)
+                self._sightings.extend([sighting] * 2)
         elif not self._jumped(steady, sighting):
             self._sightings.append(sighting)
             self._keep_in_view(self._steady().onset)
@@ -173,6 +189,9 @@ class Aligner:
             before = [each for each in self._sightings if abs(each.onset - steady.onset) <= JUMP_S * self._samplerate]
             self._change(self.delay + sighting.onset - before[-1].onset, "jump")
             self.onset_lag, self._sightings = sighting.onset, deque([sighting] * STEADY_PROBES, STEADY_PROBES)
+
+    def _rough_peak(self) -> int:
+        return self._steady().peak if self._sightings else self._last_peak
 
     def _steady(self) -> Sighting:
         return Sighting(*map(median_low, zip(*self._sightings, strict=True)))
@@ -187,7 +206,7 @@ class Aligner:
 
     def _settle(self, sighting: Sighting) -> None:
         self.onset_lag, self._just_found = sighting.onset, True
-        self._sightings.extend([sighting] * 2)
+        self._last_peak = sighting.peak
         suits = 2 * self._margin / 3 <= self.onset_lag - self.delay <= min(2 * self._margin, self._taps / 4)
         delay = self.delay if suits or not self.follows else self.onset_lag - self._margin
         if self.route:
@@ -198,10 +217,11 @@ class Aligner:
             self.route, delay = fitted.route, fitted.delay
             self._home = fitted.onsets.min(), fitted.onsets.max()
             self.notes += fitted.notes
+            self.warnings += fitted.warnings
         self._change(delay, "found")
 
     def _keep_in_view(self, onset_lag: int) -> None:
-        sudden = abs(onset_lag - (self.onset_lag or 0)) > JUMP_S * self._samplerate
+        sudden = len(self._sightings) > 1 and abs(onset_lag - (self.onset_lag or 0)) > JUMP_S * self._samplerate
         self.onset_lag = onset_lag
         tap, (earliest, latest) = onset_lag - self.delay, self._home
         if not earliest - self._margin / 2 <= tap <= min(latest + self._taps / 4, self._taps - self._margin):

@@ -12,7 +12,6 @@ from scipy.ndimage import uniform_filter1d
 
 from streamrir.basics.history import History
 from streamrir.basics.signals import TINY, Array
-from streamrir.motion.arrivals import envelope, onset
 
 # The promised 2 s behind and 0.5 s ahead, each with room for an hour of drift at 200 ppm.
 MOST_BEHIND_S, MOST_AHEAD_S = 2.8, 1.3
@@ -26,6 +25,9 @@ MEMORY = 0.7  # a hop; a jump takes over in about a second
 CONFIDENCE = 12.0
 # Cells pooled, and the least score (1 is chance): for a clear direct sound, then for a smear of reverberation.
 SCALES = ((1, 2.0), (24, 1.4))
+# The newest hop must show it too, by this many. One chance likeness would otherwise count for as long
+# as it is remembered.
+FRESH_CONFIDENCE = 5.0
 ONSET_SHARE = 0.3  # of the loudest lag's score; whitening makes false early peaks of up to 0.2
 FULL_OVERLAP = 0.3  # lags with less than this share of the best lag's evidence are left out
 # A looped feed gives equal peaks a loop apart. Short delays are favoured, and then the one in use.
@@ -33,17 +35,14 @@ HALF_WEIGHT_LAG_S = 4.0
 AHEAD_WEIGHT = 0.7
 LOYALTY, LOYALTY_REACH_S = 2.0, 0.05
 
-PROBE_S = 0.75  # audio from which the response around a peak is estimated
-PROBE_FRAME_S = 0.128
-PROBE_FLOOR = 1e-3  # of the feed's mean spectrum
-PROBE_NOISE_MARGIN = 5.0  # times the median level before the sound; noise alone reaches about 3
-PROBE_CLEARANCE = 1.3  # the loudest lag must clear that margin by this factor for the probe to count
-PROBE_SLACK_S = 0.002  # how far the probe's peak may be from the correlation's
-
 
 class Sighting(NamedTuple):
     onset: int  # the lag of the direct sound
     peak: int  # the loudest lag
+
+
+def preference(lags_s: Array) -> Array:
+    return np.where(lags_s < 0, AHEAD_WEIGHT, 1) / (1 + np.abs(lags_s) / HALF_WEIGHT_LAG_S)
 
 
 class DelayFinder:
@@ -55,8 +54,7 @@ class DelayFinder:
         self._white_feed, self._white_mic = (History(self._behind + self._hop), History(self._ahead + self._hop))
         self._lags = np.arange(-self._ahead + CELL, self._behind, CELL) * self._step
         self._sums = np.zeros((2, len(self._lags)))  # squared correlation, and what chance alone would give
-        lags_s = self._lags / samplerate
-        self._preference = np.where(lags_s < 0, AHEAD_WEIGHT, 1) / (1 + np.abs(lags_s) / HALF_WEIGHT_LAG_S)
+        self._preference = preference(self._lags / samplerate)
         self._loyalty_reach = LOYALTY_REACH_S * samplerate
         self._peak = np.inf
         self.span = (self._hop + 2 * FRAME) * self._step
@@ -72,13 +70,15 @@ class DelayFinder:
         if self._ahead:
             leading = _correlate(self._white_mic, self._white_feed, self._hop, self._ahead)
             newest = np.concatenate([leading[:, ::-1], newest], axis=1)
-        self._sums = MEMORY * self._sums + newest[:, 1:] + newest[:, :-1]
+        newest = newest[:, 1:] + newest[:, :-1]
+        self._sums = MEMORY * self._sums + newest
 
         squares, chance = self._sums
         if not chance.max() > 1:
             return None
         usable = np.flatnonzero(chance > FULL_OVERLAP * chance.max())
         scores = squares[usable] / chance[usable]
+        fresh = newest[0, usable] / (newest[1, usable] + FULL_OVERLAP * newest[1].max() + TINY)
         lags = self._lags[usable]
         loyalty = np.where(np.abs(lags - self._peak) < self._loyalty_reach, LOYALTY, 1)
         preference = self._preference[usable] * loyalty
@@ -86,7 +86,7 @@ class DelayFinder:
             pooled = uniform_filter1d(scores, cells)
             median, high = np.percentile(pooled, [50, 90])
             best = int(np.argmax((pooled - median) * preference))
-            if pooled[best] > max(median + CONFIDENCE * (high - median), least):
+            if pooled[best] > max(median + CONFIDENCE * (high - median), least) and _stands_out(fresh, cells, best):
                 break
         else:
             return None
@@ -110,6 +110,12 @@ class DelayFinder:
         return (frames[:-1, half:] + frames[1:, :half]).ravel()[-self._hop :] * np.sqrt(FRAME)
 
 
+def _stands_out(scores: Array, cells: int, at: int) -> bool:
+    pooled = uniform_filter1d(scores, cells)
+    median, high = np.percentile(pooled, [50, 90])
+    return bool(pooled[max(at - 1, 0) : at + 2].max() > median + FRESH_CONFIDENCE * (high - median))
+
+
 def _correlate(earlier: History, later: History, hop: int, lags: int) -> Array:
     """(2, cells): the squared correlation of `later`'s last hop with `earlier`, and its size by chance."""
     past, newest = earlier.read(earlier.end - hop - lags, earlier.end), later.read(later.end - hop, later.end)
@@ -118,28 +124,3 @@ def _correlate(earlier: History, later: History, hop: int, lags: int) -> Array:
     energy = np.cumsum(past**2, dtype=float)
     chance = (energy[hop:] - energy[:-hop])[::-CELL] * np.mean(newest**2) * CELL
     return np.stack([np.square(correlation).reshape(-1, CELL).sum(axis=1), chance])
-
-
-def probe_onset(feed: History, mic: History, peak: int, reach: int, samplerate: int) -> int | None:
-    """The lag of the direct sound, which may be up to `reach` samples before the loudest lag.
-
-    Whitening the mic invents early echoes, so this deconvolves the raw signals instead. None means that a
-    talker or a pause has hidden the response.
-    """
-    frame = 2 * next_fast_len(round(PROBE_FRAME_S * samplerate / 2), real=True)
-    stop = mic.end + min(peak, 0)
-    start = stop - round(PROBE_S * samplerate)
-    pair = np.stack([feed.read(start - peak, stop - peak), mic.read(start, stop).sum(axis=1)]).astype(float)
-    frames = np.lib.stride_tricks.sliding_window_view(pair, frame, axis=1)[:, :: -(frame // 2)]
-    sent, heard = rfft(frames * np.hanning(frame))
-    power = np.sum(np.abs(sent) ** 2, axis=0)
-    response = irfft(np.sum(heard * sent.conj(), axis=0) / (power + PROBE_FLOOR * power.mean() + TINY))
-    before = frame // 4
-    response = np.roll(response, before)[: frame // 2]
-    heights = envelope(response)
-    floor = PROBE_NOISE_MARGIN * float(np.median(heights[: before - reach]))
-    slack = round(PROBE_SLACK_S * samplerate)
-    at_peak = heights[before - slack : before + slack].max()
-    if at_peak < max(PROBE_CLEARANCE * floor, heights.max() / 2):
-        return None
-    return peak - reach + onset(response[before - reach : before + slack], floor)

@@ -22,6 +22,7 @@ PREDICT_S = 0.3  # of the route's RIR
 SPECTRUM_FLOOR = 0.01  # of the mean, when whitening the comparison
 MATCH_CORRELATION = 0.35  # below it the RIR is of another place, and only onset and energy can be matched
 SAME_LATENCY_S = 0.0002  # smaller offsets are the microphone's own motion, and are left to the tracker
+UNMATCHED_SHARE = 0.7  # of the mic's level is then taken to be echo, at least
 SAME_GAIN_DB = 2.0  # likewise
 
 
@@ -30,6 +31,7 @@ class FittedRoute(NamedTuple):
     delay: int
     onsets: Array  # the direct sound's tap at each waypoint
     notes: list[str]
+    warnings: list[str]
 
 
 def fit_route(
@@ -40,17 +42,20 @@ def fit_route(
     With a `delay` the RIRs move to suit it. Without one they stay if their direct sound is within
     `room`, and the delay is chosen to suit them.
     """
-    rate, notes = route.samplerate, []
+    rate, notes, warnings = route.samplerate, [], []
     onsets = np.array([min(onset(rir) for rir in waypoint if rir.any()) for waypoint in route.rirs])
     steps = np.diff(onsets)
     impossible = np.abs(steps) > np.diff(route.times_s) * rate * TOP_SPEED_M_S / SOUND_SPEED_M_S + 2
     shifts = -np.r_[0, np.cumsum(steps * impossible)]
     if impossible.any():
-        notes.append("The route's RIRs hold different latencies, so they were lined up at the direct sound.")
+        warnings.append(
+            "The route's RIRs hold different latencies, so they were lined up at the direct sound. For true arrival "
+            "times, measure them with --loopback-channel or --distance."
+        )
 
     first = _first_sound(feed, start, mic.end + min(onset_lag, 0), onset_lag, rate)
     here = int(np.abs(route.times_s - first / rate).argmin())
-    lag, gain = _compare(route.rirs[here], int(onsets[here]), feed, mic, first, onset_lag, rate)
+    lag, gains = _compare(route.rirs[here], int(onsets[here]), feed, mic, first, onset_lag, rate)
     origin = lag - int(onsets[here] + shifts[here])  # the delay at which the RIRs fit unmoved
     earliest = int((onsets + shifts).min())
     if delay is None:
@@ -58,18 +63,22 @@ def fit_route(
     if abs(origin - delay) > SAME_LATENCY_S * rate:
         shifts += origin - delay
         notes.append(f"The route's RIRs were moved by {origin - delay:+d} samples to line up with the recording.")
-    if gain > 0 and abs(ratio_db(gain**2)) < SAME_GAIN_DB:
-        gain = 1.0
-    else:
+    least_db, most_db = ratio_db(np.square(gains))
+    gain = 1.0
+    if gains[0] < 0 or least_db > SAME_GAIN_DB or most_db < -SAME_GAIN_DB:
+        gain = float(np.copysign(np.sqrt(gains[0] * gains[1]), gains[0]))
         flipped = ", with the polarity reversed" * (gain < 0)
-        notes.append(f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}.")
+        warnings.append(
+            f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}. If levels "
+            "matter to you, measure them with the gains and cables that you record with."
+        )
 
-    if notes:
+    if notes or warnings:
         padded = np.pad(route.rirs, ((0, 0), (0, 0), (0, max(0, shifts.max()))))
         rirs = [gain * slide(rir, shift).T for rir, shift in zip(padded, shifts, strict=True)]
         if all(rir.any() for rir in rirs):  # a given delay may be so wrong that nothing is left
             route = Route.from_rirs(rirs, route.times_s, rate, positions_m=route.positions_m)
-    return FittedRoute(route, delay, onsets + shifts, notes)
+    return FittedRoute(route, delay, onsets + shifts, notes, warnings)
 
 
 def _first_sound(feed: History, start: int, stop: int, lag: int, rate: int) -> int:
@@ -82,8 +91,11 @@ def _first_sound(feed: History, start: int, stop: int, lag: int, rate: int) -> i
 
 def _compare(
     rirs: Array, rir_onset: int, feed: History, mic: History, first: int, onset_lag: int, rate: int
-) -> tuple[int, float]:
-    """The lag at which the RIRs' direct sound sits in the recording, and the gain that fits there."""
+) -> tuple[int, tuple[float, float]]:
+    """The lag at which the RIRs' direct sound sits in the recording, and the least and the most gain that fit.
+
+    Any mismatch, as from motion, shrinks the least-squares gain, and any noise swells the ratio of the energies.
+    """
     length, search = round(COMPARE_S * rate), round(SEARCH_S * rate)
     lead = min(rir_onset, search)
     rirs = rirs[:, rir_onset - lead : rir_onset + round(PREDICT_S * rate)]
@@ -106,5 +118,7 @@ def _compare(
     correlation = match / np.sqrt(model_energy * heard_energy)
     best = int(np.abs(correlation).argmax())
     if abs(correlation[best]) < MATCH_CORRELATION:
-        return onset_lag, float(np.sqrt(heard_energy / model_energy[search]))
-    return onset_lag + search - best, float((match / model_energy)[best])
+        most = float(np.sqrt(heard_energy / model_energy[search]))
+        return onset_lag, (UNMATCHED_SHARE * most, most)
+    least = float((match / model_energy)[best])
+    return onset_lag + search - best, (least, least / abs(float(correlation[best])))

@@ -41,6 +41,8 @@ def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32) -> Array
         array = np.asarray(signal)
     except ValueError:
         raise InputError(f"{expected}; its rows differ in length.") from None
+    if array.itemsize == 1 and not hasattr(signal, "__array__") and not isinstance(signal, list | tuple):
+        raise InputError(f"{expected}, not a buffer of bytes; decode it with numpy.frombuffer.")
     if array.dtype.kind not in "fiu" or array.ndim not in (1, 2):
         raise InputError(f"{expected}, not {array.dtype} with shape {array.shape}.")
     if array.ndim == 1:

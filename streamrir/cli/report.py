@@ -49,5 +49,5 @@ def summarise(run: "Run", elapsed_s: float | None = None) -> None:
     if elapsed_s:
         rows["Speed"] = f"{info['duration_s'] / elapsed_s:.2f} times real time"
     rows["Run folder"] = str(run.folder)
-    for name, value in rows.items():
+    for name, value in [*rows.items(), *(("Note", note) for note in info.get("notes", []))]:
         print(f"{name:21}{value}")

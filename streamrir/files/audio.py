@@ -33,7 +33,7 @@ class AudioFile:
 
     def __init__(self, path: str | Path, channels: Sequence[int] | None = None) -> None:
         self.path = Path(path)
-        self.notes: list[str] = []
+        self.warnings: list[str] = []
         check_is_file(self.path)
         try:
             with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
@@ -53,9 +53,9 @@ class AudioFile:
         if not self.frames:
             raise InputError(f"{self.path} holds no audio; check that it was saved or copied whole.")
         if damaged or self.frames < promised:
-            self.notes.append(
+            self.warnings.append(
                 f"The header of {self.path.name} does not match its length; using the {self.duration_s:.2f} s "
-                "that are there."
+                "that are there. If you expected more, check that it was saved or copied whole."
             )
 
     @property

@@ -41,10 +41,14 @@ class Pair:
         self.mic = AudioFile(mic, mic_channels)
         self.rates = self.feed.samplerate, self.mic.samplerate
 
+    @property
+    def warnings(self) -> list[str]:
+        return self.feed.warnings + self.mic.warnings + mic_warnings(self.mic.stats)
+
     def notes(self, samplerate: int) -> list[str]:
-        """What the user should know about using this pair at a working rate."""
+        """What is done to use this pair at a working rate."""
         feed, mic = self.feed, self.mic
-        notes = feed.notes + mic.notes + mic_warnings(mic.stats)
+        notes = []
         if {feed.samplerate, mic.samplerate} != {samplerate}:
             notes.append(
                 f"Resampled to {samplerate} Hz: the feed is {feed.samplerate} Hz, the mic {mic.samplerate} Hz."

@@ -139,7 +139,7 @@ class LiveRig:
             rates = card.samplerate, card.samplerate
             session = Session(self._folder, self._plan, self._mics, rates, self._describe(), self._writer.publish)
             self._session = stack.enter_context(closing(session))
-            session.warn(self._file.notes if self._file else [])
+            session.warn(self._file.warnings if self._file else [])
             self._raw = [
                 stack.enter_context(WavWriter(self._folder / name, card.samplerate, channels))
                 for name, channels in zip(RAW_FILES, (1, self._mics), strict=True)

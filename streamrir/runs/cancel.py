@@ -2,34 +2,35 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.aligner import Aligner
-from streamrir.alignment.diagnosis import PairCheck
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import TAIL_S
+from streamrir.basics.signals import Array
 from streamrir.files.output import WavWriter, check_output
 from streamrir.files.pair import Pair, Progress
 from streamrir.methods.echo.blend import EchoBlend
 from streamrir.motion.route import Route
+from streamrir.runs.scout import scout
 from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
 from streamrir.streaming.cleaner import Cleaner
-from streamrir.streaming.intake import Intake
+from streamrir.streaming.health import audible_energies
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
 
 DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
-LOOK_AHEAD_BLOCKS = 24
+JUMP_ROOM_S = 0.25  # and as the latency falls by this much
+LOOK_AHEAD_BLOCKS = 24  # longer than the keeper takes to know a room again, so that none of that time leaks
 
 
 class Cancelled(NamedTuple):
-    reduction_db: float  # mic power over output power
+    reduction_db: float  # mic power over output power, infrasound apart
     delay_samples: int
     warnings: list[str]
 
@@ -49,41 +50,39 @@ def cancel_pair(
         raise InputError(f"{pair.mic.path} is {rate} Hz, and the canceller works at 8 to 48 kHz; resample it first.")
     check_output(output, force, [pair.feed.path, pair.mic.path])
     plan = canceller_plan(rate, route, tail_s, 0)
-    first_delay, warnings = _look_ahead(pair, Plan.for_run(plan.settings, None, 0, delay))
-    lag = max(0, min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate) - first_delay)
-    pipeline = Pipeline(replace(plan, start_after_s=lag / rate, delay=first_delay + lag), mics, pair.rates, EchoBlend)
-    cleaner = Cleaner(pipeline, plan.settings.block, mics, not warnings)
+    scouted = scout(pair, Plan.for_run(plan.settings, None, 0, delay))
+    block = plan.settings.block
+    # The mic is held back until the feed is this far ahead of it.
+    lead = round(JUMP_ROOM_S * rate) + min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate)
+    lag = max(0, lead - scouted.delay)
+    plan = replace(plan, start_after_s=lag / rate, delay=scouted.delay + lag)
+    pipeline = Pipeline(plan, mics, pair.rates, EchoBlend)
+    cleaner = Cleaner(pipeline, block, mics, echo_exists=scouted.found)
 
-    def outcomes() -> Iterator[Outcome]:
-        held: deque[Outcome] = deque()
-        for blocks in pair.blocks(lag):
-            for outcome in pipeline.push(*blocks):
-                held.append(outcome)
-                if len(held) > LOOK_AHEAD_BLOCKS:
-                    yield held.popleft()
-        yield from [*held, *pipeline.finish()]
-
-    energies, skip = np.zeros(2), lag
+    energies = np.zeros(2)
     with WavWriter(output, rate, mics) as writer:
-        for outcome in outcomes():
+        for outcome in _late(_outcomes(pipeline, pair.blocks(lag)), LOOK_AHEAD_BLOCKS):
             clean = cleaner.output(outcome)
-            writer.write(clean[skip:])
-            skip = max(0, skip - len(clean))
-            energies += np.sum(outcome.mic**2, dtype=float), np.sum(clean**2, dtype=float)
+            writer.write(clean[max(0, lag - outcome.block.start) :])
+            energies += audible_energies(outcome.mic.T, clean.T).sum(axis=1)
             if progress:
                 progress(writer.rows / rate, pair.mic.duration_s)
-    return Cancelled(float(ratio_db(*energies)), pipeline.aligner.delay - lag, pair.notes(rate) + warnings)
+    # Echo may have been found by the canceller itself, or later than the scout listens.
+    diagnosis = scouted.warnings * (scouted.found or not cleaner.echo_exists)
+    warnings = pair.warnings + pipeline.warnings + diagnosis
+    return Cancelled(float(ratio_db(*energies)), pipeline.aligner.delay - lag, warnings)
 
 
-def _look_ahead(pair: Pair, plan: Plan) -> tuple[int, list[str]]:
-    """Find the delay first, which spares the canceller its search and lets the mic lead the feed."""
-    rate, mics = pair.mic.samplerate, len(pair.mic.columns)
-    scout = Aligner(rate, plan.settings.taps, mics, delay=plan.delay, timing=plan.timing)
-    intake, check = Intake(*pair.rates, rate, mics), PairCheck()
-    for blocks in pair.blocks():
-        feed, mic = intake.push(*blocks)
-        check.add(feed, mic)
-        if any(block.first_found for block in scout.push(feed, mic)):
-            break
-    next(scout.finish(), None)
-    return scout.delay, check.warnings(scout.onset_lag, None, rate)
+def _outcomes(pipeline: Pipeline, blocks: Iterable[tuple[Array, Array]]) -> Iterator[Outcome]:
+    for feed, mic in blocks:
+        yield from pipeline.push(feed, mic)
+    yield from pipeline.finish()
+
+
+def _late(outcomes: Iterable[Outcome], blocks: int) -> Iterator[Outcome]:
+    held: deque[Outcome] = deque()
+    for outcome in outcomes:
+        held.append(outcome)
+        if len(held) > blocks:
+            yield held.popleft()
+    yield from held

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
+from streamrir.alignment.aligner import Timing
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
 from streamrir.files.pair import Pair, Progress
 from streamrir.motion.route import Route
 from streamrir.runs.reader import Run, open_run
+from streamrir.runs.scout import scout
 from streamrir.runs.session import Session
 from streamrir.runs.writer import check_run_folder
 from streamrir.streaming.plan import Plan
@@ -51,8 +54,11 @@ def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Pro
         "feed_channel": pair.feed.columns[0] + 1,
         "mic_channels": [column + 1 for column in pair.mic.columns],
     }
+    if plan.timing is Timing.FOLLOWED and (found := scout(pair, plan)).origin:
+        plan = replace(plan, delay=found.origin)
     with closing(Session(folder, plan, len(pair.mic.columns), pair.rates, source)) as session:
-        session.warn(pair.notes(plan.settings.samplerate))
+        session.warn(pair.warnings)
+        session.note(pair.notes(plan.settings.samplerate))
         for blocks in pair.blocks():
             session.push(*blocks)
             if progress:

@@ -16,6 +16,10 @@ from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
 
+JUMPED = (
+    "The delay jumped, as after a dropout, and was found again. Do not rely on the estimates just before each jump; "
+    "delay_changes in run.json has their times."
+)
 FIGURE_DECIMALS = {"held_out_db": 2, "top_speed_m_s": 3}
 
 
@@ -53,7 +57,12 @@ class Session:
             }
 
     def warn(self, messages: Iterable[str]) -> None:
-        self.info["warnings"] += [each for each in dict.fromkeys(messages) if each not in self.info["warnings"]]
+        """Tell the user of something that they should act on."""
+        self._add("warnings", messages)
+
+    def note(self, messages: Iterable[str]) -> None:
+        """Tell the user of something that needs no action."""
+        self._add("notes", messages)
 
     def finish(self) -> None:
         """Use the last of the audio, and mark the run complete."""
@@ -67,6 +76,9 @@ class Session:
         self.info["duration_s"] = round(self.done_s, 9)
         self._writer.close()
 
+    def _add(self, key: str, messages: Iterable[str]) -> None:
+        self.info[key] += [each for each in dict.fromkeys(messages) if each not in self.info[key]]
+
     def _keep(self, outcomes: Iterable[Outcome]) -> None:
         for estimate, _, residual, *_ in outcomes:
             self._log()
@@ -77,12 +89,11 @@ class Session:
     def _log(self) -> None:
         self.info["delay_samples"] = self._pipeline.first_delay
         self.warn(self._pipeline.warnings)
+        self.note(self._pipeline.aligner.notes)
         for change in self._pipeline.aligner.take_changes():
             self.info["delay_changes"].append(change._asdict())
             if change.cause == "jump":
-                self.warn(
-                    [f"The delay jumped, and was found again at {change.time_s:.2f} s: {change.delay_samples} samples."]
-                )
+                self.warn([JUMPED])
 
 
 def _describe(plan: Plan, mics: int, source: dict[str, Any]) -> dict[str, Any]:
@@ -100,6 +111,7 @@ def _describe(plan: Plan, mics: int, source: dict[str, Any]) -> dict[str, Any]:
         "source": source,
         "route": None,
         "warnings": [],
+        "notes": [],
         "delay_changes": [],
         "dropouts": [],
     }

@@ -21,7 +21,7 @@ class Cleaner:
 
     def __init__(self, pipeline: Pipeline, block: int, mics: int, echo_exists: bool = False) -> None:
         self._pipeline, self._block, self._guard = pipeline, block, Guard(block, mics)
-        self._echo_exists, self._blocks_predicted = echo_exists, 0
+        self.echo_exists, self._blocks_predicted = echo_exists, 0
         self._kept_share = np.zeros(mics)  # at the end of the last block
         self._transformed: tuple[Kept, Array] | None = None
 
@@ -29,11 +29,11 @@ class Cleaner:
         """The (heard, mics) mic less its echo."""
         mic, heard, echo = outcome.block.mic.T, outcome.block.heard, outcome.echo
         assert echo is not None
-        if not self._echo_exists:
+        if not self.echo_exists:
             predicted = outcome.estimate.echo_reduction_db.max() > PROOF_DB
             self._blocks_predicted = self._blocks_predicted + 1 if predicted else 0
-            self._echo_exists = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
-            echo = echo * fade(self._block, self._block) * self._echo_exists
+            self.echo_exists = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
+            echo = echo * fade(self._block, self._block) * self.echo_exists
         elif kept := self._pipeline.keeper.kept:
             echo = self._or_kept(mic, echo, self._sound_of(kept, outcome))
         return self._guard.subtract(mic, echo, heard).T[:heard]

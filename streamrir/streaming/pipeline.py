@@ -4,8 +4,11 @@ Every decision falls at a fixed count of samples, so the result does not depend 
 """
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner, Timing
 from streamrir.alignment.diagnosis import PairCheck
@@ -20,6 +23,8 @@ from streamrir.streaming.health import Health
 from streamrir.streaming.intake import Intake
 from streamrir.streaming.keeper import Keeper
 from streamrir.streaming.plan import NEVER_S, Plan
+
+OVERFLOW = "The numbers overflowed, so tracking started afresh. Scale both signals to peak between 0.001 and 1."
 
 
 class Outcome(NamedTuple):
@@ -49,6 +54,7 @@ class Pipeline:
         self.keeper = Keeper(self.aligner, rate, mics)
         self._check = PairCheck()
         self._method: Method | None = None
+        self._failures: list[str] = []
         self._waiting: deque[AlignedBlock] = deque()  # for their steps
         self.first_delay = plan.delay  # as found, or as given
         self.start_route(NEVER_S if plan.start_after_s is None else plan.start_after_s)
@@ -60,7 +66,7 @@ class Pipeline:
 
     @property
     def warnings(self) -> list[str]:
-        return self.aligner.notes + (self._method.warnings if self._method else [])
+        return self.aligner.warnings + self._failures + (self._method.warnings if self._method else [])
 
     def diagnosis(self) -> list[str]:
         """What is wrong with the pair, judging by all of it so far."""
@@ -83,9 +89,7 @@ class Pipeline:
     def finish(self) -> Iterator[Outcome]:
         yield from self._take(*self._intake.finish())
         yield from self._run(self.aligner.finish())
-        with one_blas_thread():
-            outcomes = self._outcomes(self.method.finish())
-        yield from outcomes
+        yield from self._safely(lambda: self._outcomes(self.method.finish()))
 
     def _take(self, feed: Array, mic: Array) -> Iterator[Outcome]:
         self._check.add(feed, mic)
@@ -93,9 +97,25 @@ class Pipeline:
 
     def _run(self, blocks: Iterable[AlignedBlock]) -> Iterator[Outcome]:
         for block in blocks:
-            with one_blas_thread():
-                outcomes = self._realign(block) + self._advance(block)
-            yield from outcomes
+            if block.slide or block.first_found:
+                yield from self._safely(partial(self._realign, block))
+            yield from self._safely(partial(self._advance, block))
+
+    def _safely(self, work: Callable[[], list[Outcome]]) -> list[Outcome]:
+        """Levels some 200 dB apart can overflow float32. The method then starts afresh, and claims to know nothing."""
+        try:
+            with one_blas_thread(), np.errstate(over="raise", invalid="raise", divide="raise"):
+                return work()
+        except (FloatingPointError, np.linalg.LinAlgError):
+            self._failures[:] = [OVERFLOW]
+            self._build()
+            return self._outcomes([self._blank(block) for block in self._waiting])
+
+    def _blank(self, block: AlignedBlock) -> Step:
+        nothing = np.zeros((self._mics, self._plan.settings.taps), np.float32)
+        echo = np.zeros((self._mics, len(block.mic) + self.method.feed_ahead), np.float32)
+        sample = block.start + min(len(block.mic) // 2, block.heard - 1)
+        return Step(sample, nothing, nothing, np.ones(self._mics), block.mic.T, echo)
 
     def _realign(self, block: AlignedBlock) -> list[Outcome]:
         """Tell the method of a new delay or a newly fitted route."""
@@ -106,7 +126,9 @@ class Pipeline:
         outcomes = self._outcomes(self._method.slide(block.slide)) if block.slide else []
         if block.first_found:
             route = self.aligner.route
-            if self._plan.timing is not Timing.CAUSAL or (route and not self._method.adopt(route)):
+            # What was learned at another delay is of little use, unless there was no waiting for the right one.
+            stale = (block.slide or route) and self._plan.timing is not Timing.CAUSAL
+            if stale or (route and not self._method.adopt(route)):
                 outcomes += self._outcomes(self._method.finish())
                 self._build()
         return outcomes
@@ -130,6 +152,8 @@ class Pipeline:
         return self._method
 
     def _outcomes(self, steps: list[Step]) -> list[Outcome]:
+        if not all(np.isfinite(part).all() for step in steps for part in step[1:5]):
+            raise FloatingPointError
         outcomes = []
         for step in steps:
             block = self._waiting.popleft()

@@ -12,7 +12,7 @@ SIGNAL = white_noise(20000)
 
 def read(path):
     audio = AudioFile(path)
-    return np.concatenate(list(audio.blocks(audio.samplerate)))[:, 0], audio.notes
+    return np.concatenate(list(audio.blocks(audio.samplerate)))[:, 0], audio.warnings
 
 
 @pytest.mark.parametrize(

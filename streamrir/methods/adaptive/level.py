@@ -10,6 +10,7 @@ ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signa
 # unrelated RIR gives 2 and is mended by tracking; what was fitted to the noise under a silent feed gives far more.
 LOST_RATIO = 4.0
 LOST_MEMORY = 0.5  # a block; enough that one unlucky block of double talk does not count
+DOUBT_WEIGHT = 0.1  # of the expected error; a cold start doubts the whole RIR, and that is no fault
 LATE_ECHO_MARGIN = 10.0  # at an onset, one block underrates the RIR, as the echo is still on its way
 
 
@@ -37,7 +38,7 @@ class Level:
         self.rir_energies = np.clip(self._cross / (self._feed + TINY**2), *ENERGY_RANGE)
 
         # Likewise here, as even a good model's leftovers outweigh the mic just after the feed stops.
-        error_power = np.maximum(error_power, DOUBT * steady_power * error_energy)
+        error_power = np.maximum(error_power, DOUBT_WEIGHT * steady_power * error_energy)
         self._recent = LOST_MEMORY * self._recent + steady_power * np.array([error_power, mic_power])
         lost = self._recent[0] > LOST_RATIO * self._recent[1]
         if lost.any():  # the levels of the past are then in doubt too
@@ -46,6 +47,3 @@ class Level:
             self.rir_energies = np.where(lost, np.minimum(now * LATE_ECHO_MARGIN, self.rir_energies), self.rir_energies)
             self._cross, self._feed = self.rir_energies * feed_power**2, feed_power**2
         return lost
-
-
-DOUBT = 0.1

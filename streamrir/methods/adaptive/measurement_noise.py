@@ -7,8 +7,8 @@ Both are done to the regressors and the errors alike, so the RIR between the two
 import numpy as np
 from scipy.linalg import toeplitz
 
-from streamrir.basics.signals import TINY, Array
 from streamrir.basics.rumble import SHAPES, rumble_in, without_rumble
+from streamrir.basics.signals import TINY, Array
 from streamrir.methods.kalman import regressors, solve_positive
 
 WHITENING_ORDER = 16  # enough for the formants of speech

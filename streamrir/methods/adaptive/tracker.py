@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.basics.rumble import without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.guide import Guide
@@ -20,7 +21,6 @@ from streamrir.methods.adaptive.level import Level
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
-from streamrir.basics.rumble import without_rumble
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step

@@ -18,7 +18,7 @@ from scipy.fft import irfft, rfft
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.methods.echo.update import downdate, predict
-from streamrir.motion.warp import fitted
+from streamrir.motion.warp import fitted, slide
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
 LEAD_SHARE = 3 / 16  # of a block, before the first tap's centre: where the aligner puts the direct sound
@@ -32,6 +32,7 @@ LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence ta
 LARGEST_LEVEL = 1e20  # keeps float32 clear of its limits when the feed is all but silent
 LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
 KNOWN_DOUBT = 0.01  # of a resumed path's power
+MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
 LOST_RATIO, LOST_MEMORY = 2.5, 0.8  # a band starts afresh when its error has lately been this much louder than the mic
 
 NOISE_MEMORY = 0.9  # a block
@@ -81,22 +82,20 @@ class BandFilter:
 
     def resume(self, response: Array) -> None:
         """Take this as the path, with little doubt."""
-        block = self._block
-        padded = np.pad(fitted(response[None], self.length)[0], (block - self.lead, 0)).reshape(-1, block)
-        self._weights[:] = rfft(np.concatenate([padded[1:], padded[:-1]], axis=1)).T
+        self._replace(response)
         powers = smoothed(power(self._weights).T, POWER_REACH).T
         self._covariances[:] = KNOWN_DOUBT * powers[:, :, None] * np.eye(len(self._prior))
         self._level = powers.sum(axis=1) / 2  # the pieces overlap
         self._level_sums[0] = self._level * self._level_sums[1]
-        self._sensitivities[:] = self._newest_pull[:] = self._noise[:] = self._recent[:] = 0
-        self._renewal[:] = START_RENEWAL
+        self._renewal[:], self._noise[:] = START_RENEWAL, 0
 
-    def slide(self, response: Array) -> None:
-        """Take the same path, moved along its taps."""
-        kept = self._renewal.copy(), self._noise.copy(), self._covariances.diagonal(0, 1, 2).real.copy()
-        self.resume(response)
-        self._renewal, self._noise, variances = kept
-        self._covariances += (variances[:, :, None] * np.eye(len(self._prior))).astype(np.float32)
+    def slide(self, samples: int) -> None:
+        """Move the path later. Correlations cannot follow it, and variances only while each tap keeps its piece."""
+        self._replace(slide(self.response, samples))
+        variances = self._covariances.diagonal(0, 1, 2).real
+        if abs(samples) > self._block / 2:
+            variances = MOVED_DOUBT * self._level[:, None] * self._prior
+        self._covariances[:] = variances[:, :, None] * np.eye(len(self._prior))
 
     def recall(self, frames: Array) -> None:
         """Take the spectra of the feed's last frames anew, (taps, bands) and newest first, as its delay changed."""
@@ -135,6 +134,11 @@ class BandFilter:
         self._learn_renewal(pull, inverse, renewed)
         self._weights += change
         downdate(self._covariances, self._cross, NEW_SHARE * inverse)
+
+    def _replace(self, response: Array) -> None:
+        padded = np.pad(fitted(response[None], self.length)[0], (self._block - self.lead, 0)).reshape(-1, self._block)
+        self._weights[:] = rfft(np.concatenate([padded[1:], padded[:-1]], axis=1)).T
+        self._sensitivities[:] = self._newest_pull[:] = self._recent[:] = 0
 
     def _restart_lost_bands(self, mic: Array, mic_power: Array, error: Array) -> Array:
         """Returns the error, which a restart turns into the mic signal."""

@@ -14,7 +14,7 @@ from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.echo.bands import BandFilter, frame_window
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import Route
-from streamrir.motion.warp import fitted, slide
+from streamrir.motion.warp import fitted
 
 SHARE_MEMORY = 0.95  # a block; a third of a second
 SHARE_REACH = 8  # bins on each side, 21 Hz each; a smooth share spreads the blend little in time
@@ -83,7 +83,7 @@ class EchoBlend(Method):
 
     def slide(self, taps: int) -> list[Step]:
         for each in self._filters:
-            each.slide(slide(each.response, taps))
+            each.slide(taps)
         self._feed_moved = True
         return self._tracker.slide(taps)
 
