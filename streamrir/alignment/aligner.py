@@ -26,6 +26,7 @@ ONSET_REACH_S = 0.02  # how far the direct sound may precede the loudest reflect
 HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted
 LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
 MAX_DELAY_S = 10.0
+CONFIRM_HOPS = 2  # sightings must agree this far apart; two unrelated vowels can be alike in neighbouring hops
 SHORT_S = 1.5  # a recording under this long may give only one sighting, which then has to do
 ROUGH_S = 0.02  # how far off a sighting of a narrow or faint echo may be
 STEADY_PROBES = 5  # the onset is the median of this many, so that one stray probe moves nothing
@@ -93,6 +94,7 @@ class Aligner:
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
         self._previous: Sighting | None = None
+        self._agreed_since = 0  # the mic sample from which all sightings agree
         self._last_peak = 0  # for when there is no sharp sighting
         self._given, self._given_delay, self._just_found = 0, delay, False
 
@@ -112,11 +114,14 @@ class Aligner:
             while self._given + self._block + max(held, -self.delay) <= self._mic.end:
                 yield self._next_block()
 
-    def finish(self) -> Iterator[AlignedBlock]:
+    def finish(self, feed_beyond: Array | None = None) -> Iterator[AlignedBlock]:
+        """A mic that leads the feed needs the feed from beyond its own end."""
         if self.onset_lag is None:
             self._look()
         if self.onset_lag is None and self._previous and self._mic.end < SHORT_S * self._samplerate:
             self._settle(self._previous)
+        if feed_beyond is not None:
+            self._feed.append(feed_beyond[: max(0, -self.delay)])
         while self._given < self._mic.end:
             yield self._next_block()
 
@@ -173,9 +178,10 @@ class Aligner:
                 self._change(sighting.onset - self._margin, "jump" if abs(moved) > 2 * reach else "drift")
             return
 
-        # Finding the delay, or a jump in it, takes two sightings in a row.
         previous, self._previous = self._previous, sighting
-        confirmed = previous and abs(previous.peak - sighting.peak) <= reach
+        if not previous or abs(previous.peak - sighting.peak) > reach:
+            self._agreed_since = self._mic.end
+        confirmed = self._mic.end - self._agreed_since >= CONFIRM_HOPS * HOP_BLOCKS * self._block
         steady = self._steady() if self._sightings else sighting
         if self.onset_lag is None:
             if confirmed:

@@ -55,8 +55,10 @@ def fit_route(
 
     first = _first_sound(feed, start, mic.end + min(onset_lag, 0), onset_lag, rate)
     here = int(np.abs(route.times_s - first / rate).argmin())
+    moving = first / rate + COMPARE_DECAY_S > route.times_s[here]
     lag, gains = _compare(route.rirs[here], int(onsets[here]), feed, mic, first, onset_lag, rate)
-    origin = lag - int(onsets[here] + shifts[here])  # the delay at which the RIRs fit unmoved
+    # The delay at which the RIRs fit unmoved. The microphone has gone on a little during the comparison.
+    origin = lag - round(np.interp(route.times_s[here] + COMPARE_DECAY_S * moving, route.times_s, onsets + shifts))
     earliest = int((onsets + shifts).min())
     if delay is None:
         delay = origin if earliest in room else origin + earliest - 2 * room.start

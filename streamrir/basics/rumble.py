@@ -7,6 +7,7 @@ import numpy as np
 from streamrir.basics.signals import Array
 
 SHAPES = 5  # over one block, polynomials with this many terms span about 0 to 70 Hz
+FEWEST_SAMPLES = 16  # in fewer, rumble cannot be told from sound
 
 
 @lru_cache(maxsize=16)

@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy.ndimage import correlate1d
 
 from streamrir.basics.signals import Array
 
@@ -18,7 +17,9 @@ def smoothed(values: Array, reach: int) -> Array:
 
     Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one.
     """
-    return correlate1d(values, np.full(2 * reach + 1, 1 / (2 * reach + 1)))
+    padded = np.concatenate([values[..., reach:0:-1], values, values[..., -2 : -reach - 2 : -1]], axis=-1)
+    sums = np.convolve(padded.ravel(), np.full(2 * reach + 1, 1 / (2 * reach + 1)), "same")
+    return sums.reshape(padded.shape)[..., reach:-reach]
 
 
 @lru_cache(maxsize=64)

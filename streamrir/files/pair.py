@@ -13,7 +13,7 @@ from streamrir.files.audio import AudioFile, BlockQueue, check_is_file, open_mon
 
 Progress = Callable[[float, float], None]  # seconds of audio done, and in all
 
-FEED_LEAD_S = 0.05  # resampling the feed up to the mic's end needs a little of what follows
+FEED_BEYOND_S = 10.0  # the most by which the mic may lead the feed
 
 
 class Pair:
@@ -65,6 +65,8 @@ class Pair:
         feed, feed_frames, mic_frames = BlockQueue(self.feed.blocks()), 0, 0
         for mic in chain([np.zeros((mic_lag, len(self.mic.columns)), np.float32)], self.mic.blocks()):
             mic_frames += len(mic)
-            due = round((mic_frames / self.mic.samplerate + FEED_LEAD_S) * self.feed.samplerate)
+            due = round(mic_frames / self.mic.samplerate * self.feed.samplerate)
             yield feed.take(due - feed_frames), mic
             feed_frames = due
+        rest = min(self.feed.frames - feed_frames, round(FEED_BEYOND_S * self.feed.samplerate))
+        yield feed.take(max(rest, 0)), mic[:0]

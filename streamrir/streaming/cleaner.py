@@ -23,7 +23,6 @@ class Cleaner:
         self._pipeline, self._block, self._guard = pipeline, block, Guard(block, mics)
         self.echo_exists, self._blocks_predicted = echo_exists, 0
         self._kept_share = np.zeros(mics)  # at the end of the last block
-        self._transformed: tuple[Kept, Array] | None = None
 
     def output(self, outcome: Outcome) -> Array:
         """The (heard, mics) mic less its echo."""
@@ -34,18 +33,18 @@ class Cleaner:
             self._blocks_predicted = self._blocks_predicted + 1 if predicted else 0
             self.echo_exists = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
             echo = echo * fade(self._block, self._block) * self.echo_exists
-        elif kept := self._pipeline.keeper.kept:
-            echo = self._or_kept(mic, echo, self._sound_of(kept, outcome))
+        elif kept := [each for each in (self._pipeline.keeper.kept, self._pipeline.keeper.louder) if each]:
+            sounds = np.array([self._sound_of(each, outcome) for each in kept])
+            best = np.argmin([in_cells(mic - each[:, : self._block])[:, -1] for each in sounds], axis=0)
+            echo = self._or_kept(mic, echo, sounds[best, np.arange(len(mic))])
         return self._guard.subtract(mic, echo, heard).T[:heard]
 
     def _sound_of(self, kept: Kept, outcome: Outcome) -> Array:
         size = next_fast_len(kept.response.shape[1] + 2 * self._block, real=True)
-        if not self._transformed or self._transformed[0] is not kept:
-            self._transformed = kept, rfft(kept.response, size)
         feed = self._pipeline.aligner.feed_for(
             outcome.block._replace(delay=kept.delay), size - self._block, self._block
         )
-        return irfft(rfft(feed) * self._transformed[1], size)[:, -2 * self._block :]
+        return irfft(rfft(feed) * kept.spectra(size), size)[:, -2 * self._block :]
 
     def _or_kept(self, mic: Array, echo: Array, kept: Array) -> Array:
         """When a mute ends, this cancels from the first moment, before the method has its room back."""

@@ -1,10 +1,11 @@
 """Subtracts an estimate of the echo only as far as that makes the mic signal quieter, whatever the estimate is.
 
-Both limits scale the estimate down, and never touch the mic signal itself.
+Every limit scales the estimate down, and none touches the mic signal itself.
 
 - **In time.** A block of output holds at most `LOUDEST` times the mic's energy, so any run of blocks does too. A
-  window that begins or ends inside a block is covered by the same bound on the block's end and its start.
-- **In frequency.** Each band of the output stays within that bound of the mic's, over the last few blocks.
+  window that begins or ends inside a block is covered by the same bound on the block's end and on its start.
+- **In frequency.** Bands in which the estimate would break that bound are turned down. The output is then checked
+  by octave, and if it still breaks the bound, the whole estimate fades out.
 """
 
 import numpy as np
@@ -16,12 +17,16 @@ from streamrir.basics.spectra import fade, power, smoothed
 LOUDEST = 1.2  # 0.8 dB; a talker alone can be a little louder than with an echo that happens to oppose them
 CELLS = 8  # in a block, so 2 ms each
 WHOLE_BLOCKS = 14  # that any quarter second holds before the block in which it ends
-# For the last cell of a block, the last two, and so on. Over a few milliseconds, a talker and their echo often
-# cancel by chance, and leaving the echo in for that would do more harm than it prevents.
-END_MARGINS = (8.0, 4.0, 2.0, 1.5, 1.0, 1.0, 1.0, 1.0)
+# Over a few milliseconds, a talker and their echo often cancel by chance, and leaving the echo in for that would do
+# more harm than it prevents. So the bound widens for a block's end that is shorter than this share of it (10 ms).
+STRICT_SHARE = 5 / 8
+END_STEEPNESS = 1.5  # 2 ms may then be 10 dB louder, which still catches a mute
 BAND_MEMORY = 0.8  # a block
 BAND_REACH = 2  # bins on each side, 21 Hz each
 BAND_FLOOR = 1e-8  # of the frame's energy in each bin; below it lies the window's own leakage
+LOWEST_BINS = 4  # up to 80 Hz
+OCTAVE_BINS = (0, LOWEST_BINS, 8, 16, 32, 64, 128, 256)  # where each begins
+OCTAVE_FLOOR = 1e-5  # of the frame's energy; about what a change of filter or gain spreads
 
 
 def in_cells(signal: Array) -> Array:
@@ -43,46 +48,78 @@ class Guard:
         self._last = np.zeros((2, mics, block), np.float32)  # the mic, and the echo before the limit in frequency
         self._band_powers = np.zeros((2, mics, 3 * block // 2 + 1))  # of the mic and of the output
         self._band_gains = np.ones((mics, 3 * block // 2 + 1), np.float32)
+        self._window = fade(3 * block // 2, 0, block // 2)
+        self._end_margins = np.maximum(STRICT_SHARE * block / np.arange(1, block + 1), 1) ** END_STEEPNESS
+        self._octaves = [first for first in OCTAVE_BINS if first < 3 * block // 2]
+        self._slopes = 4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)[LOWEST_BINS:]) ** 2
+        self._octave_powers = np.zeros((2, mics, len(self._octaves)))  # of the mic and of the output
+        self._last_pair = np.zeros((2, mics, block), np.float32)  # likewise
+        self._allowed = np.ones(mics, bool)  # whether the last block passed that check
 
     def subtract(self, mic: Array, echo: Array, heard: int) -> Array:
         """Take the (mics, block) mic, and its echo in this block and the next. The first `heard` samples count."""
         size = self._block
-        echo = np.nan_to_num(echo, posinf=0, neginf=0) * (np.arange(2 * size) < heard if heard < size else 1)
+        echo = np.where(np.arange(2 * size) < heard, echo, 0) if heard < size else echo
         # Time comes first too, so that a mute which ends in this block does not count against its bands.
-        knots = self._knots(mic, echo[:, :size], self._gain)
-        gain = np.concatenate([through_knots(knots, size), np.repeat(knots[:, -1:], size, axis=1)], axis=1)
-        self._gain = knots[:, -1]
-        echo = self._within_bands(mic, (echo * gain).astype(np.float32))
-        output = mic - echo * through_knots(self._knots(mic, echo, np.ones(len(mic))), size)
+        gain = self._gain_in_time(mic, echo[:, :size], self._gain)
+        self._gain = gain[:, -1]
+        echo = self._within_bands(mic, echo * np.concatenate([gain, np.repeat(gain[:, -1:], size, axis=1)], axis=1))
+
+        rise, was_allowed = fade(size // 2, size // 2), self._allowed[:, None]
+        output = self._within_time(mic, echo * np.where(was_allowed, np.float32(1), rise))
+        powers = self._octave_powers_with(mic, output)
+        self._allowed = (powers[1] <= LOUDEST * powers[0]).all(axis=1)
+        if not self._allowed.all():
+            output = np.where(self._allowed[:, None], output, self._within_time(mic, echo * (1 - rise) * was_allowed))
+            powers = self._octave_powers_with(mic, output)
+        self._octave_powers, self._last_pair = np.minimum(powers, LOUDEST * powers[0]), np.array([mic, output])
         spare = (LOUDEST * in_cells(mic) - in_cells(output)).sum(axis=1, keepdims=True)
         self._spare = np.concatenate([self._spare[:, 1:], np.maximum(spare, 0)], axis=1)
         return output
 
-    def _knots(self, mic: Array, echo: Array, first: Array) -> Array:
-        """Gains for the echo that keep the bound. Cells that break it get their best gain, and then none."""
+    def _within_time(self, mic: Array, echo: Array) -> Array:
+        return mic - echo * self._gain_in_time(mic, echo, np.ones(len(mic)))
+
+    def _gain_in_time(self, mic: Array, echo: Array, first: Array) -> Array:
+        """A gain for the echo that keeps the bound. Cells that break it get their best gain, and then none."""
         knots = np.ones((len(mic), CELLS + 1))
         knots[:, 0] = first
-        bounds = LOUDEST * in_cells(mic)
-        ends = np.cumsum(bounds[:, ::-1], axis=1) * END_MARGINS
-        for attempt in range(CELLS + 2):  # each but the first silences the echo in at least one more cell
-            energies = in_cells(mic - echo * through_knots(knots, self._block))
+        bounds = LOUDEST * np.square(mic, dtype=float)
+        ends = np.cumsum(bounds[:, ::-1], axis=1) * self._end_margins
+        for attempt in range(CELLS + 2):
+            gain = through_knots(knots, self._block)
+            energies = np.square(mic - echo * gain, dtype=float)
             starts_over = np.cumsum(energies - bounds, axis=1) > self._spare.sum(axis=1, keepdims=True)
             ends_over = (np.cumsum(energies[:, ::-1], axis=1) > ends)[:, ::-1]
             if not (starts_over.any() or ends_over.any()):
                 break
-            blamed = np.logical_or.accumulate(starts_over[:, ::-1], axis=1)[:, ::-1]
-            blamed = (blamed | np.logical_or.accumulate(ends_over, axis=1)) & (energies > bounds)
+            within = np.logical_or.accumulate(starts_over[:, ::-1], axis=1)[:, ::-1]
+            within |= np.logical_or.accumulate(ends_over, axis=1)
+            excess = ((energies - bounds) * within).reshape(len(mic), CELLS, -1).sum(axis=2)
+            blamed = (excess > 0) | (starts_over | ends_over).reshape(len(mic), CELLS, -1).any(axis=2) * (attempt > 1)
             overlap = np.multiply(mic, echo, dtype=float).reshape(len(mic), CELLS, -1).sum(axis=2)
             gains = np.where(blamed, (overlap / (in_cells(echo) + TINY)).clip(0, 1) * (attempt == 0), 1)
             knots[:, :-1] = np.minimum(knots[:, :-1], gains)
             knots[:, 1:] = np.minimum(knots[:, 1:], gains)
-        return knots
+        else:
+            gain[(starts_over | ends_over).any(axis=1)] = 0
+        return gain
+
+    def _octave_powers_with(self, mic: Array, output: Array) -> Array:
+        frames = np.concatenate([self._last_pair, np.array([mic, output])], axis=2)
+        # Infrasound leaks through so short a window, but not once it is differenced. Leaks only add, so take the less.
+        views = np.array([frames, np.diff(frames, prepend=frames[..., :1])])
+        plain, differenced = power(rfft(views * self._window, 3 * self._block))
+        plain[..., LOWEST_BINS:] = np.minimum(plain[..., LOWEST_BINS:], differenced[..., LOWEST_BINS:] / self._slopes)
+        powers = np.add.reduceat(plain, self._octaves, axis=2)
+        powers[0] += OCTAVE_FLOOR * powers[0].sum(axis=1, keepdims=True)
+        return BAND_MEMORY * self._octave_powers + powers
 
     def _within_bands(self, mic: Array, echo: Array) -> Array:
         size = self._block
         newest = np.array([mic, echo[:, :size]])
         frames, self._last = np.concatenate([self._last, newest], axis=2), newest
-        heard, modelled = rfft(frames * fade(3 * size // 2, 0, size // 2), 3 * size)
+        heard, modelled = rfft(frames * self._window, 3 * size)
         terms = [power(heard), (heard.astype(complex) * modelled.conj()).real, power(modelled)]
         mic_power, overlap, echo_power = smoothed(np.array(terms), BAND_REACH)
 

@@ -22,6 +22,11 @@ class Intake:
         mic = self._mic_resampler.finish()
         return self._pair(np.pad(self._feed_resampler.finish(), ((0, len(self._mic) + len(mic)), (0, 0))), mic)
 
+    @property
+    def feed_beyond(self) -> Array:
+        """The feed that is past the mic's end."""
+        return self._feed[:, 0]
+
     def _pair(self, feed: Array, mic: Array) -> tuple[Array, Array]:
         feed, mic = np.concatenate([self._feed, feed]), np.concatenate([self._mic, mic])
         frames = min(len(feed), len(mic))

@@ -5,7 +5,6 @@ replaced by one that predicts about as well as it did. While none does, it is tr
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
@@ -26,14 +25,24 @@ WORST_PROOF = 0.5  # ... while the estimate predicts at least half of the mic.
 # The kept response is given back when it leaves this share at most, and this many times less than the estimate.
 WORST_MATCH, MATCH_MARGIN = 0.3, 3.0
 TROUBLE_SHARE = 0.1  # below it there is too little to gain by a search
+MUTED_SHARE = 0.1  # of a response's energy
 REACH_S = 0.25  # searched on each side of the delay; larger jumps are the delay finder's
 SAME_SHIFT_S = 0.0002  # two looks in a row must agree this well
 SMALL_SHIFT_S = 0.0015  # may as well be motion, so the response moves along its taps and the delay stays
 
 
-class Kept(NamedTuple):
-    response: Array  # (mics, taps)
-    delay: int
+class Kept:
+    """A (mics, taps) response, and the delay of its tap 0."""
+
+    def __init__(self, response: Array, delay: int) -> None:
+        self.response, self.delay = response, delay
+        self.energy = float(np.square(response, dtype=float).sum())
+        self._spectra: dict[int, Array] = {}
+
+    def spectra(self, size: int) -> Array:
+        if size not in self._spectra:
+            self._spectra[size] = rfft(self.response, size)
+        return self._spectra[size]
 
 
 class Keeper:
@@ -42,6 +51,7 @@ class Keeper:
         self._reach = round((REACH_S if aligner.follows else SMALL_SHIFT_S) * samplerate)
         self._past = History(WINDOW_BLOCKS * self._block, 2, mics)  # the mic, and the residual
         self.kept: Kept | None = None
+        self.louder: Kept | None = None  # what was kept before the level fell far, as it may well come back
         self._proof, self._kept_at = WORST_PROOF, 0
         self._last_lag = np.inf
 
@@ -59,7 +69,8 @@ class Keeper:
         share, last_lag, self._last_lag = window.error_share(error), self._last_lag, np.inf
         if share <= self._proof:
             if end - self._kept_at >= KEEP_EVERY_BLOCKS * self._block and (latest := response()) is not None:
-                self.kept, self._kept_at = Kept(latest, block.delay), end
+                self._keep(Kept(latest, block.delay))
+                self._kept_at = end
                 self._proof = min(PROOF_MARGIN * share, WORST_PROOF)
             return None
         if share < WORST_PROOF:
@@ -77,6 +88,10 @@ class Keeper:
             return None
         return self._give_back(self.kept, lag, match.gains, block.delay)
 
+    def _keep(self, kept: Kept) -> None:
+        before = self.louder or self.kept
+        self.kept, self.louder = kept, before if before and kept.energy < MUTED_SHARE * before.energy else None
+
     def _give_back(self, kept: Kept, lag: float, gains: Array, delay: int) -> Array:
         if self._aligner.follows and abs(lag - delay) > SMALL_SHIFT_S * self._samplerate:
             jumped = abs(lag - kept.delay) > SMALL_SHIFT_S * self._samplerate
@@ -85,7 +100,8 @@ class Keeper:
         size = next_fast_len(taps + self._reach, real=True)
         turn = np.exp(-2j * np.pi * rfftfreq(size) * (lag - delay))
         response = irfft(gains[:, None] * turn * rfft(kept.response, size), size)[:, :taps].astype(np.float32)
-        self.kept, self._last_lag = Kept(response, delay), np.inf
+        self._keep(Kept(response, delay))
+        self._last_lag = np.inf
         self._past = History(WINDOW_BLOCKS * self._block, 2, len(response))  # its errors were the dropped estimate's
         self._kept_at = 0
         return response

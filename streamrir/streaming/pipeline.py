@@ -88,7 +88,7 @@ class Pipeline:
 
     def finish(self) -> Iterator[Outcome]:
         yield from self._take(*self._intake.finish())
-        yield from self._run(self.aligner.finish())
+        yield from self._run(self.aligner.finish(self._intake.feed_beyond))
         yield from self._safely(lambda: self._outcomes(self.method.finish()))
 
     def _take(self, feed: Array, mic: Array) -> Iterator[Outcome]:

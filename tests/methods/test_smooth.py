@@ -88,3 +88,13 @@ def test_short_recordings_with_a_dead_microphone(frames):
     assert result.rirs.shape == (-(-frames // 256), 2, 2000)
     assert np.isfinite(result.rirs).all()
     assert not result.rirs[:, 1].any()
+
+
+def test_infrasound_in_the_feed_does_not_spoil_the_bass():
+    path = straight_path(speed_m_s=0.15)[: 2 * RATE]
+    feed = white_noise(len(path), 0.02) + 0.1 + 0.1 * np.sin(2 * np.pi * 0.7 * np.arange(len(path)) / RATE)
+    scene = record(path, Room(order=3), feed, taps=1024, snr_db=70)
+    result = smooth(scene.feed, scene.mic, RATE, 1024)
+    truths = np.array([scene.rir(sample) for sample in result.samples])
+    error, truth = (np.fft.rfft(each[10:-10])[:, 6:12] for each in (result.rirs[:, 0] - truths, truths))  # 125 Hz
+    assert power_db(np.abs(error)) < power_db(np.abs(truth)) - 35

@@ -65,7 +65,7 @@ def test_other_rates_keep_gain_and_timing(tmp_path, feed_rate, mic_rate):
     run = replay(tmp_path / "feed.wav", tmp_path / "mic.wav", tmp_path / "run", taps=128, delay=0)
     response = np.fft.rfft(run.rirs[-5, 0]) * np.exp(2j * np.pi * np.arange(65) * 60 / 128)
     np.testing.assert_allclose(response[:40], 0.5, atol=0.01)
-    assert [each.startswith("Resampled") for each in run.warnings] == [True]
+    assert [each.startswith("Resampled") for each in run.info["notes"]] == [True]
 
 
 def test_different_lengths_are_used_and_mentioned(tmp_path):
@@ -74,7 +74,7 @@ def test_different_lengths_are_used_and_mentioned(tmp_path):
     residual = soundfile.read(run.folder / "residual.wav")[0]
     assert len(residual) == len(scene.mic)
     assert power_db(residual[8000:20000]) < power_db(scene.mic) - 25
-    assert "lengths differ" in run.warnings[0]
+    assert "lengths differ" in run.info["notes"][0]
 
 
 def test_feed_and_mics_in_one_file(tmp_path):

@@ -4,18 +4,10 @@ import soundfile
 from scipy.signal import fftconvolve, resample
 
 from apps.benchmark.voices import babble
-from streamrir import EchoCanceller, misalignment_db
+from streamrir import misalignment_db
 from streamrir.simulation import Room, white_noise
+from tests.echoes import cancel, removed_db
 from tests.scenes import RATE, command, delayed, moving, power_db, record, succeeded, wandering, write_pair
-
-
-def cancel(feed, mic, samplerate=RATE, **options):
-    canceller = EchoCanceller(samplerate, **options)
-    return np.r_[canceller.process(feed, mic), canceller.flush()][canceller.latency :], canceller
-
-
-def removed_db(echo, left):
-    return power_db(echo[len(echo) // 2 :]) - power_db(left[len(left) // 2 :])
 
 
 def reverberant_rir():
@@ -98,4 +90,4 @@ def test_the_command_keeps_the_mics_rate_length_and_timing(tmp_path, lag):
     clean, rate = soundfile.read(tmp_path / "out.wav")
     assert (rate, len(clean), np.abs(clean).argmax()) == (RATE, len(mic), 70000)
     assert removed_db(mic[:69000], clean[:69000]) > 12
-    assert "Resampled" in done.stderr
+    assert ["swapped" in line for line in done.stderr.splitlines()] == [True] * (lag < 0)

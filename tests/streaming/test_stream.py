@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from streamrir import EchoCanceller, RIRStream, Route
-from streamrir.streaming import pipeline
+from streamrir.methods.adaptive import tracker
 from tests.scenes import RATE, moving
 
 MAKERS = {
@@ -95,6 +95,7 @@ def test_the_caller_may_reuse_its_buffers(make):
         (np.zeros(8), np.zeros((8, 2)), r"\(8, 1\)"),
         (np.zeros((8, 2)), np.zeros(8), r"\(frames, 1\)"),
         (bytes(8), bytes(8), r"\(frames,\)"),
+        (memoryview(bytes(8)), memoryview(bytes(8)), "frombuffer"),
         (None, None, r"\(frames,\)"),
     ],
 )
@@ -154,6 +155,6 @@ def test_the_hosts_blas_threads_are_left_as_they_were():
 
 @pytest.mark.parametrize("make", [RIRStream, EchoCanceller])
 def test_the_method_is_built_once_whatever_the_first_block_holds(make):
-    with patch.object(pipeline, "build_method", wraps=pipeline.build_method) as build:
+    with patch.object(tracker, "Tail", wraps=tracker.Tail) as build:
         make().process(FEED, np.column_stack([MIC, MIC]))
     assert build.call_count == 1

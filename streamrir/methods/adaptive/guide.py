@@ -11,7 +11,7 @@ REFLECTION_REACH_TAPS = 4.0  # a reflection's rate rules about this far around i
 # by this many times more than the estimate's own uncertainty could explain.
 MISFIT_SHARE = 0.5
 MISFIT_MARGIN = 3.0
-OFFSETS = (-0.6, 0.0, 0.6)  # samples by which its RIR may be moved to fit
+OFFSETS = (-1.2, -0.6, 0.0, 0.6, 1.2)  # samples by which its RIR may be moved to fit
 # The next waypoint came early when the estimate is far nearer to it than the last one is (−13 dB)
 # before this much of the leg has passed.
 EARLY_MATCH_SHARE = 0.05
@@ -73,7 +73,7 @@ class Guide:
         difference beyond that is the known RIR's error, and the two are weighed accordingly.
         """
         difference = np.vecdot(known - rirs, known - rirs)
-        # Latencies are matched to a whole sample only, so a smaller offset is no misfit.
+        # Latencies are matched to about a sample only, so a smaller offset is no misfit.
         nearest = np.min([np.sum((warp(known, np.array(shift)) - rirs) ** 2, axis=1) for shift in OFFSETS], axis=0)
         misfit = nearest > np.maximum(MISFIT_SHARE * np.vecdot(known, known), MISFIT_MARGIN * error_energy)
         if misfit.any():

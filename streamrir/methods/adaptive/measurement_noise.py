@@ -7,7 +7,7 @@ Both are done to the regressors and the errors alike, so the RIR between the two
 import numpy as np
 from scipy.linalg import toeplitz
 
-from streamrir.basics.rumble import SHAPES, rumble_in, without_rumble
+from streamrir.basics.rumble import FEWEST_SAMPLES, SHAPES, rumble_in, without_rumble
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.kalman import regressors, solve_positive
 
@@ -47,15 +47,15 @@ class MeasurementNoise:
     def restart(self) -> None:
         self._variance = None
 
-    def whiten(self, feed: Array, errors: Array, echo: Array, heard: int) -> tuple[Array, Array]:
+    def whiten(self, feed: Array, errors: Array, echo: Array, observed: slice) -> tuple[Array, Array]:
         """Take the feed, and the (mics, samples) errors and echo, each with its look-back.
 
-        Returns the regressors (heard, taps) and errors (mics, heard) whose noise is white.
+        Returns the regressors (observations, taps) and errors (mics, observations) of the `observed` samples, whitened.
         """
-        real = WHITENING_ORDER + heard
+        real = WHITENING_ORDER + observed.stop
         taps = self._whitening_filter(feed, errors, echo, real) if self._fixed is None else _PASS_THROUGH
-        rows = regressors(np.convolve(feed, taps, "valid"), len(feed) - len(self._window) + 1)[:heard]
-        errors = np.array([np.convolve(each[:real], taps, "valid") for each in errors])
+        rows = regressors(np.convolve(feed, taps, "valid"), len(feed) - len(self._window) + 1)[observed]
+        errors = np.array([np.convolve(each[:real], taps, "valid")[observed] for each in errors])
         rows, errors = self._weigh_down_rumble(np.ascontiguousarray(rows), errors)
         if len(errors) > 1 and self._fixed is None:
             self._mic_powers = BALANCE_MEMORY * self._mic_powers + np.vecdot(errors, errors)
@@ -80,6 +80,8 @@ class MeasurementNoise:
 
     def _weigh_down_rumble(self, rows: Array, errors: Array) -> tuple[Array, Array]:
         """So short a filter cannot resolve the lowest frequencies, so they are whitened shape by shape."""
+        if len(rows) < FEWEST_SAMPLES:
+            return rows, errors
         balanced = self.balance * errors
         powers = np.mean(np.square(rumble_in(balanced), dtype=float), axis=0)
         self._rumble = RUMBLE_MEMORY * self._rumble + powers

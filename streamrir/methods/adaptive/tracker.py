@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.rumble import without_rumble
+from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.guide import Guide
@@ -32,7 +32,6 @@ KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
-FEWEST_HEARD = 16  # samples; in a shorter last block, rumble cannot be told from sound
 
 
 class _Size(NamedTuple):
@@ -127,10 +126,10 @@ class AdaptiveTracker(Method):
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
             spectrum = rfft(early_feed, self._transform_size)
             errors = mic - self._tail.predict(feed[: self._tail.feed_span]) - self._echo(spectrum, rates, slopes)
-            if heard >= FEWEST_HEARD:
+            if heard >= FEWEST_SAMPLES:
                 errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
             self.latest_residual = self.refined_residual = errors[:, block]
-            if heard >= FEWEST_HEARD:
+            if heard >= FEWEST_SAMPLES:
                 self._learn(early_feed, spectrum, mic, errors, start, heard)
 
         sample = min(centre, start + heard - 1) if heard else centre
@@ -240,8 +239,8 @@ class AdaptiveTracker(Method):
         observed = slice(-start % self._omega, heard, self._omega)
         if observed.start >= heard:
             return
-        rows, white_errors = self._noise.whiten(feed, errors, mic - errors, heard)
-        corrections = self._update(np.ascontiguousarray(rows[observed]), white_errors[:, observed])
+        rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
+        corrections = self._update(rows, white_errors)
         self._rirs = self._rirs + corrections
 
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]

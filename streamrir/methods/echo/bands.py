@@ -17,7 +17,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
-from streamrir.methods.echo.update import downdate, predict
+from streamrir.methods.echo.update import downdate, predict, vote
 from streamrir.motion.warp import fitted, slide
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
@@ -116,9 +116,10 @@ class BandFilter:
 
         # The level scales the prior, so a rise in it counts as far as the path is still unknown.
         rise = self._follow_level(mic_power) * (doubts / (doubts + path_powers)) ** 2
-        renewed = smoothed(tap_powers.T, POWER_REACH).T + RENEWAL_FLOOR * self._level[:, None] * self._prior
+        renewed = RENEWAL_FLOOR * self._level[:, None] * self._prior
+        renewed += smoothed(tap_powers.T, POWER_REACH).T
         renewed *= self._renewal[:, None]
-        added = np.ascontiguousarray(renewed + rise[:, None] * self._prior)
+        added = renewed + rise[:, None] * self._prior
         explained = predict(self._covariances, added, LARGEST_DOUBT * self._level, self._feed, self._cross)
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
@@ -129,7 +130,7 @@ class BandFilter:
         self._noise += (1 - NOISE_MEMORY) * (likeliest - self._noise)
 
         pull = error * inverse
-        change = self._cross * pull[:, None]
+        change = self._cross * pull.astype(np.complex64)[:, None]
         self._learn_drift(change, path_powers + doubts, 1 - noise_share)
         self._learn_renewal(pull, inverse, renewed)
         self._weights += change
@@ -167,16 +168,11 @@ class BandFilter:
         self._drift = float(np.clip(self._drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
 
     def _learn_renewal(self, pull: Array, inverse: Array, renewed: Array) -> None:
-        # The last frame shares its noise with this one, so its term in ψ does not vote yet.
-        votes = ((self._feed * self._sensitivities).sum(axis=1).conj() * pull).real
+        arrays = self._sensitivities, self._newest_pull, self._feed, self._cross, renewed
+        votes = vote(*arrays, pull, inverse, SENSITIVITY_MEMORY)
         # Neighbouring bands overlap, so they vote alike and count half.
         mean, mean_square = smoothed(np.array([votes, votes**2]), RENEWAL_REACH)
         nearby = mean * np.sqrt((RENEWAL_REACH + 0.5) / (mean_square + TINY))
         overall = votes.sum() / np.sqrt(2 * votes @ votes + TINY)
         self._renewal *= np.exp(RENEWAL_STEPS[0] * nearby + RENEWAL_STEPS[1] * overall)
         np.clip(self._renewal, *RENEWAL_RANGE, out=self._renewal)
-
-        self._sensitivities += self._newest_pull
-        self._sensitivities -= self._cross * ((self._feed * self._sensitivities).sum(axis=1) * inverse)[:, None]
-        self._sensitivities *= SENSITIVITY_MEMORY
-        self._newest_pull[:] = renewed * self._feed.conj() * pull[:, None]

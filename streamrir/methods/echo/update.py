@@ -40,3 +40,34 @@ def downdate(covariances: Array, cross: Array, weights: Array) -> None:
             for column in range(row + 1):
                 entry = covariances[band, row, column] - root[row] * root[column].conjugate()
                 covariances[band, row, column], covariances[band, column, row] = entry, entry.conjugate()
+
+
+@compiled("f8[::1](c8[:, ::1], c8[:, ::1], c8[:, ::1], c8[:, ::1], f8[:, ::1], c16[::1], f8[::1], f8)")
+def vote(
+    sensitivities: Array,
+    pending: Array,
+    feed: Array,
+    cross: Array,
+    renewed: Array,
+    pulls: Array,
+    inverses: Array,
+    memory: float,
+) -> Array:
+    """Returns Re(conj(xᵀ ψ) e / S). Then ψ = memory · (I − C xᵀ / S)(ψ + pending), and pending = Q x* e / S.
+
+    The last frame shares its noise with this one, which is why its term waits for a frame before it votes.
+    """
+    bands, taps = feed.shape
+    votes = np.empty(bands)
+    for band in range(bands):
+        lead = late_lead = 0j
+        for tap in range(taps):
+            lead += feed[band, tap] * sensitivities[band, tap]
+            late_lead += feed[band, tap] * pending[band, tap]
+        votes[band] = (lead.conjugate() * pulls[band]).real
+        seen = (lead + late_lead) * inverses[band]
+        for tap in range(taps):
+            carried = sensitivities[band, tap] + pending[band, tap] - cross[band, tap] * seen
+            sensitivities[band, tap] = memory * carried
+            pending[band, tap] = renewed[band, tap] * feed[band, tap].conjugate() * pulls[band]
+    return votes

@@ -144,7 +144,8 @@ class Smoother(Method):
         """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
         size, first = self._block, blocks[0].start
         padding = size - blocks[-1].heard
-        offset = mic[: len(mic) - padding].mean()
+        # Infrasound in the feed gives the mic a mean too, so only what the tracker could not predict counts.
+        offset = np.concatenate([each.forward.residual[index, : each.heard] for each in blocks]).mean()
         offset *= abs(offset) > OFFSET_SHARE * mic.std()
         mic = mic - offset
         gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
