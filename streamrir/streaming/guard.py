@@ -54,7 +54,7 @@ class Guard:
         self._slopes = 4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)[LOWEST_BINS:]) ** 2
         self._octave_powers = np.zeros((2, mics, len(self._octaves)))  # of the mic and of the output
         self._last_pair = np.zeros((2, mics, block), np.float32)  # likewise
-        self._allowed = np.ones(mics, bool)  # whether the last block passed that check
+        self._allowed = np.zeros(mics, bool)  # whether the last block passed that check
 
     def subtract(self, mic: Array, echo: Array, heard: int) -> Array:
         """Take the (mics, block) mic, and its echo in this block and the next. The first `heard` samples count."""

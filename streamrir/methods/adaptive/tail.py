@@ -72,9 +72,13 @@ class Tail:
         self._variances = KNOWN_SHARE * _power(self._weights)
 
     def restart(self, which: Array, rir_energies: Array) -> None:
-        self._weights[which] = self._drift[which] = self._trend[which] = 0
+        self._weights[which] = self._drift[which] = self._trend[which] = self._variances[which] = 0
         self._renewal[which] = START_RENEWAL
-        self._variances[which] = COLD_SHARE * rir_energies[which, None, None] * self._decay
+        self.doubt(rir_energies * which)
+
+    def doubt(self, rir_energies: Array) -> None:
+        """Add the variances of a tail that is not known at all."""
+        self._variances += COLD_SHARE * rir_energies[:, None, None] * self._decay
 
     def turn_around(self) -> None:
         self._drift *= -1

@@ -17,7 +17,6 @@ from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.guide import Guide
-from streamrir.methods.adaptive.level import Level
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
@@ -25,6 +24,7 @@ from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance
+from streamrir.methods.level import Level
 from streamrir.motion.route import Route
 from streamrir.motion.warp import fitted, slide, slope, warp
 
@@ -110,7 +110,7 @@ class AdaptiveTracker(Method):
     def slide(self, taps: int) -> list[Step]:
         self._rirs, late = np.split(slide(self.response, taps), [self._state_taps], axis=1)
         self._tail.replace(late)
-        self._covariance.slide(taps, self._shared(self._level.rir_energies) / self._state_taps)
+        self._covariance.slide(taps, self._shared(self._level.energies) / self._state_taps)
         self._rates.slide(taps)
         return []
 
@@ -199,7 +199,7 @@ class AdaptiveTracker(Method):
             self._rates.move(transition)
 
     def _grow_covariance(self, slopes: Array) -> None:
-        rir_energy = self._shared(self._level.rir_energies)
+        rir_energy = self._shared(self._level.energies)
         if self._fixed_process_noise is None:
             *shaped, white = self._process_noise.terms(self._noise.balance * slopes, rir_energy)
             for tiles in shaped:
@@ -225,13 +225,18 @@ class AdaptiveTracker(Method):
         """Returns the errors, which a restart turns into the mic signal."""
         sound, missed = np.split(without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]), 2)
         sent = without_rumble(feed[len(feed) % self._block :].reshape(-1, self._block))
-        lost = self._level.observe(_power(sent), _power(sound), _power(missed), self._last_error_energy)
+        lost, rise = self._level.observe(float(_power(sent).mean()), _power(sound), _power(missed))
         lost |= not self._started
         if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), sound, missed):
             lost[:] = True
         if lost.any():
             self._restart(lost)
             errors[lost] = mic[lost]
+        elif self._initial_covariance is None:
+            doubts = self._last_error_energy + TINY
+            rise *= (doubts / (doubts + np.vecdot(self._rirs, self._rirs))) ** 2
+            self._covariance.add_variance(self._shared(rise) / self._state_taps)
+            self._tail.doubt(rise)
         return errors
 
     def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> None:
@@ -246,7 +251,7 @@ class AdaptiveTracker(Method):
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
             before, after = np.split(without_rumble(np.concatenate([self.latest_residual, self.refined_residual])), 2)
-            self._tail.learn(before, after, self._rirs, self._level.rir_energies)
+            self._tail.learn(before, after, self._rirs, self._level.energies)
 
     def _restart(self, which: Array) -> None:
         self._rirs = self._rirs * ~which[:, None]
@@ -255,12 +260,12 @@ class AdaptiveTracker(Method):
 
     def _forget(self, which: Array, cold: bool) -> None:
         self._rates.restart(which)
-        self._tail.restart(which, self._level.rir_energies)
+        self._tail.restart(which, self._level.energies)
         self._process_noise.restart(cold)
         self._noise.restart()
 
     def _reset_covariance(self, error_share: float) -> None:
-        variance = error_share * self._shared(self._level.rir_energies) / self._state_taps
+        variance = error_share * self._shared(self._level.energies) / self._state_taps
         given = None if self._started else self._initial_covariance
         self._covariance.reset(variance if given is None else given)
         self._started = True

@@ -18,6 +18,7 @@ from scipy.fft import irfft, rfft
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.methods.echo.update import downdate, predict, vote
+from streamrir.methods.level import Level
 from streamrir.motion.warp import fitted, slide
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
@@ -27,13 +28,10 @@ FALL_SHARE = 7 / 8  # over which a frame fades out; shorter heeds the newest sam
 DECAY_DB_A_TAP = 1.6  # the prior: a reverberation time of 0.6 s
 NEW_SHARE = 0.7  # of a frame's information; frames overlap, so each tells less than it seems to
 
-LEVEL_MEMORY = 0.996  # a block; 4 s, to see across the pauses of speech
 LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence takes the common level
-LARGEST_LEVEL = 1e20  # keeps float32 clear of its limits when the feed is all but silent
 LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
 KNOWN_DOUBT = 0.01  # of a resumed path's power
 MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
-LOST_RATIO, LOST_MEMORY = 2.5, 0.8  # a band starts afresh when its error has lately been this much louder than the mic
 
 NOISE_MEMORY = 0.9  # a block
 START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
@@ -64,9 +62,9 @@ class BandFilter:
         self._feed, self._weights, self._cross = np.zeros((3, bands, taps), np.complex64)  # x, g, C
         self._sensitivities, self._newest_pull = np.zeros((2, bands, taps), np.complex64)  # ψ, and its next term
         self._covariances = np.zeros((bands, taps, taps), np.complex64)
-        self._noise, self._level = np.zeros((2, bands))  # R, and about the path's power
+        self._noise = np.zeros(bands)  # R
         self._renewal = np.full(bands, START_RENEWAL)
-        self._level_sums, self._recent = np.zeros((2, 2, bands))
+        self._level = Level(bands, pooling=LEVEL_POOLING)
         self._drift = 0.0  # samples a block
 
     @property
@@ -85,8 +83,7 @@ class BandFilter:
         self._replace(response)
         powers = smoothed(power(self._weights).T, POWER_REACH).T
         self._covariances[:] = KNOWN_DOUBT * powers[:, :, None] * np.eye(len(self._prior))
-        self._level = powers.sum(axis=1) / 2  # the pieces overlap
-        self._level_sums[0] = self._level * self._level_sums[1]
+        self._level.expect(powers.sum(axis=1) / 2)  # the pieces overlap
         self._renewal[:], self._noise[:] = START_RENEWAL, 0
 
     def slide(self, samples: int) -> None:
@@ -94,7 +91,7 @@ class BandFilter:
         self._replace(slide(self.response, samples))
         variances = self._covariances.diagonal(0, 1, 2).real
         if abs(samples) > self._block / 2:
-            variances = MOVED_DOUBT * self._level[:, None] * self._prior
+            variances = MOVED_DOUBT * self._level.energies[:, None] * self._prior
         self._covariances[:] = variances[:, :, None] * np.eye(len(self._prior))
 
     def recall(self, frames: Array) -> None:
@@ -108,19 +105,22 @@ class BandFilter:
 
     def learn(self, mic: Array, error: Array) -> None:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
-        mic_power = power(mic)
-        error = self._restart_lost_bands(mic, mic_power, error)
-        error_power, tap_powers = power(error), power(self._weights)
+        powers = np.array([power(self._feed) @ self._prior, power(mic), power(error)])
+        lost, rise = self._level.observe(*smoothed(powers, LEVEL_REACH))
+        if lost.any():
+            for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
+                state[lost] = 0
+            self._renewal[lost], error = START_RENEWAL, np.where(lost, mic, error)
+        levels, error_power, tap_powers = self._level.energies, power(error), power(self._weights)
         doubts = np.maximum(np.einsum("bll->b", self._covariances).real, 0) + TINY
         path_powers = tap_powers.sum(axis=1)
 
-        # The level scales the prior, so a rise in it counts as far as the path is still unknown.
-        rise = self._follow_level(mic_power) * (doubts / (doubts + path_powers)) ** 2
-        renewed = RENEWAL_FLOOR * self._level[:, None] * self._prior
+        rise *= (doubts / (doubts + path_powers)) ** 2
+        renewed = RENEWAL_FLOOR * levels[:, None] * self._prior
         renewed += smoothed(tap_powers.T, POWER_REACH).T
         renewed *= self._renewal[:, None]
         added = renewed + rise[:, None] * self._prior
-        explained = predict(self._covariances, added, LARGEST_DOUBT * self._level, self._feed, self._cross)
+        explained = predict(self._covariances, added, LARGEST_DOUBT * levels, self._feed, self._cross)
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
@@ -139,30 +139,11 @@ class BandFilter:
     def _replace(self, response: Array) -> None:
         padded = np.pad(fitted(response[None], self.length)[0], (self._block - self.lead, 0)).reshape(-1, self._block)
         self._weights[:] = rfft(np.concatenate([padded[1:], padded[:-1]], axis=1)).T
-        self._sensitivities[:] = self._newest_pull[:] = self._recent[:] = 0
-
-    def _restart_lost_bands(self, mic: Array, mic_power: Array, error: Array) -> Array:
-        """Returns the error, which a restart turns into the mic signal."""
-        self._recent = LOST_MEMORY * self._recent + smoothed(np.array([power(error), mic_power]), LEVEL_REACH)
-        lost = self._recent[0] > LOST_RATIO * self._recent[1]
-        if not lost.any():
-            return error
-        for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
-            state[lost] = 0
-        self._level[lost], self._renewal[lost], self._recent[0, lost] = 0, START_RENEWAL, self._recent[1, lost]
-        return np.where(lost, mic, error)
-
-    def _follow_level(self, mic_power: Array) -> Array:
-        """Regress mic power on feed power, so that loud passages count and pauses do not. Returns any rise."""
-        heard, sent = smoothed(np.array([mic_power, power(self._feed) @ self._prior]), LEVEL_REACH)
-        self._level_sums = LEVEL_MEMORY * self._level_sums + sent * np.array([heard, sent])
-        cross, squares = self._level_sums + LEVEL_POOLING * self._level_sums.mean(axis=1, keepdims=True)
-        before, self._level = self._level, np.minimum(cross / (squares + TINY**2), LARGEST_LEVEL)
-        return np.maximum(self._level - before, 0)
+        self._sensitivities[:] = self._newest_pull[:] = 0
 
     def _learn_drift(self, change: Array, powers: Array, informative: Array) -> None:
         """Clock drift delays the whole path alike, and shows as a phase slope in the corrections."""
-        weights = informative * self._radians / (self._level + TINY)
+        weights = informative * self._radians / (self._level.energies + TINY)
         turn = np.vecdot(change, self._weights).imag @ weights
         step = DRIFT_STEP * turn / ((powers * self._radians) @ weights + TINY)
         self._drift = float(np.clip(self._drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
