@@ -34,9 +34,12 @@ class Level:
         self.energies, self._peaks = np.array([energies, energies], float)
         self._recent[:] = 0
 
-    def observe(self, feed_power: Array | float, mic_power: Array, error_power: Array) -> tuple[Array, Array]:
+    def observe(
+        self, feed_power: Array | float, steady_power: Array | float, mic_power: Array, error_power: Array
+    ) -> tuple[Array, Array]:
         """Take a step's powers. Returns which estimates are lost, and by how much each level rose.
 
+        `steady_power` is that of the feed whose echo is surely in this step.
         A level that rises was underrated, and so was the doubt about whatever is still unknown.
         """
         level_memory, lost_memory, peak_memory = self._memories
@@ -48,13 +51,16 @@ class Level:
         before, self.energies = self.energies, np.clip(cross / (squares + TINY**2), *ENERGY_RANGE)
         self._peaks = np.maximum(peak_memory * self._peaks, self.energies)
 
-        self._recent = lost_memory * self._recent + [error_power, mic_power]
-        error, mic = self._recent
-        lost = error > np.where(self._peaks > COLLAPSE_RATIO * self.energies, PREDICTED_SHARE, LOST_RATIO) * mic
+        # A geometric mean, so that a mic that falls far counts at once. Steps count by how much feed they have, as
+        # even a good estimate's leftovers outweigh the mic just after the feed stops.
+        ratios = np.log(np.maximum((error_power + TINY) / (mic_power + TINY), PREDICTED_SHARE / 2))
+        self._recent = lost_memory * self._recent + steady_power * np.array([ratios, np.ones_like(ratios)])
+        bars = np.where(self._peaks > COLLAPSE_RATIO * self.energies, PREDICTED_SHARE, LOST_RATIO)
+        lost = (self._recent[0] > np.log(bars) * self._recent[1]) & (self._recent[1] > 0)
         if lost.any():  # the levels of the past are then in doubt too
             now = np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)
             self.energies = np.where(lost, np.minimum(LATE_ECHO_MARGIN * now, self.energies), self.energies)
             self._sums[1] = np.where(lost, feed_power**2, self._sums[1])
             self._sums[0, lost] = (self.energies * self._sums[1])[lost]
-            self._peaks[lost], self._recent[0, lost] = self.energies[lost], mic[lost]
+            self._peaks[lost], self._recent[0, lost] = self.energies[lost], 0
         return lost, np.where(lost, self.energies, np.maximum(self.energies - before, 0))

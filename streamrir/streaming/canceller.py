@@ -1,4 +1,4 @@
-"""A linear echo canceller built on the adaptive tracker."""
+"""A linear echo canceller."""
 
 from typing import cast
 
@@ -22,7 +22,8 @@ MAX_EARLY_TAPS = 768  # keeps 48 kHz in real time
 class EchoCanceller(BlockProcessor):
     """Takes the feed's echo out of the mic signal, and leaves everything else as it is.
 
-    It finds and follows the delay and the clock drift by itself. There is no gate or suppressor.
+    It finds and follows the delay and the clock drift by itself. There is no suppressor, and the output is
+    never louder than the mic.
     Use an instance from one thread at a time.
 
     Args:

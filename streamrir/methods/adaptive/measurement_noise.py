@@ -38,6 +38,7 @@ class MeasurementNoise:
         self._window = np.hanning(block + WHITENING_ORDER + 2)[1:-1]
         self._correlations = np.zeros((2, WHITENING_ORDER + 1))  # of the residual and of the feed
         self._echo_power = 0.0
+        self.rumble_shares = np.zeros(SHAPES, np.float32)  # of each shape, that is taken out
         self._rumble, self._rest = np.zeros(SHAPES), 0.0  # powers in the errors
         self._variance: float | None = None
         self._mic_powers = np.zeros(mics)
@@ -87,6 +88,7 @@ class MeasurementNoise:
         self._rumble = RUMBLE_MEMORY * self._rumble + powers
         self._rest = RUMBLE_MEMORY * self._rest + np.mean(np.square(without_rumble(balanced), dtype=float))
         shares = (1 - np.sqrt(np.minimum(RUMBLE_TOLERATED * self._rest / (self._rumble + TINY), 1))).astype(np.float32)
+        self.rumble_shares = shares
         if not shares.any():
             return rows, errors
         return without_rumble(rows.T, shares).T, without_rumble(errors, shares)

@@ -224,8 +224,8 @@ class AdaptiveTracker(Method):
     def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
         sound, missed = np.split(without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]), 2)
-        sent = without_rumble(feed[len(feed) % self._block :].reshape(-1, self._block))
-        lost, rise = self._level.observe(float(_power(sent).mean()), _power(sound), _power(missed))
+        sent = _power(without_rumble(feed[len(feed) % self._block :].reshape(-1, self._block)))
+        lost, rise = self._level.observe(sent.mean(), sent.min(), _power(sound), _power(missed))
         lost |= not self._started
         if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), sound, missed):
             lost[:] = True
@@ -250,7 +250,8 @@ class AdaptiveTracker(Method):
 
         self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
-            before, after = np.split(without_rumble(np.concatenate([self.latest_residual, self.refined_residual])), 2)
+            both = np.concatenate([self.latest_residual, self.refined_residual])
+            before, after = np.split(without_rumble(both, 1 - (1 - self._noise.rumble_shares) ** 2), 2)
             self._tail.learn(before, after, self._rirs, self._level.energies)
 
     def _restart(self, which: Array) -> None:

@@ -105,7 +105,8 @@ class BandFilter:
 
     def learn(self, mic: Array, error: Array) -> None:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
-        powers = np.array([power(self._feed) @ self._prior, power(mic), power(error)])
+        sent = power(self._feed)
+        powers = np.array([sent @ self._prior, sent[:, 0], power(mic), power(error)])
         lost, rise = self._level.observe(*smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
