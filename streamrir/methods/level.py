@@ -57,10 +57,10 @@ class Level:
         self._recent = lost_memory * self._recent + steady_power * np.array([ratios, np.ones_like(ratios)])
         bars = np.where(self._peaks > COLLAPSE_RATIO * self.energies, PREDICTED_SHARE, LOST_RATIO)
         lost = (self._recent[0] > np.log(bars) * self._recent[1]) & (self._recent[1] > 0)
-        if lost.any():  # the levels of the past are then in doubt too
-            now = np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)
-            self.energies = np.where(lost, np.minimum(LATE_ECHO_MARGIN * now, self.energies), self.energies)
-            self._sums[1] = np.where(lost, feed_power**2, self._sums[1])
-            self._sums[0, lost] = (self.energies * self._sums[1])[lost]
+        if lost.any():
+            most = LATE_ECHO_MARGIN * np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)
+            outdated = lost & (most < self.energies)  # the gain has been turned down
+            self.energies = np.where(outdated, most, self.energies)
+            self._sums = np.where(outdated, np.array([most, np.ones_like(most)]) * feed_power**2, self._sums)
             self._peaks[lost], self._recent[0, lost] = self.energies[lost], 0
         return lost, np.where(lost, self.energies, np.maximum(self.energies - before, 0))

@@ -15,7 +15,7 @@ from streamrir.basics.settings import TAIL_S
 from streamrir.basics.signals import Array
 from streamrir.files.output import WavWriter, check_output
 from streamrir.files.pair import Pair, Progress
-from streamrir.methods.echo.blend import EchoBlend
+from streamrir.methods.echo.mixer import EchoMixer
 from streamrir.motion.route import Route
 from streamrir.runs.scout import scout
 from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
@@ -56,7 +56,7 @@ def cancel_pair(
     lead = round(JUMP_ROOM_S * rate) + min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate)
     lag = max(0, lead - scouted.delay)
     plan = replace(plan, start_after_s=lag / rate, delay=scouted.delay + lag)
-    pipeline = Pipeline(plan, mics, pair.rates, EchoBlend)
+    pipeline = Pipeline(plan, mics, pair.rates, EchoMixer)
     cleaner = Cleaner(pipeline, block, mics, echo_exists=scouted.found)
 
     energies = np.zeros(2)

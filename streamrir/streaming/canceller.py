@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from streamrir.alignment.aligner import Timing
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, EARLY_S, TAIL_S, Settings
 from streamrir.basics.signals import Array, whole_number
-from streamrir.methods.echo.blend import EchoBlend
+from streamrir.methods.echo.mixer import EchoMixer
 from streamrir.motion.route import Route
 from streamrir.streaming.cleaner import Cleaner
 from streamrir.streaming.pipeline import Outcome
@@ -43,7 +43,7 @@ class EchoCanceller(BlockProcessor):
         delay: int = 0,
         mics: int | None = None,
     ) -> None:
-        super().__init__(canceller_plan(samplerate, route, tail_s, delay), mics, EchoBlend)
+        super().__init__(canceller_plan(samplerate, route, tail_s, delay), mics, EchoMixer)
 
     @property
     def delay(self) -> int:
@@ -53,8 +53,8 @@ class EchoCanceller(BlockProcessor):
     @property
     def echo_path(self) -> Array:
         """A copy of the current impulse response, (mics, taps), early part and tail together."""
-        blend = cast(EchoBlend, self._pipeline.method)
-        return blend.response[:, : blend.path_taps]
+        mixer = cast(EchoMixer, self._pipeline.method)
+        return mixer.response[:, : mixer.path_taps]
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length; return the mic less its echo, shaped like `mic`, `latency` samples late.

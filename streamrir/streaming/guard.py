@@ -5,7 +5,7 @@ Every limit scales the estimate down, and none touches the mic signal itself.
 - **In time.** A block of output holds at most `LOUDEST` times the mic's energy, so any run of blocks does too. A
   window that begins or ends inside a block is covered by the same bound on the block's end and on its start.
 - **In frequency.** Bands in which the estimate would break that bound are turned down. The output is then checked
-  by octave, and if it still breaks the bound, the whole estimate fades out.
+  by octave, and if one is still well over, the whole estimate fades out.
 """
 
 import numpy as np
@@ -26,6 +26,7 @@ BAND_REACH = 2  # bins on each side, 21 Hz each
 BAND_FLOOR = 1e-8  # of the frame's energy in each bin; below it lies the window's own leakage
 LOWEST_BINS = 4  # up to 80 Hz
 OCTAVE_BINS = (0, LOWEST_BINS, 8, 16, 32, 64, 128, 256)  # where each begins
+LOUDEST_OCTAVE = 2.0  # 3 dB; chance takes an octave just over the bands' bound, and fading out costs much
 OCTAVE_FLOOR = 1e-5  # of the frame's energy; about what a change of filter or gain spreads
 
 
@@ -68,7 +69,7 @@ class Guard:
         rise, was_allowed = fade(size // 2, size // 2), self._allowed[:, None]
         output = self._within_time(mic, echo * np.where(was_allowed, np.float32(1), rise))
         powers = self._octave_powers_with(mic, output)
-        self._allowed = (powers[1] <= LOUDEST * powers[0]).all(axis=1)
+        self._allowed = (powers[1] <= LOUDEST_OCTAVE * powers[0]).all(axis=1)
         if not self._allowed.all():
             output = np.where(self._allowed[:, None], output, self._within_time(mic, echo * (1 - rise) * was_allowed))
             powers = self._octave_powers_with(mic, output)

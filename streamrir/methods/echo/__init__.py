@@ -1,1 +1,1 @@
-"""What the canceller runs: the adaptive tracker beside a filter in narrow bands. Start at `blend`."""
+"""What the canceller runs: the adaptive tracker beside a filter in narrow bands. Start at `mixer`."""

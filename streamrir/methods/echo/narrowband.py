@@ -17,7 +17,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
-from streamrir.methods.echo.update import downdate, predict, vote
+from streamrir.methods.echo.loops import downdate, predict, vote
 from streamrir.methods.level import Level
 from streamrir.motion.warp import fitted, slide
 

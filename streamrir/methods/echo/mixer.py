@@ -11,7 +11,7 @@ from streamrir.basics.settings import EARLY_S, Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.echo.bands import BandFilter, frame_window
+from streamrir.methods.echo.narrowband import BandFilter, frame_window
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import Route
 from streamrir.motion.warp import fitted
@@ -22,7 +22,7 @@ UNDECIDED = 0.01  # the weight of the prior, an even share, in frames
 HANDOVER_SHARE = 1 / 4  # of a block, over which a corrected filter takes over, so that it makes no click
 
 
-class EchoBlend(Method):
+class EchoMixer(Method):
     """Its steps hold the echo, in frames of the block and the one after it, as far as the feed is known."""
 
     def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
