@@ -4,18 +4,8 @@ import pytest
 from apps.benchmark.voices import babble
 from streamrir import replay, smooth
 from streamrir.live.sweep import exponential_sweep
-from streamrir.methods.smooth.filterbank import Filterbank
 from streamrir.simulation import Room, straight_path, white_noise
-from tests.scenes import RATE, delayed, moving, power_db, record, run_errors, wandering, write_pair
-
-
-@pytest.mark.parametrize("samplerate", [8000, 16000, 44100])
-def test_the_filterbank_gives_back_signals_and_rirs(samplerate):
-    signal, rir = white_noise(samplerate), np.pad(white_noise(300, seed=1), (100, 0))
-    bank = Filterbank(samplerate, samplerate, samplerate // 5)
-    middle = slice(samplerate // 10, -samplerate // 10)
-    assert power_db((bank.join(bank.split(signal)[:, bank.modelled]) - signal)[middle]) < power_db(signal) - 50
-    assert power_db(bank.join_rirs(bank.split(rir)[:, None, bank.lags], 400)[0] - rir) < power_db(rir) - 35
+from tests.scenes import RATE, delayed, moving, power_db, record, run_errors, still, wandering, write_pair
 
 
 def test_in_reverberation_it_is_far_better_than_a_stream_and_finds_the_speed():
@@ -98,3 +88,19 @@ def test_infrasound_in_the_feed_does_not_spoil_the_bass():
     truths = np.array([scene.rir(sample) for sample in result.samples])
     error, truth = (np.fft.rfft(each[10:-10])[:, 6:12] for each in (result.rirs[:, 0] - truths, truths))  # 125 Hz
     assert power_db(np.abs(error)) < power_db(np.abs(truth)) - 35
+
+
+def test_it_follows_a_change_of_speed():
+    speeds = np.repeat([0, 0.3], RATE)
+    path = np.array([1.94, 3.1, 1.09]) + np.outer(np.cumsum(speeds) / RATE, [0.8, 0.6, 0])
+    scene = record(path, Room(order=6))
+    result = smooth(scene.feed, scene.mic, RATE, 320)
+    errors = scene.errors(result.samples, result.rirs[:, 0])
+    assert errors[10:45].mean() < errors[75:110].mean() - 10 < -30
+
+
+def test_a_still_microphone_at_speed_zero():
+    scene = record(still(1), Room(order=5), snr_db=20)
+    result = smooth(scene.feed, scene.mic, RATE, 320, speed_m_s=0)
+    assert result.speed_m_s == 0
+    assert scene.errors(result.samples, result.rirs[:, 0])[5:-5].max() < -30

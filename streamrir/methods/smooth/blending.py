@@ -8,10 +8,16 @@ from scipy.fft import irfft, rfft
 from scipy.ndimage import uniform_filter
 
 from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import power, smoothed
 
+TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
+BLEND_REACH = 4  # bands on each side over which doubts are pooled
+PESSIMISM_SHARE = 0.7  # of the bands' variance is real error; the rest is motion faster than the wave equation allows
+SHARPNESS = 2  # 1 would suit independent errors
 JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
 SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
+KNOWN_SHARE = 0.03  # a doubt that is small beside this much of the RIR is left for the gaps to judge
 DOUBT_BLOCKS, DOUBT_BANDS = 21, 3  # over which the two estimates' difference is averaged
 
 
@@ -28,15 +34,18 @@ def equalise(rirs: Array, shares: Array) -> Array:
     return irfft(rfft(rirs, 2 * taps) * np.reshape(gains, (-1, taps + 1)))[:, :taps]
 
 
-def shares_by_doubt(differences: Array, field_errors: Array) -> Array:
+def shares_by_doubt(differences: Array, rirs: Array, field_errors: Array) -> Array:
     """The part of the two estimates' difference that the field's own expected error accounts for.
 
     This decides where the feed is silent, about which held-out samples can say nothing.
     """
     period = 2 * (field_errors.shape[1] - 1)
     finer = -(-differences.shape[1] // period)
-    power = uniform_filter(np.abs(rfft(differences, finer * period)) ** 2, (DOUBT_BLOCKS, DOUBT_BANDS * finer))
-    return np.minimum(field_errors / np.maximum(power[:, ::finer], TINY), 1) ** 2
+    gaps = uniform_filter(
+        power(rfft(differences, finer * period)) + KNOWN_SHARE * power(rfft(rirs, finer * period)),
+        (DOUBT_BLOCKS, DOUBT_BANDS * finer),
+    )
+    return np.minimum(field_errors / np.maximum(gaps[:, ::finer], TINY), 1) ** 2
 
 
 def shares_by_prediction(misses: Array, differences: Array, bands: int) -> Array:
@@ -56,3 +65,24 @@ def shares_by_prediction(misses: Array, differences: Array, bands: int) -> Array
         overall = (pull.sum() + 0.5 / SHARE_SPREAD**2) / (stiffness.sum() + 1 / SHARE_SPREAD**2)
         shares = np.clip((pull + overall / BAND_SPREAD**2) / (stiffness + 1 / BAND_SPREAD**2), 0, 1)
     return np.interp(np.linspace(0, JUDGED_BANDS, bands), np.arange(JUDGED_BANDS) + 0.5, shares)
+
+
+def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_error: Array) -> tuple[Array, Array]:
+    """The bands' (mics, taps) and the tracker's, each weighed by the other's error; and the error energy that is left.
+
+    The tracker knows only its total error, so that is spread over frequency as the difference between the two is.
+    """
+    bands, taps = error_spectra.shape[1], tracked.shape[1]
+    finer = -(-(taps + bands) // (2 * (bands - 1)))
+    difference = rfft(tracked - rirs[:, :taps], 2 * finer * (bands - 1))
+    gaps = smoothed(power(difference), BLEND_REACH * finer)[:, ::finer]
+    errors = PESSIMISM_SHARE * smoothed(error_spectra, BLEND_REACH)
+    ours = errors * (taps / rirs.shape[1])
+    theirs = gaps * (tracked_error / (gaps.mean(axis=1) + TINY))[:, None]
+    # Both miss much the same things, so the better one counts for more than if their errors were independent.
+    shares = tracked.any(axis=1, keepdims=True) / (1 + ((theirs + TINY) / (ours + TINY)) ** SHARPNESS)
+    places = np.arange(difference.shape[1]) / finer
+    gains = np.array([np.interp(places, np.arange(bands), each) for each in shares], np.float32)
+    blended = rirs.copy()
+    blended[:, :taps] += irfft(gains * difference)[:, :taps]
+    return blended, (errors + shares * (theirs - ours)).mean(axis=1)

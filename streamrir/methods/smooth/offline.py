@@ -16,8 +16,15 @@ from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.smooth.blending import block_sounds, equalise, shares_by_doubt, shares_by_prediction
-from streamrir.methods.smooth.field import fit_field
+from streamrir.methods.smooth.bank import SHARP, Bank
+from streamrir.methods.smooth.blending import (
+    TRACKED_TAPS,
+    block_sounds,
+    equalise,
+    shares_by_doubt,
+    shares_by_prediction,
+)
+from streamrir.methods.smooth.field import WAYPOINT_REACH_S, fit_field
 from streamrir.motion.route import Route, waypoint_rirs
 
 PIECE_BLOCKS = 160  # about 2.5 s; the cost of a second grows with the square of this
@@ -26,8 +33,6 @@ LONGEST_PIECE_BLOCKS = 210  # the last piece takes in what would be too short to
 FEWEST_BLOCKS = 16  # in less than this there is no field to fit
 RIR_S = 0.42  # modelled; what comes later is noise, as it would be anyway at any useful speed
 BEYOND_TAPS_S = 0.1
-TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
-WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a piece still says something about it
 # A larger mean, as a share of the RMS, is a DC offset and not sound. Left in, it would ring in every band.
 OFFSET_SHARE = 0.1
 GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
@@ -47,6 +52,7 @@ class Smoother(Method):
         self._taps, self._block, self._samplerate = taps, block, samplerate
         self._route, self._speed = route, settings.speed_m_s
         self._tracker = AdaptiveTracker(Settings(samplerate, min(taps, TRACKED_TAPS)), mics, route)
+        self._bank = Bank(samplerate, SHARP)
         self._rir_frames = max(round(RIR_S * samplerate), taps + round(BEYOND_TAPS_S * samplerate))
         self.feed_span = max(self._rir_frames + block, self._tracker.feed_span)
         self.mic_span = self._tracker.mic_span
@@ -62,7 +68,8 @@ class Smoother(Method):
 
     @property
     def figures(self) -> dict[str, Any]:
-        return {"held_out_db": ratio_db(*self._held_out_energies), "top_speed_m_s": self._top_speed_m_s}
+        top_m_s = self._top_speed_m_s if self._speed is None else self._speed
+        return {"held_out_db": ratio_db(*self._held_out_energies), "top_speed_m_s": top_m_s}
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, heard = block
@@ -152,7 +159,7 @@ class Smoother(Method):
         field = fit_field(
             feed[: len(feed) - padding],
             mic[: len(mic) - padding],
-            self._samplerate,
+            self._bank,
             samples=np.array([each.forward.sample - first for each in blocks]),
             taps=self._taps,
             gaps=[slice(at * size + size // 2 + 1, (at + 1) * size) for at in gapped],
@@ -162,7 +169,7 @@ class Smoother(Method):
         self._top_speed_m_s = max(self._top_speed_m_s, field.speed_m_s)
         heard = mic.reshape(-1, size)
         residual, held_out_residual = (
-            heard - np.pad(sound, (0, padding)).reshape(-1, size) for sound in (field.sound, field.held_out_sound)
+            np.pad(each, (0, padding)).reshape(-1, size) for each in (field.residual, field.held_out_residual)
         )
         feeds = np.stack([each.feed[1 - size - self._taps :] for each in blocks])
         is_tracked = np.arange(self._taps) < TRACKED_TAPS
@@ -174,7 +181,7 @@ class Smoother(Method):
         misses, bands = held_out_residual[gapped, scored], field.error_spectra.shape[1]
         shares = np.maximum(
             shares_by_prediction(misses, block_sounds(feeds[gapped], held_out_difference)[:, scored], bands),
-            shares_by_doubt(difference, field.error_spectra),
+            shares_by_doubt(difference, field.rirs, field.error_spectra),
         )
         misses = misses - block_sounds(feeds[gapped], equalise(held_out_difference, shares[gapped]))[:, scored]
         self._held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)

@@ -4,64 +4,86 @@ In a band around frequency f the RIR is a few dozen complex taps g(t, τ), and
 
     y(t) = Σ_τ g(t, τ) x(t − τ) + noise
 
-The taps are independent with variances k(τ). At speed v each is correlated over time as a diffuse
-field is over distance, ρ(Δt) = sinc(2 f v Δt / c), so nothing changes faster than the Doppler shift:
+The taps are independent with variances k(τ), and each is correlated along the way by the ρ of `prior`:
 
-    S = ρ ∘ (X diag(k) Xᴴ) + R I        a = S⁻¹ y        ĝ(t, τ) = k(τ) Σ_s ρ(t − s) x*(s − τ) a(s)
+    S = ρ ∘ (X diag(k) Xᴴ) + R I        a = S⁻¹ y        ĝ(t, τ) = k(τ) Σ_s ρ(t, s) x*(s − τ) a(s)
 
-A band has a few hundred samples, so S can be factored, and its likelihood chooses v, k and R.
+A band has a few hundred samples, so S can be factored, and its likelihood chooses the speed, k and R.
 Known RIRs condition the prior: they take ρ_w ρ_ww⁻¹ ρ_wᵀ out of ρ, and give g a mean.
 """
 
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.linalg.lapack import cpotrf, cpotri, cpotrs, ctrtrs
 
-from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.basics.signals import TINY, Array
+from streamrir.methods.smooth import prior
 
 # Motion carries sound across a band's edges, which the band alone cannot model. Noise as loud as the
 # signal, in a bump this wide (as a share of the band), makes the fit ignore them.
 EDGE_WIDTH = 0.048
 ROUNDING_FLOOR = 3e-5  # of S's diagonal, for single precision
+MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the band's power
 NOISE_RANGE = (1e-6, 1.0)  # of the band's power
 
 
-@cache
-def _layout(samples: int) -> tuple[Array, Array]:
-    """Each element's distance from the diagonal, and the covariance of the noise at the band's edges."""
-    lags = np.arange(samples)
-    edge = (-1.0) ** lags * np.exp(-0.5 * (np.pi * EDGE_WIDTH * lags) ** 2)
-    return toeplitz(lags), toeplitz(edge).astype(np.float32)
+class Travel(NamedTuple):
+    """How far the microphone has gone at each time."""
+
+    times_s: Array
+    distances_m: Array
+
+    def at(self, times_s: Array) -> Array:
+        return np.interp(times_s, self.times_s, self.distances_m).astype(np.float32)
+
+    def scaled(self, factor: float) -> "Travel":
+        return Travel(self.times_s, factor * self.distances_m)
+
+
+def ignored_noise(missing: Array) -> Array:
+    """A loud noise that stands for what the fit must ignore, in a band with no carrier: the band's edges, and the
+    samples that were not recorded. `missing` is the covariance in the band of white noise at those."""
+    lags = np.arange(len(missing))
+    edges = toeplitz((-1.0) ** lags * np.exp(-0.5 * (np.pi * EDGE_WIDTH * lags) ** 2))
+    return (edges + MISSING_WEIGHT * missing).astype(np.float32)
 
 
 class Band:
     """Works on signals scaled to unit power; `gain` takes its taps back to the recording's scale.
 
-    `regressors` is X (samples, taps), `known_taps` is (waypoints, taps), and times are in seconds.
+    `regressors` is X (samples, taps), `known_taps` is (waypoints, taps), and times are in seconds. `ignored` is
+    the `ignored_noise`, and the band's carrier.
     """
 
     def __init__(
-        self, top_hz: float, times: Array, regressors: Array, mic: Array, known_times: Array, known_taps: Array
+        self,
+        top_hz: float,
+        times: Array,
+        regressors: Array,
+        mic: Array,
+        ignored: tuple[Array, Array],
+        known_times: Array,
+        known_taps: Array,
     ) -> None:
         self.feed_power = float(np.mean(np.abs(regressors) ** 2)) + TINY
         self.mic_power = float(np.mean(np.abs(mic) ** 2)) + TINY
         self.gain = (self.mic_power / self.feed_power) ** 0.5
-        self._top_hz, self._times, self._known_times = top_hz, times, known_times
+        self.top_hz, self._times, self._known_times = top_hz, times, known_times
         self._feed = (regressors / self.feed_power**0.5).astype(np.complex64)
         self._mic = mic / self.mic_power**0.5
+        self._ignored, self._carrier = ignored[0], ignored[1]
         self._known_taps = known_taps / self.gain
         self.variances = np.zeros(regressors.shape[1])  # k
         self.noise = NOISE_RANGE[1]  # R
 
-    def fit(self, speed: float, known_error: float) -> float:
+    def fit(self, travel: Travel, known_error: float) -> float:
         """Factor S, and return the log-likelihood. `known_error` is the known RIRs' relative variance."""
-        self._speed = speed
-        lags, edge_noise = _layout(len(self._times))
-        self._coherence = self._rho(self._times - self._times[0]).astype(np.float32)[lags]
-        self._to_known = self._rho(self._times[:, None] - self._known_times)
-        among_known = self._rho(self._known_times[:, None] - self._known_times)
+        self._travel = travel
+        self._coherence = self._rho(self._times, self._times)
+        self._to_known = self._rho(self._times, self._known_times)
+        among_known = self._rho(self._known_times, self._known_times)
         self._known_inverse = np.linalg.inv(among_known + known_error * np.eye(len(among_known)))
         pull = self._to_known @ self._known_inverse
         self._coherence -= pull.astype(np.float32) @ self._to_known.T.astype(np.float32)
@@ -70,7 +92,7 @@ class Band:
         covariance = (self._feed * self.variances.astype(np.float32)) @ self._feed.conj().T
         loading = self.noise + ROUNDING_FLOOR * (covariance.diagonal().real + 1)
         covariance *= self._coherence
-        covariance += edge_noise
+        covariance += self._ignored * np.outer(self._carrier, self._carrier.conj())
         failed = True
         while failed:
             covariance.flat[:: len(covariance) + 1] += loading
@@ -98,7 +120,8 @@ class Band:
         """a for a mic signal with gaps cut out. `gap_shapes` (samples, n) spans what the gaps could hold."""
         solved = self._solve(np.column_stack([gapped_mic / self.mic_power**0.5 - self._expected, gap_shapes]))
         solution, through = solved[:, 0], solved[:, 1:]
-        return solution - through @ np.linalg.solve(gap_shapes.T @ through, gap_shapes.T @ solution)
+        stiffness = gap_shapes.conj().T @ through + np.eye(through.shape[1])
+        return solution - through @ np.linalg.solve(stiffness, gap_shapes.conj().T @ solution)
 
     def taps_at(self, times: Array, solutions: list[Array]) -> list[Array]:
         """ĝ as (times, taps) for each solution, in the recording's scale."""
@@ -112,22 +135,23 @@ class Band:
     def error_at(self, times: Array, views: Array) -> Array:
         """The posterior variance of g @ views at each time, summed, in the recording's scale."""
         coherence, pull = self._coherence_at(times)
-        prior = 1 - np.sum(pull * self._rho(times[:, None] - self._known_times), axis=1)
-        cross = coherence.T[:, :, None] * (self._feed @ (self.variances[:, None] * views))[:, None]
+        unknown = 1 - np.sum(pull * self._rho(times, self._known_times), axis=1)
+        cross = coherence.T[:, :, None] * (self._feed @ (self.variances[:, None] * views.conj()))[:, None]
         learned = np.abs(ctrtrs(self._root, cross.reshape(len(cross), -1), lower=True)[0]) ** 2
         explained = learned.sum(axis=0).reshape(len(times), -1).sum(axis=1)
-        return self.gain**2 * np.maximum(prior * np.sum(self.variances @ views**2) - explained, 0)
+        return self.gain**2 * np.maximum(unknown * np.sum(self.variances @ np.abs(views) ** 2) - explained, 0)
 
     def release(self) -> None:
         """Drop the square matrices, which all bands together could not keep."""
         del self._root, self._coherence
 
-    def _rho(self, apart_s: Array) -> Array:
-        return np.sinc(apart_s.astype(np.float32) * np.float32(2 * self._top_hz * self._speed / SOUND_SPEED_M_S))
+    def _rho(self, times: Array, others: Array) -> Array:
+        per_metre = np.float32(prior.phases(self.top_hz, 1.0))
+        return prior.coherence(per_metre * self._travel.at(times)[:, None] - per_metre * self._travel.at(others))
 
     def _coherence_at(self, times: Array) -> tuple[Array, Array]:
-        pull = self._rho(times[:, None] - self._known_times) @ self._known_inverse
-        return self._rho(times[:, None] - self._times) - (pull @ self._to_known.T).astype(np.float32), pull
+        pull = self._rho(times, self._known_times) @ self._known_inverse
+        return self._rho(times, self._times) - (pull @ self._to_known.T).astype(np.float32), pull
 
     def _solve(self, values: Array) -> Array:
         return cpotrs(self._root, values, lower=True)[0]

@@ -1,0 +1,89 @@
+"""What is believed of a band's taps before hearing anything: how they decay, and how they change along the way.
+
+Sound obeys the wave equation, so over a distance s a tap at frequency f is correlated as a diffuse field is:
+
+    ρ = sin(φ) / φ        φ = 2π f s / c
+
+Its spectrum is flat up to the Doppler shift, and zero beyond. A filter needs that as a recursion, so there the tap
+is the output cᵀ z of a Chebyshev low-pass in φ, scaled so that z has a covariance of I:
+
+    z(φ) = F(φ) z(0) + noise        Q = I − F Fᵀ        ρ ≈ cᵀ F c
+
+Both are in distance and not in time, so the speed may change as it likes.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
+
+from streamrir.basics.signals import SOUND_SPEED_M_S, Array
+from streamrir.methods.smooth.bank import PRECURSORS
+
+DECAY_DB_S = 130.0  # a reverberation time of 0.46 s, until the audio says otherwise
+PRECURSOR_DECAY = 8.0  # times faster
+ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
+RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a share of the Doppler shift
+
+
+def decay(count: int, step_s: float) -> Array:
+    """The share of a band's power in each of its taps."""
+    lags_s = (np.arange(count) - PRECURSORS) * step_s
+    shares = 10 ** (-DECAY_DB_S / 10 * np.maximum(lags_s, -PRECURSOR_DECAY * lags_s))
+    return shares / shares.sum()
+
+
+def phases(top_hz: Array | float, distance_m: Array | float) -> Array:
+    return np.multiply.outer(top_hz, distance_m) * (2 * np.pi / SOUND_SPEED_M_S)
+
+
+def coherence(phase: Array) -> Array:
+    """ρ."""
+    phase = np.abs(phase) + np.float32(1e-12)
+    return np.sin(phase) / phase
+
+
+@cache
+def _modes() -> tuple[Array, Array, Array]:
+    """The poles, each one's (order, order) part of F, and c."""
+    spread = np.arcsinh((10 ** (RIPPLE_DB / 10) - 1) ** -0.5) / ORDER
+    angles = np.pi * (np.arange(ORDER) + 0.5) / ORDER
+    system = companion(np.poly(EDGE * (-np.sinh(spread) * np.sin(angles) + 1j * np.cosh(spread) * np.cos(angles))).real)
+    drive, output = np.eye(ORDER)[[0, -1]]
+    root = cholesky(solve_continuous_lyapunov(system, -np.outer(drive, drive)), lower=True)
+    poles, vectors = np.linalg.eig(np.linalg.solve(root, system @ root))
+    output = output @ root
+    return poles, np.einsum("im,mj->mij", vectors, np.linalg.inv(vectors)), output / np.linalg.norm(output)
+
+
+def output() -> Array:
+    """c."""
+    return _modes()[2]
+
+
+class Views(NamedTuple):
+    """How the taps at some moments of a stage relate to its state, for a tap of variance 1. Bands come first."""
+
+    on_start: Array  # a, (bands, moments, order): what they take from the state at its start
+    on_end: Array  # V, likewise: their covariance with the noise that enters the state by its end
+    among: Array  # W, (bands, moments, others): the covariance of that noise's part in them and in other moments
+
+
+def transition(phase: Array) -> Array:
+    """F for each band."""
+    poles, parts, _ = _modes()
+    return np.ascontiguousarray(np.tensordot(np.exp(phase[:, None] * poles), parts, 1).real)
+
+
+def views(moments: Array, others: Array, whole: Array) -> Views:
+    """All are phases from the stage's start: (bands, moments), (bands, others), and (bands,) at its end."""
+    poles, parts, c = _modes()
+
+    def modes(phase: Array) -> Array:
+        return np.exp(phase[..., None] * poles)
+
+    on_start, others_on_start = ((modes(each) @ (c @ parts)).real for each in (moments, others))
+    on_end = (modes(whole[:, None] - moments) @ (parts @ c)).real - on_start @ transition(whole).mT
+    among = (modes(np.abs(moments[:, :, None] - others[:, None])) @ (c @ parts @ c)).real
+    return Views(*map(np.ascontiguousarray, (on_start, on_end, among - on_start @ others_on_start.mT)))
