@@ -1,7 +1,7 @@
 """A method's settings, checked once and then fixed."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 
 from streamrir.basics.errors import InputError
@@ -15,11 +15,13 @@ MAX_OMEGA = 1024
 MAX_NOISE = 1e12  # keeps the filter inside float32
 MAX_SPEED_M_S = 10.0
 MAX_TAIL_S = 2.0
+LIVE_LAG_S = 0.4  # most of what smoothing can gain; the default where there is no waiting for the end
+LAG_RANGE_S = (0.18, 2.0)  # the filter bank and one stage need the first, and nothing is gained after the second
+LAG_SLACK_S = 0.004  # of the lag, left for resampling
 
 _FILTER_OPTIONS = ("omega", "process_noise", "measurement_noise", "initial_covariance", "fill_empty_rows")
 # Each method's name, and the options that it takes.
-METHODS = {"adaptive": (*_FILTER_OPTIONS, "tail_s"), "paper": _FILTER_OPTIONS, "smooth": ("speed_m_s",)}
-REAL_TIME_METHODS = ("adaptive", "paper")
+METHODS = {"adaptive": (*_FILTER_OPTIONS, "tail_s"), "paper": _FILTER_OPTIONS, "smooth": ("speed_m_s", "lag_s")}
 
 EARLY_S = 0.032  # the part of an echo path whose motion the canceller tracks
 TAIL_S = 0.2  # of reverberation modelled after the tracked taps
@@ -45,6 +47,7 @@ class Settings:
     fill_empty_rows: bool | None = None
     speed_m_s: float | None = None
     tail_s: float = TAIL_S
+    lag_s: float | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, float] = {
@@ -54,8 +57,10 @@ class Settings:
         }
         if self.method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}.")
-        if self.speed_m_s is not None and not 0 < self.speed_m_s <= MAX_SPEED_M_S:
-            raise InputError(f"speed must be above 0 and at most {MAX_SPEED_M_S} m/s, not {self.speed_m_s}.")
+        if self.speed_m_s is not None and not 0 <= self.speed_m_s <= MAX_SPEED_M_S:
+            raise InputError(f"speed must be from 0 to {MAX_SPEED_M_S} m/s, not {self.speed_m_s}.")
+        if self.lag_s is not None and not LAG_RANGE_S[0] <= self.lag_s <= LAG_RANGE_S[1]:
+            raise InputError(f"lag_s must be from {LAG_RANGE_S[0]} to {LAG_RANGE_S[1]:g} seconds, not {self.lag_s}.")
         if not 0 <= self.tail_s <= MAX_TAIL_S:
             raise InputError(f"tail_s must be from 0 to {MAX_TAIL_S} seconds, not {self.tail_s}.")
         for name in ("process_noise", "measurement_noise", "initial_covariance"):
@@ -79,7 +84,8 @@ class Settings:
         return block_frames(self.samplerate)
 
 
-def require_bounded_lag(settings: Settings) -> None:
-    """For uses that cannot wait until the recording has ended."""
-    if settings.method not in REAL_TIME_METHODS:
-        raise InputError(f"method must be {' or '.join(REAL_TIME_METHODS)} for a stream, not {settings.method!r}.")
+def in_real_time(settings: Settings) -> Settings:
+    """For uses that cannot wait until the recording has ended, a method that takes a lag gets one."""
+    if settings.lag_s is None and "lag_s" in METHODS[settings.method]:
+        return replace(settings, lag_s=LIVE_LAG_S)
+    return settings

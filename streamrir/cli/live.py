@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streamrir.basics.errors import InputError
-from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS
+from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, LIVE_LAG_S
 from streamrir.cli import options, report
 
 if TYPE_CHECKING:
@@ -36,7 +36,11 @@ def live(
     end_rir: options.EndRir = None,
     travel_time: options.TravelTime = None,
     start_after: Annotated[str, Option(metavar="S|key", help="Start the route's clock then, or on Enter.")] = "0",
-    method: Annotated[str, Option(metavar="adaptive|paper", help="Self-tuning, or as published.")] = "adaptive",
+    method: options.MethodName = options.Method.adaptive,
+    lag: Annotated[
+        float | None, Option(metavar="S", help=f"For smooth: how far estimates lag the audio. [default: {LIVE_LAG_S}]")
+    ] = None,
+    speed: options.Speed = None,
     taps: options.Taps = DEFAULT_TAPS,
     omega: options.Omega = 1,
     samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
@@ -68,7 +72,9 @@ def live(
         device_samplerate=device_samplerate,
         route=options.load_route(route, start_rir, end_rir, travel_time, run_s, samplerate),
         start_after_s=start_after_s,
-        method=method,
+        method=method.value,
+        lag_s=lag,
+        speed_m_s=speed,
         taps=taps,
         omega=omega,
         samplerate=samplerate,

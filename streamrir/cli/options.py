@@ -34,6 +34,10 @@ EndRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where it sto
 TravelTime = Annotated[
     float | None, Option(metavar="S", help="How long that move takes. [default: until the run ends]")
 ]
+MethodName = Annotated[
+    Method, Option(help="Self-tuning and at once; as published; or later, and far more accurate in a real room.")
+]
+Speed = Annotated[float | None, Option(metavar="M/S", help="For smooth: the top speed if known; 0 for a still mic.")]
 Taps = Annotated[int, Option(metavar="N", help="The length of the RIR, at the working rate.")]
 Omega = Annotated[int, Option(metavar="N", help="Use one mic sample in every N: faster, less accurate.")]
 Samplerate = Annotated[int, Option(metavar="HZ", help="The working rate; audio is resampled to it.")]

@@ -16,16 +16,17 @@ def replay(
     end_rir: options.EndRir = None,
     travel_time: options.TravelTime = None,
     start_after: Annotated[float, Option(metavar="S", help="When the route's clock starts.")] = 0.0,
-    method: Annotated[
-        options.Method, Option(help="Self-tuning; as published; or offline and most accurate.")
-    ] = options.Method.adaptive,
+    method: options.MethodName = options.Method.adaptive,
+    lag: Annotated[
+        float | None, Option(metavar="S", help="For smooth: how far estimates may lag, as live. [default: no limit]")
+    ] = None,
     taps: options.Taps = DEFAULT_TAPS,
     omega: options.Omega = 1,
     samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
     delay: options.Delay = "auto",
     feed_channel: options.FeedChannel = None,
     mic_channel: options.MicChannels = None,
-    speed: Annotated[float | None, Option(metavar="M/S", help="For smooth: the top speed, if known.")] = None,
+    speed: options.Speed = None,
     process_noise: options.ProcessNoise = None,
     measurement_noise: options.MeasurementNoise = None,
     force: options.Force = False,
@@ -35,7 +36,9 @@ def replay(
     from streamrir.runs.replay import replay_pair
     from streamrir.streaming.plan import Plan
 
-    settings = Settings(samplerate, taps, method.value, omega, process_noise, measurement_noise, speed_m_s=speed)
+    settings = Settings(
+        samplerate, taps, method.value, omega, process_noise, measurement_noise, speed_m_s=speed, lag_s=lag
+    )
     pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
     path = options.load_route(route, start_rir, end_rir, travel_time, pair.mic.duration_s - start_after, samplerate)
     plan = Plan.for_run(settings, path, start_after, options.delay_samples(delay))

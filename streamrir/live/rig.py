@@ -13,7 +13,7 @@ import numpy as np
 from streamrir.basics.clipping import SignalStats, mic_warnings
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, require_bounded_lag
+from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
 from streamrir.basics.signals import Array
 from streamrir.files.audio import BlockQueue, open_mono
 from streamrir.files.output import WavWriter, check_output
@@ -21,6 +21,7 @@ from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import Noise, Source, amplitude
 from streamrir.live.worker import Worker
+from streamrir.methods.catalogue import builder_for
 from streamrir.motion.route import Route
 from streamrir.runs.session import Session
 from streamrir.runs.writer import RAW_FILES, check_run_folder
@@ -72,10 +73,15 @@ class LiveRig:
         delay: int | None = None,
         process_noise: float | None = None,
         measurement_noise: float | None = None,
+        lag_s: float | None = None,
+        speed_m_s: float | None = None,
         force: bool = False,
     ) -> None:
-        settings = Settings(samplerate, taps, method, omega, process_noise, measurement_noise)
-        require_bounded_lag(settings)
+        settings = in_real_time(
+            Settings(
+                samplerate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
+            )
+        )
         self._plan = Plan.for_run(settings, route, start_after_s, delay)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
@@ -89,6 +95,7 @@ class LiveRig:
         )
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
         self._folder, self._force, self._level_db, self._mics = (Path(output), force, level_db, len(mic_channels))
+        builder_for(settings)  # loads its compiled code before the sound card is opened
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._mics)
         self._stats, self._powers = SignalStats(self._mics), np.zeros(2)
@@ -98,7 +105,7 @@ class LiveRig:
 
     @property
     def estimates(self) -> EstimateRing:
-        """Empty until the round trip has been measured, which takes about half a second."""
+        """Empty until the round trip has been measured, which takes about a second."""
         return self._writer.ring
 
     @property

@@ -16,7 +16,7 @@ PIECE_S = 0.1  # skipped audio is filled in pieces this long
 LOAD_MEMORY_S = 2.0
 BEHIND = (
     "Tracking fell behind and skipped audio; the raw recording is whole and can be replayed. Lower --taps or "
-    "--samplerate, raise --omega, or use fewer microphones."
+    "--samplerate, use fewer microphones, or use the adaptive method with a higher --omega."
 )
 
 

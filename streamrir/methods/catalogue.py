@@ -6,13 +6,19 @@ from streamrir.basics.settings import Settings
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
-from streamrir.methods.smooth.offline import Smoother
 from streamrir.motion.route import Route
 
 Builder = Callable[[Settings, int, Route | None], Method]  # takes the number of microphones too
 
-_BUILDERS: dict[str, Builder] = {"adaptive": AdaptiveTracker, "paper": PaperTracker, "smooth": Smoother}
-
 
 def builder_for(settings: Settings) -> Builder:
-    return _BUILDERS[settings.method]
+    """Call it before the audio starts, as it may have compiled code to load."""
+    if settings.method == "adaptive":
+        return AdaptiveTracker
+    if settings.method == "paper":
+        return PaperTracker
+    # Only smoothing needs numba, which takes a second to import.
+    from streamrir.methods.smooth.lagged import LaggedSmoother
+    from streamrir.methods.smooth.offline import Smoother
+
+    return Smoother if settings.lag_s is None else LaggedSmoother

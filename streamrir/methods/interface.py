@@ -73,6 +73,11 @@ class Method(ABC):
         return []
 
     @property
+    def notes(self) -> list[str]:
+        """What the user may like to know about the recording as a whole."""
+        return []
+
+    @property
     def figures(self) -> dict[str, Any]:
         """What the method found out about the recording as a whole, by its key in run.json."""
         return {}

@@ -31,6 +31,7 @@ def replay(
     mic_channels: Sequence[int] | None = None,
     start_after_s: float = 0.0,
     speed_m_s: float | None = None,
+    lag_s: float | None = None,
     process_noise: float | None = None,
     measurement_noise: float | None = None,
     force: bool = False,
@@ -41,7 +42,9 @@ def replay(
     The arguments are those of `streamrir replay`. `delay=None` finds and follows the delay. What the
     user should know about the files is in the run's `warnings`.
     """
-    settings = Settings(samplerate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s)
+    settings = Settings(
+        samplerate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
+    )
     plan = Plan.for_run(settings, route, start_after_s, delay)
     return replay_pair(Pair(feed, mic, feed_channel, mic_channels), Path(output), plan, force, progress)
 

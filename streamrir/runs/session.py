@@ -70,6 +70,7 @@ class Session:
         for name, value in self._pipeline.method.figures.items():
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
         self.warn(self._pipeline.diagnosis())
+        self.note(self._pipeline.method.notes)
         self.info["complete"] = True
 
     def close(self) -> None:
@@ -97,9 +98,8 @@ class Session:
 
 
 def _describe(plan: Plan, mics: int, source: dict[str, Any]) -> dict[str, Any]:
-    settings = {name: value for name, value in asdict(plan.settings).items() if name != "tail_s"}
-    if "speed_m_s" not in METHODS[plan.settings.method]:
-        del settings["speed_m_s"]
+    unused = {"tail_s"} | {"speed_m_s", "lag_s"}.difference(METHODS[plan.settings.method])
+    settings = {name: value for name, value in asdict(plan.settings).items() if name not in unused}
     settings.update(delay="auto" if plan.timing is Timing.FOLLOWED else plan.delay, start_after_s=plan.start_after_s)
     return {
         "streamrir_version": __version__,

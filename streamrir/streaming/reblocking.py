@@ -26,8 +26,13 @@ class BlockProcessor(ABC):
 
     @property
     def latency(self) -> int:
-        """How many samples late the output is; under 16 ms."""
-        return self._plan.settings.block - 1
+        """How many samples late the output is; under 16 ms, unless the method has a lag."""
+        settings = self._plan.settings
+        return (
+            settings.block - 1
+            if settings.lag_s is None
+            else int(settings.lag_s * settings.samplerate) - settings.block // 2
+        )
 
     def flush(self) -> Array:
         """End the recording: use the last samples, and return the last `latency` of the output.

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, require_bounded_lag
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
 from streamrir.basics.signals import Array
 from streamrir.motion.route import Route
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
@@ -24,13 +24,16 @@ class RIRStream(BlockProcessor):
         taps: The length of the tracked RIR.
         route: Known RIRs along the way. Without one the tracker starts cold.
         omega: The paper's Ω. One mic sample in every `omega` is used, which saves time and costs accuracy.
-        method: "adaptive" tunes itself and learns the motion. "paper" is the published filter.
+        method: "adaptive" tunes itself and learns the motion. "smooth" is far more accurate in a reverberant
+            room, and `lag_s` late. "paper" is the published filter.
         mics: How many microphones. By default the first block decides.
         process_noise: Fixes Q, as a variance for each tap and step.
         measurement_noise: Fixes R, as the variance of the noise in the mic signal.
         initial_covariance: Fixes P(0), as a variance for each tap.
         fill_empty_rows: For "paper", whether taps outside every reflection's interval are kept and not
             zeroed. By default they are kept when they hold a notable part of the RIR.
+        lag_s: For "smooth", how far the newest estimate may be behind the audio; 0.4 s by default.
+        speed_m_s: For "smooth", the microphone's top speed if it is known; 0 if it is still.
     """
 
     def __init__(
@@ -46,17 +49,27 @@ class RIRStream(BlockProcessor):
         measurement_noise: float | None = None,
         initial_covariance: float | None = None,
         fill_empty_rows: bool | None = None,
+        lag_s: float | None = None,
+        speed_m_s: float | None = None,
     ) -> None:
         settings = Settings(
-            samplerate, taps, method, omega, process_noise, measurement_noise, initial_covariance, fill_empty_rows
+            samplerate,
+            taps,
+            method,
+            omega,
+            process_noise,
+            measurement_noise,
+            initial_covariance,
+            fill_empty_rows,
+            speed_m_s,
+            lag_s=lag_s,
         )
-        require_bounded_lag(settings)
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
-        super().__init__(Plan(settings, route), mics)
+        super().__init__(Plan(in_real_time(settings), route), mics)
 
     @property
     def estimates(self) -> EstimateRing:
-        """A new estimate comes every `latency + 1` samples."""
+        """There is an estimate for every 16 ms. With a lag they come a few at a time."""
         return self._writer.ring
 
     @property
@@ -82,7 +95,7 @@ class RIRStream(BlockProcessor):
 
 def track_whole(stream: RIRStream, feed: Array, mic: Array) -> tuple[Array, Array]:
     """Run a whole recording through; return every estimate's sample and first microphone's RIR."""
-    reader, estimates, piece = stream.estimates.reader(), [], 16 * (stream.latency + 1)
+    reader, estimates, piece = stream.estimates.reader(), [], 4096
     for start in range(0, len(feed), piece):
         stream.process(feed[start : start + piece], mic[start : start + piece])
         estimates += reader.read()

@@ -1,11 +1,11 @@
 """Count a long live run's dropouts beside those of a stream that does nothing, on a server that does not wait.
 
-python -m tests.live.endurance [SECONDS] [--no-realtime]
+python -m tests.live.endurance [SECONDS] [--no-realtime] [FLAGS OF LIVE]
 
 Real-time priority for the audio threads needs root, or membership of the audio group.
 """
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
 
@@ -29,13 +29,16 @@ print(*flags)
 """
 
 if __name__ == "__main__":
-    realtime = "--no-realtime" not in sys.argv
-    seconds = next((float(each) for each in sys.argv[1:] if each != "--no-realtime"), 300)
+    parser = argparse.ArgumentParser()
+    parser.add_argument("seconds", type=float, nargs="?", default=300)
+    parser.add_argument("--no-realtime", action="store_true")
+    arguments, live_flags = parser.parse_known_args()
+    seconds, realtime = arguments.seconds, not arguments.no_realtime
     with tempfile.TemporaryDirectory() as folder, virtual_card(Path(folder), sync=False, realtime=realtime) as card:
         flags = succeeded(python("-c", DO_NOTHING, seconds, env=card.environment, timeout=None)).stdout.split()
         print("Doing nothing:", np.sum(np.diff([-1, *map(float, flags)]) > SAME_DROPOUT_S), "dropouts", flush=True)
         card.tell(f"move {seconds / 2}")
-        with card.live("--duration", seconds) as process:
+        with card.live("--duration", seconds, *live_flags) as process:
             summary, status = process.communicate()
         run = open_run(card.folder / "run")
         print(f"Tracking:\n{status.splitlines()[-1]}\n{summary}Skipped: {run.info.get('skipped', 'nothing')}")

@@ -6,6 +6,7 @@ It takes commands on standard input, and answers each with a line:
     move SECONDS    run the rail, starting this long after the next sound begins
     latency FRAMES  delay every output
     gain FACTOR     scale the microphones
+    hall SPEED      move microphone 1 through a reverberant room at this many m/s, from the next sound on
     play RMS        ignore the input, and play noise of its own
 
 Given a run folder, it slows the card's clock while that run's tracking is behind its recording. A server that waits
@@ -14,6 +15,7 @@ for its clients then runs no faster than the machine can track, however busy tha
 
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +25,22 @@ from streamrir.simulation import Room
 START_M, END_M, SECOND_MIC_M = np.array([1.94, 3.10, 1.09]), np.array([2.24, 3.0, 0.7]), np.array([0.2, 0.1, 0])
 TRAVEL_S = 2.0
 LENGTH_S = 0.021
+HALL_S = 0.09
 LONGEST_LATENCY = 8000
 MOST_BEHIND_S, HOLD_UP_S = 0.6, 0.05
 
 
 def rir(share, samplerate, taps, mic=0):
     return Room(samplerate=samplerate).rir(START_M + share * (END_M - START_M) + mic * SECOND_MIC_M, taps)
+
+
+def hall_rir(distance_m, samplerate):
+    return _hall(samplerate).rir(START_M + distance_m * np.array([0.8, 0.6, 0]), round(HALL_S * samplerate))
+
+
+@cache
+def _hall(samplerate):
+    return Room(order=5, reflection=0.85, samplerate=samplerate)
 
 
 def is_behind(run, rate):
@@ -46,8 +58,8 @@ def main(run=None):
     speaker, outputs = client.inports.register("speaker"), [client.outports.register(f"out_{n}") for n in (1, 2, 3)]
     rate, random = client.samplerate, np.random.default_rng(0)
     taps, room = round(LENGTH_S * rate), Room(samplerate=rate)
-    state = {"at": 0.0, "move": None, "latency": 0, "gain": 1.0, "play": 0.0, "sounding": 0}
-    past, last_rirs = np.zeros(LONGEST_LATENCY + taps + client.blocksize), {}
+    state = {"at": 0.0, "move": None, "latency": 0, "gain": 1.0, "play": 0.0, "hall": 0.0, "sounding": 0}
+    past, last_rirs = np.zeros(LONGEST_LATENCY + round(HALL_S * rate) + client.blocksize), {}
 
     @client.set_process_callback
     def process(frames):
@@ -58,10 +70,15 @@ def main(run=None):
         state["sounding"] += frames * bool(state["sounding"] or sound.any())
         if state["move"] is not None:
             state["at"] = np.clip((state["sounding"] / rate - state["move"]) / TRAVEL_S, 0, 1)
-        heard = past[: len(past) - int(state["latency"])][-frames - taps + 1 :]
+        heard = past[: len(past) - int(state["latency"])]
         for mic in range(2):
-            now = room.rir(START_M + state["at"] * (END_M - START_M) + mic * SECOND_MIC_M, taps)
-            old, new = (np.convolve(heard, each, "valid") for each in (last_rirs.get(mic, now), now))
+            if state["hall"] and not mic:
+                now = hall_rir(state["hall"] * state["sounding"] / rate, rate)
+            else:
+                now = room.rir(START_M + state["at"] * (END_M - START_M) + mic * SECOND_MIC_M, taps)
+            old, new = (
+                np.convolve(heard[1 - frames - len(each) :], each, "valid") for each in (last_rirs.get(mic, now), now)
+            )
             signal = old + np.arange(frames) / frames * (new - old) + 1e-5 * random.standard_normal(frames)
             outputs[mic].get_array()[:] = (state["gain"] * signal).clip(-1, 1)
             last_rirs[mic] = now
@@ -71,7 +88,7 @@ def main(run=None):
         print("ready", flush=True)
         for line in sys.stdin:
             name, value = line.split()
-            if name in ("at", "move"):
+            if name in ("at", "move", "hall"):
                 state.update(move=None, at=0.0, sounding=0)
             state[name] = float(value)
             print("done", flush=True)

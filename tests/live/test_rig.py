@@ -108,6 +108,30 @@ def test_measure_both_ends_track_the_move_and_replay_it(tmp_path, samplerate):
     np.testing.assert_array_equal(open_run(tmp_path / "again").rirs, run.rirs)
 
 
+def test_smoothing_tracks_a_moving_microphone_in_a_reverberant_room(tmp_path):
+    rate, speed_m_s, flags = 16000, 0.2, ["--method", "smooth", "--lag", 0.4]
+    with virtual_card(tmp_path, rate) as card:
+        card.tell("latency 300", f"hall {speed_m_s}")
+        succeeded(card.run("live", "-o", "run", "--duration", 4, *flags))
+    for name, again in (("again", flags), ("adaptive", [])):
+        succeeded(command("replay", "run/feed.wav", "run/mic.wav", "-o", name, *again, cwd=tmp_path))
+
+    def error_db(run, trip):
+        rows = list(zip(run.samples, run.delays_samples, run.rirs[:, 0], strict=True))[60:-20:5]
+        truths = [
+            delayed(room.hall_rir(speed_m_s * (at - trip) / rate, rate), 300 + trip - delay)[:512]
+            for at, delay, _ in rows
+        ]
+        return misalignment_db([rir for _, _, rir in rows], truths).mean()
+
+    live, again, adaptive = (open_run(tmp_path / name) for name in ("run", "again", "adaptive"))
+    smoothed_db, trip = min((error_db(live, trip), trip) for trip in (256, 512))
+    assert smoothed_db < min(error_db(adaptive, trip) - 8, -20)
+    assert live.warnings == []
+    assert live.info["top_speed_m_s"] == pytest.approx(speed_m_s, rel=0.3)
+    np.testing.assert_array_equal(again.rirs, live.rirs)
+
+
 def test_measure_without_a_loopback_says_what_it_assumes(card):
     short = ["--duration", 0.3, "--length", 0.1, "--force", "-o", "rir.wav"]
     for latency, flags, metres in ((0, [], 1.0), (1234, ["--distance", 0.9], 0.9)):

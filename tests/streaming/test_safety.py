@@ -99,7 +99,7 @@ def test_the_guard_holds_for_any_estimate_of_the_echo(seed):
 def test_every_method_stays_finite(seed, decades):
     feed, mic, rate = any_pair(seed, 0.8, decades)
     results = [cancel(feed, mic, rate)[0]]
-    for method in ("adaptive", "paper"):
+    for method in ("adaptive", "paper", "smooth"):
         stream = RIRStream(rate, 128, method=method)
         reader = stream.estimates.reader()
         results += [stream.process(feed, mic)]

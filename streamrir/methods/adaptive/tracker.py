@@ -17,6 +17,7 @@ from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.guide import Guide
+from streamrir.methods.adaptive.limit import REVERBERANT, Limit
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
@@ -68,7 +69,7 @@ class AdaptiveTracker(Method):
         self._process_noise = ProcessNoise(tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
-        self._level = Level(mics)
+        self._level, self._limit = Level(mics), Limit()
         self._guide = Guide(route, mics, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction = 1
@@ -81,6 +82,10 @@ class AdaptiveTracker(Method):
     @property
     def warnings(self) -> list[str]:
         return self._guide.warnings if self._guide else []
+
+    @property
+    def notes(self) -> list[str]:
+        return [REVERBERANT] * self._limit.is_reverberation
 
     @property
     def response(self) -> Array:
@@ -125,7 +130,9 @@ class AdaptiveTracker(Method):
         self.latest_residual = self.refined_residual = mic[:, block]
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
             spectrum = rfft(early_feed, self._transform_size)
-            errors = mic - self._tail.predict(feed[: self._tail.feed_span]) - self._echo(spectrum, rates, slopes)
+            late = self._tail.predict(feed[: self._tail.feed_span])
+            errors = mic - late - self._echo(spectrum, rates, slopes)
+            self._limit.observe(mic, late, errors)
             if heard >= FEWEST_SAMPLES:
                 errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
             self.latest_residual = self.refined_residual = errors[:, block]

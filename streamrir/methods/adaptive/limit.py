@@ -1,0 +1,31 @@
+"""Whether reverberation is what limits the adaptive tracker, so that smoothing would do far better."""
+
+import numpy as np
+
+from streamrir.basics.signals import Array
+
+POOR_SHARE = 0.02  # of the mic left unpredicted, 17 dB; above that there is little to complain of
+# The tail can follow only part of a moving room's reverberation, so the rest is in the error. It limits when even
+# that part is this much of the error. Noise, talkers and a few fast reflections leave the tail next to nothing.
+LATE_SHARE = 0.05
+FEWEST_BLOCKS = 60  # a second; a cold start is poor in any room
+REVERBERANT = (
+    "Reverberation limits the accuracy of the adaptive method here. --method smooth is far more accurate in such a "
+    "room, and with --lag 0.4 it also runs live."
+)
+
+
+class Limit:
+    def __init__(self) -> None:
+        self._blocks, self._energies = 0, np.zeros(3)
+
+    def observe(self, mic: Array, late: Array, errors: Array) -> None:
+        """Take a block of the mic, the tail's predicted sound and the errors."""
+        self._blocks += 1
+        if self._blocks > FEWEST_BLOCKS / 2:
+            self._energies += np.vdot(mic, mic), np.vdot(late, mic), np.vdot(errors, errors)
+
+    @property
+    def is_reverberation(self) -> bool:
+        mic, late, error = self._energies
+        return bool(self._blocks > FEWEST_BLOCKS and error > POOR_SHARE * mic and late > LATE_SHARE * error)

@@ -1,0 +1,135 @@
+"""Takes the band samples as they come, and runs the filter on them with the speed, decay and noise that they show."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import power
+from streamrir.methods.smooth.bank import PRECURSORS, Bank
+from streamrir.methods.smooth.powers import Powers
+from streamrir.methods.smooth.speed import Speedometer
+from streamrir.methods.smooth.stages import StageFilter
+
+RIR_S = 0.25  # modelled; what comes later is noise, as it would be anyway at any useful speed
+BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
+LATER_TAPS, LATER_DECAY = 10, 0.75  # of feed, and by how much each is weaker, when judging that noise
+MODEL_ERROR = 3e-4  # of a band's power; motion carries some sound across its edges
+MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the power that it would have had
+KNOWN_ERROR = 2e-3  # of a known RIR's power, as its variance
+MIC_MEMORY_S = 2.0
+MIC_RANGE = 1e12  # a microphone whose power is further below the loudest is dead
+SPEED_STAGES = 5  # the top speed is one that held for most of this many
+
+
+class Follower:
+    def __init__(self, bank: Bank, taps: int, mics: int, samples: int, top_speed_m_s: float | None) -> None:
+        """Serves RIRs of `taps`, in stages of `samples` band samples."""
+        self._bank, self._samples = bank, samples
+        kept = PRECURSORS + -(-taps // bank.step) + BEYOND_TAPS
+        self.taps = max(kept, PRECURSORS + round(RIR_S / bank.step_s))
+        # One sum with random signs has, on average, the variance of all the views together.
+        views = bank.core_views(kept, taps)
+        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, views.shape[2], 1)))
+        self.window = StageFilter(bank, self.taps, mics, (views @ turns)[..., 0])
+        self._stage_s = samples * bank.step_s
+        self._powers = Powers(bank.bands, self.taps, bank.step_s, self._stage_s, samples * 5 / 8)
+        self._speedometer = Speedometer(bank, samples, top_speed_m_s)
+        self._mic_powers = np.zeros(mics)
+        self.scales = np.ones(mics)  # each microphone's power in P's scale
+        self.predicted_energies = np.zeros((2, mics))  # of the mic, and of the error in predicting each stage
+        self.speeds_m_s: list[float] = []
+        self.top_speed_m_s = 0.0
+        # The samples that a stage needs, ending half a window after its last band sample.
+        self.mic_span = (samples - 1 + 2 * bank.reach) * bank.step
+        self.feed_span = self.mic_span + (self.taps - 1 - PRECURSORS + LATER_TAPS) * bank.step
+
+    def take(self, start: int, feed: Array, mic: Array, heard: Array, known: Sequence[tuple[float, Array]]) -> None:
+        """Run the stage that begins at band sample `start`.
+
+        `heard` marks which of the mic's samples are real, and `known` holds (band time, band taps) of known RIRs.
+        """
+        bank, window = self._bank, self.window
+        # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
+        sent = bank.split(np.pad(feed, (0, PRECURSORS * bank.step)))
+        rows = np.lib.stride_tricks.sliding_window_view(sent, self.taps + LATER_TAPS, axis=1)[..., ::-1]
+        feed_powers = power(rows)
+        rows = np.ascontiguousarray(rows[..., : self.taps])
+        bands = np.ascontiguousarray(bank.split(mic).transpose(1, 0, 2))
+        missing = np.lib.stride_tricks.sliding_window_view(~heard, len(bank.window))[:: bank.step] @ bank.window**2
+        missing /= bank.window @ bank.window
+        whole = missing.max() < 0.5
+
+        weights = self._weigh_mics(bands, rows) if whole else self._weights()
+        errors = bands - window.predict(rows, self._speedometer.speed_m_s)
+        if whole:
+            energies = power(np.array([bands, errors])).mean(axis=3)
+            self.predicted_energies += energies[:, 2:].sum(axis=1)
+            window.clear(self._powers.hear(feed_powers[..., : self.taps].mean(axis=1), *(energies @ weights)))
+        for _, taps in known:
+            self._powers.expect(power(taps).mT @ weights)
+        window.add_variance(self._powers.renew())
+
+        variances = self._powers.variances
+        later = variances[:, -1:] * (feed_powers[..., self.taps :] @ LATER_DECAY ** np.arange(1, LATER_TAPS + 1))
+        sound = (feed_powers[..., : self.taps] @ variances[:, :, None])[..., 0]
+        lacking = MISSING_WEIGHT * missing * (sound + self._powers.noise[:, None])
+        noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
+        if whole:
+            numbers, *tables = self._speedometer.candidates()
+            likelihoods = window.likelihoods(rows, bands, weights, variances, noise, self._speedometer.probes, *tables)
+            self._speedometer.choose(numbers, likelihoods)
+            self._log_speed()
+
+        if known:
+            self._run_past(known, start, rows, bands, weights, noise)
+            return
+        moments, speed_m_s = np.arange(self._samples), self._speedometer.speed_m_s
+        evidence = window.advance(start, self._samples, moments, speed_m_s, (rows, bands), weights, variances, noise)
+        if not missing.any():
+            taps, doubts = window.taps_now()
+            self._powers.learn(power(taps).mT @ weights, doubts, noise.mean(axis=1), evidence)
+
+    def shift(self, taps: int) -> None:
+        self.window.shift(taps)
+        self._powers.shift(taps)
+
+    def clear(self) -> None:
+        everything = np.ones(self._bank.bands, bool)
+        self.window.clear(everything)
+        self._powers.clear(everything)
+
+    def _run_past(
+        self, known: Sequence[tuple[float, Array]], start: int, rows: Array, bands: Array, weights: Array, noise: Array
+    ) -> None:
+        """Cut the stage at each known RIR, which is a stage of no length that observes every tap."""
+        variances, speed_m_s = self._powers.variances, self._speedometer.speed_m_s
+        times, identity = start + np.arange(self._samples), np.eye(self.taps, dtype=np.complex64)
+        edges = [start, *(time for time, _ in known), start + self._samples]
+        for index, (begin, end) in enumerate(pairwise(edges)):
+            if index:
+                observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1][1]
+                error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
+                self.window.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
+            if end > begin:
+                inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)
+                observed = rows * inside[:, None], bands * inside
+                self.window.advance(begin, end - begin, moments, speed_m_s, observed, weights, variances, noise.copy())
+
+    def _weigh_mics(self, bands: Array, rows: Array) -> Array:
+        """Microphones share P, so each counts by its power beside the loudest, over the times that the feed plays."""
+        heard = power(bands[2:]).sum(axis=(0, 2)) * power(rows[2:, :, PRECURSORS]).sum()
+        self._mic_powers = np.exp(-self._stage_s / MIC_MEMORY_S) * self._mic_powers + heard
+        if self._mic_powers.any():
+            self.scales = self._mic_powers / self._mic_powers.max()
+        return self._weights()
+
+    def _weights(self) -> Array:
+        alive = self.scales > 1 / MIC_RANGE
+        return alive / (self.scales + TINY) / alive.sum()
+
+    def _log_speed(self) -> None:
+        self.speeds_m_s = [*self.speeds_m_s[1 - SPEED_STAGES :], self._speedometer.speed_m_s]
+        if len(self.speeds_m_s) == SPEED_STAGES:
+            self.top_speed_m_s = max(self.top_speed_m_s, float(np.median(self.speeds_m_s)))

@@ -1,0 +1,182 @@
+"""Smoothing in real time: each estimate waits for a fraction of a second of the audio after it.
+
+The filter in bands is best in reverberation, and the adaptive tracker where the RIR is a few clean reflections.
+Both run, and at each frequency each counts by the other's doubt.
+"""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamrir.basics.history import History
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.settings import LAG_SLACK_S, Settings
+from streamrir.basics.signals import Array
+from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
+from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
+from streamrir.methods.smooth.follower import Follower
+from streamrir.motion.route import Route, waypoint_rirs
+from streamrir.motion.warp import fitted
+
+LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
+STAGE_SAMPLES = (4, 8)
+
+
+class _Waiting(NamedTuple):
+    tracked: Step
+    start: int  # counted from the first block
+    slid: int  # taps by which the RIR had been moved by then, in all
+
+
+class LaggedSmoother(Method):
+    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+        assert settings.lag_s is not None
+        self._taps, self._block, self._mics, self._route = settings.taps, settings.block, mics, route
+        self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
+        self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
+        self._speed_m_s = settings.speed_m_s
+        self._tracker = AdaptiveTracker(Settings(settings.samplerate, min(self._taps, TRACKED_TAPS)), mics, route)
+        self._bank = bank = Bank(settings.samplerate, QUICK)
+        self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
+        self._follower = Follower(bank, self._taps, mics, self._samples, settings.speed_m_s)
+        self.feed_span = max(self._follower.feed_span + self._block + bank.step, self._tracker.feed_span)
+        self.mic_span = self._tracker.mic_span
+        self._mic = History(self._follower.mic_span + self._block, mics + 1)  # and whether each sample is missing
+        self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
+        self._first, self._slid, self._began_in_sound = 0, 0, False
+        self._feed = np.zeros(0, np.float32)
+        self._resumed: Array | None = None
+        self._waiting: deque[_Waiting] = deque()
+        self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._tracker.warnings
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        top_m_s = self._follower.top_speed_m_s if self._speed_m_s is None else self._speed_m_s
+        return {"held_out_db": ratio_db(*self._follower.predicted_energies), "top_speed_m_s": top_m_s}
+
+    @property
+    def response(self) -> Array:
+        return self._tracker.response
+
+    def push(self, block: Block) -> list[Step]:
+        feed, mic, start, heard = block
+        tracked = self._tracker.step(feed[-self._tracker.feed_span :], mic, start, heard)
+        self.latest_residual = tracked.residual
+        if not self._mic.end:
+            self._first, self._began_in_sound = start, bool(feed[: -self._block].any())
+        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid))
+        mic = mic[:, -self._block :]  # digital silence is skipped audio or a muted mic, and no evidence
+        self._mic.append(np.vstack([mic, (np.arange(self._block) >= heard) | (not mic.any())]).T)
+        self._feed = feed
+        if self._end_of(self._next) > self._mic.end:
+            return []
+        self._run_stage()
+        # Give what would be overdue by the time that the next stage has run.
+        due = -(-self._end_of(self._next) // self._block) * self._block - self._lag
+        return self._steps(sum(each.start - self._block // 2 < due for each in self._waiting))
+
+    def finish(self) -> list[Step]:
+        while self._waiting and self._next * self._bank.step < self._mic.end + QUICK.reach * self._bank.step:
+            self._run_stage()
+        return self._steps(len(self._waiting))
+
+    def slide(self, taps: int) -> list[Step]:
+        """The bands move by whole band taps only, and read the feed earlier or later to make up the rest."""
+        self._slid += taps
+        if shift := round(self._slid / self._bank.step) - self._follower.window.shifted:
+            self._follower.shift(shift)
+        return self._tracker.slide(taps)
+
+    def resume(self, response: Array) -> list[Step]:
+        self._resumed = response
+        return self._tracker.resume(response)
+
+    def retime(self, times_s: Array) -> None:
+        if self._route:
+            self._marks = times_s * self._route.samplerate
+        self._tracker.retime(times_s)
+
+    @property
+    def _offset(self) -> int:
+        """The tap of the RIR at which the bands have their lag 0."""
+        return self._slid - self._follower.window.shifted * self._bank.step
+
+    def _end_of(self, stage: int) -> int:
+        return (stage + self._samples - 1 + QUICK.reach) * self._bank.step
+
+    def _run_stage(self) -> None:
+        follower, end = self._follower, self._end_of(self._next)
+        places = np.arange(end - follower.mic_span, end)
+        *mic, missing = self._mic.read(places[0], end).T
+        heard = (missing == 0) & (places < self._mic.end) & ((places >= 0) | (not self._began_in_sound))
+        feed_end = len(self._feed) + end - self._mic.end - self._offset
+        feed = np.pad(self._feed, (0, max(feed_end - len(self._feed), 0)))[feed_end - follower.feed_span : feed_end]
+        follower.take(self._next, feed, np.array(mic), heard, self._known_rirs())
+        self._next += self._samples
+
+    def _known_rirs(self) -> list[tuple[float, Array]]:
+        """Those of the coming stage, as far as the tracker has found them to fit."""
+        step, known = self._bank.step, []
+        length = self._follower.taps * step
+        if self._resumed is not None:
+            self._follower.clear()
+            known, self._resumed = [(float(self._next), self._resumed)], None
+        elif self._route and not self._tracker.warnings:
+            times = (self._marks - self._first) / step
+            passed = np.flatnonzero((times >= self._next) & (times < self._next + self._samples)).tolist()
+            known = [(float(times[each]), waypoint_rirs(self._route, each, self._mics, length)) for each in passed]
+            if self._next <= 0 < self._next + self._samples <= times[0]:  # it rests there until then
+                known = [(0.0, waypoint_rirs(self._route, 0, self._mics, length))]
+        return [
+            (
+                time,
+                np.ascontiguousarray(
+                    self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(1, 0, 2), np.complex64
+                ),
+            )
+            for time, rirs in known
+        ]
+
+    def _steps(self, count: int) -> list[Step]:
+        window, bank = self._follower.window, self._bank
+        waiting = [self._waiting.popleft() for _ in range(count)]
+        if not waiting:
+            return []
+        window.smooth()
+        times = np.array([each.tracked.sample - self._first for each in waiting]) / bank.step
+        taps, doubts, shifts = window.taps_at(times)
+        residuals = self._residual(waiting[0].start, count * self._block).reshape(self._mics, count, -1)
+        window.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
+        steps = []
+        for index, (tracked, _, slid) in enumerate(waiting):
+            rirs = bank.join_taps(taps[index], (PRECURSORS + shifts[index]) * bank.step - slid, self._taps)
+            errors = np.outer(self._follower.scales, doubts[index])
+            rirs, error = blend_by_doubt(rirs, errors, tracked.rirs, tracked.error_energy)
+            steps.append(
+                Step(tracked.sample, rirs, fitted(tracked.delay_rates, self._taps), error, residuals[:, index])
+            )
+        return steps
+
+    def _residual(self, first: int, samples: int) -> Array:
+        """The smoothed noise. Band samples that have left the window keep their last value."""
+        step = self._bank.step
+        stages = [stage for stage in self._follower.window.stages if stage.duration]
+        newest: dict[int, Array] = {}
+        for stage in stages:  # the parts of a stage that was cut each hold some of its samples
+            begin = self._next + int((stage.start - self._next) // self._samples) * self._samples
+            newest[begin] = newest.get(begin, 0) + (stage.pulls * stage.noise[:, None]).astype(np.complex64)
+        kept = {
+            begin: each
+            for begin, each in self._noises.items()
+            if begin + self._samples > first // step - QUICK.join_reach
+        }
+        self._noises = kept | newest
+        noises = np.concatenate(list(self._noises.values()), axis=2).transpose(1, 0, 2)
+        return self._bank.join(noises, first - min(self._noises) * step, samples)

@@ -1,0 +1,83 @@
+"""The variances k of each band's taps and its noise R, learned as the audio comes.
+
+Both follow MacKay's rule for the likeliest variance: what the estimate holds, over how much of it the data decided.
+
+    k = Σ |ĝ|² / Σ (1 − P / k)        R ← R |S⁻¹ e|² / tr S⁻¹
+
+The sums run over the recent past and the neighbouring bands. Where the data decides little, k stays near the
+prior's decay at the level that the signals suggest.
+"""
+
+import numpy as np
+
+from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import smoothed
+from streamrir.methods.level import Level
+from streamrir.methods.smooth import prior
+from streamrir.methods.smooth.bank import PRECURSORS
+from streamrir.motion.warp import slide
+
+LEVEL_REACH, DECAY_REACH, NOISE_REACH = 2, 4, 2  # bands on each side that are pooled
+LEVEL_POOLING = 1e-6
+STRONG_SHARE = 0.25  # of the bands, those in which the feed is loudest, set the typical level
+LOUDEST_BAND = 3.0  # where the feed is too weak to tell, a band's RIR is not thought louder than this times that
+DECAY_MEMORY_S = 1.0
+PRIOR_WEIGHT = 0.1  # in fully known taps
+FIRST_NOISE = 0.01  # of a band's power
+NOISE_MEMORY_S = 0.25
+NOISE_STEP_RANGE = (0.2, 2.0)  # of the ratio that one stage may find R wrong by
+FEED_MEMORY_S = 4.0
+KNOWN_WEIGHT = 0.5  # of a known RIR's powers, beside all that was learned
+
+
+class Powers:
+    def __init__(self, bands: int, taps: int, step_s: float, stage_s: float, blocks_a_stage: float) -> None:
+        self._decay, self._stage_s = prior.decay(taps, step_s), stage_s
+        self._level = Level(bands, blocks_a_stage, LEVEL_POOLING)
+        self._feed_powers, self._levels = np.zeros((2, bands))
+        self._sums = np.zeros((2, bands, taps))
+        self._unknown = np.ones((bands, taps))  # P / k
+        self.variances = np.zeros((bands, taps))  # k
+        self.noise = np.zeros(bands)  # R
+
+    def hear(self, feed_powers: Array, mic_power: Array, error_power: Array) -> Array:
+        """Take the coming stage's powers, the feed's by tap. Returns the bands that are lost."""
+        feed_power = feed_powers @ self._decay
+        lost, _ = self._level.observe(
+            *smoothed(np.array([feed_power, feed_powers[:, PRECURSORS], mic_power, error_power]), LEVEL_REACH)
+        )
+        self._feed_powers = np.exp(-self._stage_s / FEED_MEMORY_S) * self._feed_powers + feed_power
+        strong = self._feed_powers >= np.quantile(self._feed_powers, 1 - STRONG_SHARE)
+        self._levels = np.minimum(self._level.energies, LOUDEST_BAND * np.median(self._level.energies[strong]))
+        self.clear(lost)
+        self.noise = np.where(self.noise == 0, FIRST_NOISE * smoothed(mic_power, NOISE_REACH), self.noise)
+        return lost
+
+    def expect(self, tap_powers: Array) -> None:
+        """Take |g|² of a known RIR."""
+        self._sums += KNOWN_WEIGHT * (np.array([tap_powers, np.ones_like(tap_powers)]) - self._sums)
+
+    def clear(self, bands: Array) -> None:
+        self._sums[:, bands] = self.variances[bands] = self._unknown[bands] = self.noise[bands] = 0
+
+    def shift(self, taps: int) -> None:
+        self._sums, self.variances = slide(self._sums, taps), slide(self.variances, taps)
+
+    def renew(self) -> Array:
+        """Set k for the coming stage. Returns the variance that a rise in it adds to what is still unknown."""
+        used, allowed = smoothed(self._sums.mT, DECAY_REACH).mT
+        before = self.variances
+        self.variances = np.ascontiguousarray(
+            (used + PRIOR_WEIGHT * self._levels[:, None] * self._decay) / (allowed + PRIOR_WEIGHT)
+        )
+        return np.maximum(self.variances - before, 0) * np.where(before > 0, self._unknown**2, 1)
+
+    def learn(self, tap_powers: Array, doubts: Array, noise: Array, evidence: Array) -> None:
+        """Take |ĝ|² and P of each tap after a stage, the R that it was run with, and |S⁻¹ e|² and tr S⁻¹."""
+        self._unknown = (doubts / (self.variances + TINY)).clip(0, 1)
+        self._sums += min(self._stage_s / DECAY_MEMORY_S, 1) * (np.array([tap_powers, 1 - self._unknown]) - self._sums)
+        pull, room = smoothed(
+            np.array([noise**2 * evidence[:, 0] / (self.noise + TINY), noise * evidence[:, 1]]), NOISE_REACH
+        )
+        ratio = (pull / (room + TINY)).clip(*NOISE_STEP_RANGE)
+        self.noise = self.noise * ratio ** min(self._stage_s / NOISE_MEMORY_S, 1)
