@@ -5,7 +5,7 @@ from pathlib import Path
 import matplotlib
 
 from streamrir.basics.signals import Array
-from streamrir.plots.common import BLUE, GREY, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
+from streamrir.plots.common import BLUE, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
 
 
 def plot_comparison(rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], path: Path) -> None:
@@ -17,8 +17,8 @@ def plot_comparison(rirs: Array, samplerate: int, curves: dict[str, tuple[Array,
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
         image = draw_history(top, levels, (0, end_s, 0, 1000 * rirs.shape[1] / samplerate), levels.max())
         figure.colorbar(image, ax=top, label="Envelope (dB re peak)", pad=0.015)
-        top.set_title("The RIR of a moving microphone, tracked in a simulated room")
-        for (name, curve), colour in zip(curves.items(), (GREY, ORANGE, BLUE), strict=True):
+        top.set_title("The RIR of a moving microphone, tracked in a simulated reverberant room")
+        for (name, curve), colour in zip(curves.items(), (ORANGE, BLUE), strict=True):
             bottom.plot(*curve, color=colour, label=name)
         bottom.set(xlabel="Time (s)", ylabel="Misalignment (dB)")
         bottom.grid(alpha=0.3)

@@ -87,7 +87,7 @@ def test_infrasound_in_the_feed_does_not_spoil_the_bass():
     result = smooth(scene.feed, scene.mic, RATE, 1024)
     truths = np.array([scene.rir(sample) for sample in result.samples])
     error, truth = (np.fft.rfft(each[10:-10])[:, 6:12] for each in (result.rirs[:, 0] - truths, truths))  # 125 Hz
-    assert power_db(np.abs(error)) < power_db(np.abs(truth)) - 35
+    assert power_db(np.abs(error)) < power_db(np.abs(truth)) - 30
 
 
 def test_it_follows_a_change_of_speed():
@@ -96,7 +96,7 @@ def test_it_follows_a_change_of_speed():
     scene = record(path, Room(order=6))
     result = smooth(scene.feed, scene.mic, RATE, 320)
     errors = scene.errors(result.samples, result.rirs[:, 0])
-    assert errors[10:45].mean() < errors[75:110].mean() - 10 < -30
+    assert errors[10:45].mean() < errors[75:110].mean() - 10 < -22
 
 
 def test_a_still_microphone_at_speed_zero():

@@ -91,7 +91,7 @@ class Bank:
         return np.asarray(np.vecdot(pieces.reshape(*pieces.shape[:-2], -1).take(places, axis=-1), weights))
 
     def core_views(self, count: int, taps: int) -> Array:
-        """(bands, count, n): weights on band taps whose outputs' energy is the power, in a band's core, of `taps` taps."""
+        """(bands, count, n): weights on band taps whose outputs' energy is the power of `taps` taps in the core."""
         places = np.arange(int(taps / self.step + 0.5) + 1)
         covered = np.minimum(places + 0.5, taps / self.step) - np.maximum(places - 0.5, 0)
         views = _kernel(self.design, np.arange(count)[:, None] - PRECURSORS - places) * np.sqrt(

@@ -13,11 +13,11 @@ from streamrir.basics.spectra import power, smoothed
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 BLEND_REACH = 4  # bands on each side over which doubts are pooled
 PESSIMISM_SHARE = 0.7  # of the bands' variance is real error; the rest is motion faster than the wave equation allows
+PLAIN_RATIO = 100.0  # a difference this many times the bands' error is the tracker's, whatever that claims
 SHARPNESS = 2  # 1 would suit independent errors
 JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
 SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
-KNOWN_SHARE = 0.03  # a doubt that is small beside this much of the RIR is left for the gaps to judge
 DOUBT_BLOCKS, DOUBT_BANDS = 21, 3  # over which the two estimates' difference is averaged
 
 
@@ -34,17 +34,14 @@ def equalise(rirs: Array, shares: Array) -> Array:
     return irfft(rfft(rirs, 2 * taps) * np.reshape(gains, (-1, taps + 1)))[:, :taps]
 
 
-def shares_by_doubt(differences: Array, rirs: Array, field_errors: Array) -> Array:
+def shares_by_doubt(differences: Array, field_errors: Array) -> Array:
     """The part of the two estimates' difference that the field's own expected error accounts for.
 
     This decides where the feed is silent, about which held-out samples can say nothing.
     """
     period = 2 * (field_errors.shape[1] - 1)
     finer = -(-differences.shape[1] // period)
-    gaps = uniform_filter(
-        power(rfft(differences, finer * period)) + KNOWN_SHARE * power(rfft(rirs, finer * period)),
-        (DOUBT_BLOCKS, DOUBT_BANDS * finer),
-    )
+    gaps = uniform_filter(power(rfft(differences, finer * period)), (DOUBT_BLOCKS, DOUBT_BANDS * finer))
     return np.minimum(field_errors / np.maximum(gaps[:, ::finer], TINY), 1) ** 2
 
 
@@ -78,7 +75,7 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     gaps = smoothed(power(difference), BLEND_REACH * finer)[:, ::finer]
     errors = PESSIMISM_SHARE * smoothed(error_spectra, BLEND_REACH)
     ours = errors * (taps / rirs.shape[1])
-    theirs = gaps * (tracked_error / (gaps.mean(axis=1) + TINY))[:, None]
+    theirs = np.maximum(gaps * (tracked_error / (gaps.mean(axis=1) + TINY))[:, None], gaps - PLAIN_RATIO * ours)
     # Both miss much the same things, so the better one counts for more than if their errors were independent.
     shares = tracked.any(axis=1, keepdims=True) / (1 + ((theirs + TINY) / (ours + TINY)) ** SHARPNESS)
     places = np.arange(difference.shape[1]) / finer

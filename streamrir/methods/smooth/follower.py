@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import power
+from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
+from streamrir.methods.smooth.misfit import Misfit
 from streamrir.methods.smooth.powers import Powers
 from streamrir.methods.smooth.speed import Speedometer
 from streamrir.methods.smooth.stages import StageFilter
@@ -17,10 +20,17 @@ BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
 LATER_TAPS, LATER_DECAY = 10, 0.75  # of feed, and by how much each is weaker, when judging that noise
 MODEL_ERROR = 3e-4  # of a band's power; motion carries some sound across its edges
 MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the power that it would have had
-KNOWN_ERROR = 2e-3  # of a known RIR's power, as its variance
 MIC_MEMORY_S = 2.0
 MIC_RANGE = 1e12  # a microphone whose power is further below the loudest is dead
 SPEED_STAGES = 5  # the top speed is one that held for most of this many
+
+
+class Known(NamedTuple):
+    """An RIR that is known at one moment."""
+
+    time: float  # in band samples
+    taps: Array  # (bands, mics, taps)
+    error_share: float  # of its power, as its variance
 
 
 class Follower:
@@ -34,8 +44,9 @@ class Follower:
         turns = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, views.shape[2], 1)))
         self.window = StageFilter(bank, self.taps, mics, (views @ turns)[..., 0])
         self._stage_s = samples * bank.step_s
-        self._powers = Powers(bank.bands, self.taps, bank.step_s, self._stage_s, samples * 5 / 8)
+        self._powers = Powers(bank, self.taps, samples)
         self._speedometer = Speedometer(bank, samples, top_speed_m_s)
+        self._misfit = Misfit(bank.bands, mics, prior.decay(self.taps, bank.step_s), self._stage_s)
         self._mic_powers = np.zeros(mics)
         self.scales = np.ones(mics)  # each microphone's power in P's scale
         self.predicted_energies = np.zeros((2, mics))  # of the mic, and of the error in predicting each stage
@@ -45,10 +56,10 @@ class Follower:
         self.mic_span = (samples - 1 + 2 * bank.reach) * bank.step
         self.feed_span = self.mic_span + (self.taps - 1 - PRECURSORS + LATER_TAPS) * bank.step
 
-    def take(self, start: int, feed: Array, mic: Array, heard: Array, known: Sequence[tuple[float, Array]]) -> None:
+    def take(self, start: int, feed: Array, mic: Array, heard: Array, known: Sequence[Known]) -> None:
         """Run the stage that begins at band sample `start`.
 
-        `heard` marks which of the mic's samples are real, and `known` holds (band time, band taps) of known RIRs.
+        `heard` marks which of the mic's samples are real, and `known` holds the known RIRs of this stage, in order.
         """
         bank, window = self._bank, self.window
         # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
@@ -67,8 +78,8 @@ class Follower:
             energies = power(np.array([bands, errors])).mean(axis=3)
             self.predicted_energies += energies[:, 2:].sum(axis=1)
             window.clear(self._powers.hear(feed_powers[..., : self.taps].mean(axis=1), *(energies @ weights)))
-        for _, taps in known:
-            self._powers.expect(power(taps).mT @ weights)
+        for each in known:
+            self._powers.expect(power(each.taps).mT @ weights)
         window.add_variance(self._powers.renew())
 
         variances = self._powers.variances
@@ -90,6 +101,8 @@ class Follower:
         if not missing.any():
             taps, doubts = window.taps_now()
             self._powers.learn(power(taps).mT @ weights, doubts, noise.mean(axis=1), evidence)
+            error_gains = energies[1] @ weights / (feed_powers.mean(axis=(1, 2)) + TINY)
+            window.add_variance(self._misfit.variances(window.gradients(), weights, error_gains))
 
     def shift(self, taps: int) -> None:
         self.window.shift(taps)
@@ -101,16 +114,16 @@ class Follower:
         self._powers.clear(everything)
 
     def _run_past(
-        self, known: Sequence[tuple[float, Array]], start: int, rows: Array, bands: Array, weights: Array, noise: Array
+        self, known: Sequence[Known], start: int, rows: Array, bands: Array, weights: Array, noise: Array
     ) -> None:
         """Cut the stage at each known RIR, which is a stage of no length that observes every tap."""
         variances, speed_m_s = self._powers.variances, self._speedometer.speed_m_s
         times, identity = start + np.arange(self._samples), np.eye(self.taps, dtype=np.complex64)
-        edges = [start, *(time for time, _ in known), start + self._samples]
+        edges = [start, *(each.time for each in known), start + self._samples]
         for index, (begin, end) in enumerate(pairwise(edges)):
             if index:
-                observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1][1]
-                error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
+                observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1].taps
+                error = known[index - 1].error_share * (variances + variances.mean(axis=1, keepdims=True)) + TINY
                 self.window.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
             if end > begin:
                 inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)

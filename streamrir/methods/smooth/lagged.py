@@ -17,18 +17,21 @@ from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
 from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
-from streamrir.methods.smooth.follower import Follower
+from streamrir.methods.smooth.follower import Follower, Known
+from streamrir.methods.smooth.offset import Offset
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.warp import fitted
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
+ROUTE_ERROR, RESUMED_ERROR = 5e-3, 0.1  # of an RIR's power: one that was measured, and one that the tracker had
 
 
 class _Waiting(NamedTuple):
     tracked: Step
     start: int  # counted from the first block
     slid: int  # taps by which the RIR had been moved by then, in all
+    offset: Array  # (mics, 1): the DC that was taken out of the mic
 
 
 class LaggedSmoother(Method):
@@ -48,6 +51,7 @@ class LaggedSmoother(Method):
         self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
         self._first, self._slid, self._began_in_sound = 0, 0, False
         self._feed = np.zeros(0, np.float32)
+        self._dc = Offset(mics)
         self._resumed: Array | None = None
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
@@ -71,9 +75,11 @@ class LaggedSmoother(Method):
         self.latest_residual = tracked.residual
         if not self._mic.end:
             self._first, self._began_in_sound = start, bool(feed[: -self._block].any())
-        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid))
-        mic = mic[:, -self._block :]  # digital silence is skipped audio or a muted mic, and no evidence
-        self._mic.append(np.vstack([mic, (np.arange(self._block) >= heard) | (not mic.any())]).T)
+        mic = mic[:, -self._block :]
+        offset = self._dc.follow(mic[:, :heard], tracked.residual[:, :heard]) * mic.any()
+        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
+        # Digital silence is skipped audio or a muted mic, and no evidence.
+        self._mic.append(np.vstack([mic - offset, (np.arange(self._block) >= heard) | (not mic.any())]).T)
         self._feed = feed
         if self._end_of(self._next) > self._mic.end:
             return []
@@ -121,28 +127,27 @@ class LaggedSmoother(Method):
         follower.take(self._next, feed, np.array(mic), heard, self._known_rirs())
         self._next += self._samples
 
-    def _known_rirs(self) -> list[tuple[float, Array]]:
+    def _known_rirs(self) -> list[Known]:
         """Those of the coming stage, as far as the tracker has found them to fit."""
-        step, known = self._bank.step, []
-        length = self._follower.taps * step
+        first, stop = self._next, self._next + self._samples
         if self._resumed is not None:
             self._follower.clear()
-            known, self._resumed = [(float(self._next), self._resumed)], None
-        elif self._route and not self._tracker.warnings:
-            times = (self._marks - self._first) / step
-            passed = np.flatnonzero((times >= self._next) & (times < self._next + self._samples)).tolist()
-            known = [(float(times[each]), waypoint_rirs(self._route, each, self._mics, length)) for each in passed]
-            if self._next <= 0 < self._next + self._samples <= times[0]:  # it rests there until then
-                known = [(0.0, waypoint_rirs(self._route, 0, self._mics, length))]
+            resumed, self._resumed = self._resumed, None
+            return [self._known(first, resumed, RESUMED_ERROR)]
+        if not self._route or self._tracker.warnings:
+            return []
+        times = (self._marks - self._first) / self._bank.step
+        if first <= 0 < stop <= times[0]:  # the microphone rests there until then
+            times[0] = 0
+        length = self._follower.taps * self._bank.step
         return [
-            (
-                time,
-                np.ascontiguousarray(
-                    self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(1, 0, 2), np.complex64
-                ),
-            )
-            for time, rirs in known
+            self._known(times[each], waypoint_rirs(self._route, each, self._mics, length), ROUTE_ERROR)
+            for each in np.flatnonzero((times >= first) & (times < stop)).tolist()
         ]
+
+    def _known(self, time: float, rirs: Array, error_share: float) -> Known:
+        taps = self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(1, 0, 2)
+        return Known(float(time), np.ascontiguousarray(taps, np.complex64), error_share)
 
     def _steps(self, count: int) -> list[Step]:
         window, bank = self._follower.window, self._bank
@@ -155,12 +160,12 @@ class LaggedSmoother(Method):
         residuals = self._residual(waiting[0].start, count * self._block).reshape(self._mics, count, -1)
         window.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         steps = []
-        for index, (tracked, _, slid) in enumerate(waiting):
+        for index, (tracked, _, slid, offset) in enumerate(waiting):
             rirs = bank.join_taps(taps[index], (PRECURSORS + shifts[index]) * bank.step - slid, self._taps)
             errors = np.outer(self._follower.scales, doubts[index])
             rirs, error = blend_by_doubt(rirs, errors, tracked.rirs, tracked.error_energy)
             steps.append(
-                Step(tracked.sample, rirs, fitted(tracked.delay_rates, self._taps), error, residuals[:, index])
+                Step(tracked.sample, rirs, fitted(tracked.delay_rates, self._taps), error, residuals[:, index] + offset)
             )
         return steps
 

@@ -25,6 +25,7 @@ from streamrir.methods.smooth.blending import (
     shares_by_prediction,
 )
 from streamrir.methods.smooth.field import WAYPOINT_REACH_S, fit_field
+from streamrir.methods.smooth.offset import significant
 from streamrir.motion.route import Route, waypoint_rirs
 
 PIECE_BLOCKS = 160  # about 2.5 s; the cost of a second grows with the square of this
@@ -33,8 +34,6 @@ LONGEST_PIECE_BLOCKS = 210  # the last piece takes in what would be too short to
 FEWEST_BLOCKS = 16  # in less than this there is no field to fit
 RIR_S = 0.42  # modelled; what comes later is noise, as it would be anyway at any useful speed
 BEYOND_TAPS_S = 0.1
-# A larger mean, as a share of the RMS, is a DC offset and not sound. Left in, it would ring in every band.
-OFFSET_SHARE = 0.1
 GAP_EVERY_BLOCKS = 20  # the second half of these blocks is held out
 
 
@@ -151,9 +150,8 @@ class Smoother(Method):
         """One microphone's RIRs (blocks, taps), their error energies, and the residual (blocks, block)."""
         size, first = self._block, blocks[0].start
         padding = size - blocks[-1].heard
-        # Infrasound in the feed gives the mic a mean too, so only what the tracker could not predict counts.
-        offset = np.concatenate([each.forward.residual[index, : each.heard] for each in blocks]).mean()
-        offset *= abs(offset) > OFFSET_SHARE * mic.std()
+        unpredicted = np.concatenate([each.forward.residual[index, : each.heard] for each in blocks])
+        offset = significant(unpredicted.mean(), mic.std())
         mic = mic - offset
         gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
         field = fit_field(
@@ -181,7 +179,7 @@ class Smoother(Method):
         misses, bands = held_out_residual[gapped, scored], field.error_spectra.shape[1]
         shares = np.maximum(
             shares_by_prediction(misses, block_sounds(feeds[gapped], held_out_difference)[:, scored], bands),
-            shares_by_doubt(difference, field.rirs, field.error_spectra),
+            shares_by_doubt(difference, field.error_spectra),
         )
         misses = misses - block_sounds(feeds[gapped], equalise(held_out_difference, shares[gapped]))[:, scored]
         self._held_out_energies[:, index] += np.sum(heard[gapped, scored] ** 2), np.sum(misses**2)

@@ -10,11 +10,12 @@ prior's decay at the level that the signals suggest.
 
 import numpy as np
 
+from streamrir.basics.settings import LONGEST_BLOCK_S
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import smoothed
 from streamrir.methods.level import Level
 from streamrir.methods.smooth import prior
-from streamrir.methods.smooth.bank import PRECURSORS
+from streamrir.methods.smooth.bank import PRECURSORS, Bank
 from streamrir.motion.warp import slide
 
 LEVEL_REACH, DECAY_REACH, NOISE_REACH = 2, 4, 2  # bands on each side that are pooled
@@ -23,17 +24,20 @@ STRONG_SHARE = 0.25  # of the bands, those in which the feed is loudest, set the
 LOUDEST_BAND = 3.0  # where the feed is too weak to tell, a band's RIR is not thought louder than this times that
 DECAY_MEMORY_S = 1.0
 PRIOR_WEIGHT = 0.1  # in fully known taps
-FIRST_NOISE = 0.01  # of a band's power
+FIRST_NOISE = 0.2  # of a band's power; with less, real noise would be taken for fast motion
+QUICK_STAGES = 4.0  # R takes whole steps for this many, and then ever smaller ones
 NOISE_MEMORY_S = 0.25
-NOISE_STEP_RANGE = (0.2, 2.0)  # of the ratio that one stage may find R wrong by
+NOISE_STEP_RANGE = (0.2, 3.0)  # of the ratio that one stage may find R wrong by
 FEED_MEMORY_S = 4.0
 KNOWN_WEIGHT = 0.5  # of a known RIR's powers, beside all that was learned
 
 
 class Powers:
-    def __init__(self, bands: int, taps: int, step_s: float, stage_s: float, blocks_a_stage: float) -> None:
-        self._decay, self._stage_s = prior.decay(taps, step_s), stage_s
-        self._level = Level(bands, blocks_a_stage, LEVEL_POOLING)
+    def __init__(self, bank: Bank, taps: int, samples: int) -> None:
+        """For stages of `samples` band samples."""
+        bands, self._decay, self._stage_s = bank.bands, prior.decay(taps, bank.step_s), samples * bank.step_s
+        self._level = Level(bands, self._stage_s / LONGEST_BLOCK_S, LEVEL_POOLING)
+        self._noise_ages = np.zeros(bands)  # in stages
         self._feed_powers, self._levels = np.zeros((2, bands))
         self._sums = np.zeros((2, bands, taps))
         self._unknown = np.ones((bands, taps))  # P / k
@@ -50,7 +54,8 @@ class Powers:
         strong = self._feed_powers >= np.quantile(self._feed_powers, 1 - STRONG_SHARE)
         self._levels = np.minimum(self._level.energies, LOUDEST_BAND * np.median(self._level.energies[strong]))
         self.clear(lost)
-        self.noise = np.where(self.noise == 0, FIRST_NOISE * smoothed(mic_power, NOISE_REACH), self.noise)
+        heard = smoothed(mic_power, NOISE_REACH)
+        self.noise = np.where(self.noise == 0, FIRST_NOISE * heard, np.minimum(self.noise, heard))
         return lost
 
     def expect(self, tap_powers: Array) -> None:
@@ -59,6 +64,7 @@ class Powers:
 
     def clear(self, bands: Array) -> None:
         self._sums[:, bands] = self.variances[bands] = self._unknown[bands] = self.noise[bands] = 0
+        self._noise_ages[bands] = 0
 
     def shift(self, taps: int) -> None:
         self._sums, self.variances = slide(self._sums, taps), slide(self.variances, taps)
@@ -76,8 +82,9 @@ class Powers:
         """Take |ĝ|² and P of each tap after a stage, the R that it was run with, and |S⁻¹ e|² and tr S⁻¹."""
         self._unknown = (doubts / (self.variances + TINY)).clip(0, 1)
         self._sums += min(self._stage_s / DECAY_MEMORY_S, 1) * (np.array([tap_powers, 1 - self._unknown]) - self._sums)
-        pull, room = smoothed(
-            np.array([noise**2 * evidence[:, 0] / (self.noise + TINY), noise * evidence[:, 1]]), NOISE_REACH
-        )
-        ratio = (pull / (room + TINY)).clip(*NOISE_STEP_RANGE)
-        self.noise = self.noise * ratio ** min(self._stage_s / NOISE_MEMORY_S, 1)
+        room = noise * evidence[:, 1]  # about how many samples speak of R
+        own = (noise * evidence[:, 0] / (self.noise * evidence[:, 1] + TINY)).clip(*NOISE_STEP_RANGE)
+        pull, room = smoothed(np.array([own * room, room]), NOISE_REACH)
+        ratio = (pull + TINY) / (room + TINY)
+        self._noise_ages += 1
+        self.noise = self.noise * ratio ** np.clip(QUICK_STAGES / self._noise_ages, self._stage_s / NOISE_MEMORY_S, 1)

@@ -26,6 +26,7 @@ SYMMETRY_EVERY = 8  # stages; rounding makes P less Hermitian, but slowly
 
 _C2, _C3, _Z2, _Z3 = "c8[:, ::1]", "c8[:, :, ::1]", "c16[:, ::1]", "c16[:, :, ::1]"
 _F1, _F2, _F3, _F4 = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]", "f8[:, :, :, ::1]"
+_FILTER = f"{_C3}, {_C3}, {_C3}, {_C3}, {_F1}, {_F2}, {_F2}"  # P, z, X, y, the weights, k and R
 
 
 @compiled(f"void({_F2}, {_C2}, {_C2})")
@@ -134,9 +135,7 @@ def _whiten(whitener: Array, errors: Array, white: Array) -> None:
                 white[row, sample] += whitener[sample, term] * errors[row, term]
 
 
-@compiled(
-    f"void({_C3}, {_C3}, {_C3}, {_C3}, {_F1}, {_F2}, {_F2}, {_F3}, {_F3}, {_F3}, {_F3}, i8, f8, {_C3}, {_Z3}, {_Z3}, {_F2})"
-)
+@compiled(f"void({_FILTER}, {_F3}, {_F3}, {_F3}, {_F3}, i8, f8, {_C3}, {_Z3}, {_Z3}, {_F2})")
 def advance(
     covariances: Array,
     states: Array,
@@ -247,7 +246,7 @@ def retreat(
         add_product(pulls[band], rows, -1, at_start[band])
 
 
-@compiled(f"{_F2}({_C3}, {_C3}, {_C3}, {_C3}, {_F1}, {_F2}, {_F2}, i8[::1], {_F4}, {_F4})")
+@compiled(f"{_F2}({_FILTER}, i8[::1], {_F4}, {_F4})")
 def likelihoods(
     covariances: Array,
     states: Array,

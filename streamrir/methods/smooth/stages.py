@@ -39,6 +39,7 @@ class Stage:
     whiteners: Array
     innovations: Array
     pulls: Array  # u, as last smoothed
+    cleared: Array  # the bands that were cleared just before it
     adjoints: tuple[Array, Array] | None = None  # λ at its start and end, likewise
 
 
@@ -51,6 +52,7 @@ class StageFilter:
         self._states = np.zeros((bank.bands, mics, ORDER * taps), np.complex64)  # then a row for each stage's probe
         self.stages: deque[Stage] = deque()
         self._turn = self.shifted = 0
+        self._cleared = np.zeros(bank.bands, bool)
         self._model = lru_cache(MODELS_KEPT)(self._make_model)
         self._reading = lru_cache(MODELS_KEPT)(self._make_reading)
 
@@ -62,9 +64,16 @@ class StageFilter:
         taps = output.astype(np.float32) @ self._states[:, : self._mics].reshape(shape[0], self._mics, *shape[1:])
         return taps, np.einsum("q,r,bqrl->bl", output, output, own)
 
+    def gradients(self) -> Array:
+        """Xᴴ S⁻¹ e of the newest stage, as (bands, mics, taps)."""
+        stage = self.stages[-1]
+        solved = stage.innovations[:, : self._mics] @ stage.whiteners.conj()
+        return solved @ stage.feed.conj()
+
     def clear(self, bands: Array) -> None:
         """Know nothing in these bands. Older stages keep what they had learned by then."""
         self._covariances[bands] = self._states[bands] = 0
+        self._cleared |= bands
 
     def add_variance(self, variances: Array) -> None:
         np.einsum("bii->bi", self._covariances)[:] += np.tile(variances, ORDER)
@@ -152,8 +161,10 @@ class StageFilter:
                 whiteners,
                 innovations,
                 pulls,
+                self._cleared,
             )
         )
+        self._cleared = np.zeros(bands, bool)
         for stage, learned in zip(self.stages, power(innovations[:, self._mics :]).sum(axis=2).T, strict=True):
             stage.doubt = stage.doubt - learned
         return evidence
@@ -173,6 +184,7 @@ class StageFilter:
             model = stage.feed, stage.views.on_start, stage.transitions.mT.copy()
             retreat(at_end, *model, stage.gains, stage.whiteners, stage.innovations, stage.pulls, adjoints)
             stage.adjoints = adjoints, at_end
+            adjoints = adjoints * ~stage.cleared[:, None, None]
 
     def taps_at(self, times: Array) -> tuple[Array, Array, list[int]]:
         """The smoothed kept taps (times, mics, bands, taps), the probe's variance (times, bands), and their shifts."""
