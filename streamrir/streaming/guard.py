@@ -5,7 +5,7 @@ Every limit scales the estimate down, and none touches the mic signal itself.
 - **In time.** A block of output holds at most `LOUDEST` times the mic's energy, so any run of blocks does too. A
   window that begins or ends inside a block is covered by the same bound on the block's end and on its start.
 - **In frequency.** Bands in which the estimate would break that bound are turned down. The output is then checked
-  by octave, and if one is still well over, the whole estimate fades out.
+  by octave, and if one is still over, the whole estimate fades out.
 """
 
 import numpy as np
@@ -15,6 +15,7 @@ from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 
 LOUDEST = 1.2  # 0.8 dB; a talker alone can be a little louder than with an echo that happens to oppose them
+MUTED_RATIO = 4.0  # a first, loose bound; a smaller excess may be one band's, and is left to the bands first
 CELLS = 8  # in a block, so 2 ms each
 WHOLE_BLOCKS = 14  # that any quarter second holds before the block in which it ends
 # Over a few milliseconds, a talker and their echo often cancel by chance, and leaving the echo in for that would do
@@ -26,7 +27,8 @@ BAND_REACH = 2  # bins on each side, 21 Hz each
 BAND_FLOOR = 1e-8  # of the frame's energy in each bin; below it lies the window's own leakage
 LOWEST_BINS = 4  # up to 80 Hz
 OCTAVE_BINS = (0, LOWEST_BINS, 8, 16, 32, 64, 128, 256)  # where each begins
-LOUDEST_OCTAVE = 2.0  # 3 dB; chance takes an octave just over the bands' bound, and fading out costs much
+# Chance takes an octave over the bands' bound for a moment, and fading out costs much, so this check is slower.
+LOUDEST_OCTAVE, OCTAVE_MEMORY = 1.3, 0.95
 OCTAVE_FLOOR = 1e-5  # of the frame's energy; about what a change of filter or gain spreads
 
 
@@ -62,7 +64,7 @@ class Guard:
         size = self._block
         echo = np.where(np.arange(2 * size) < heard, echo, 0) if heard < size else echo
         # Time comes first too, so that a mute which ends in this block does not count against its bands.
-        gain = self._gain_in_time(mic, echo[:, :size], self._gain)
+        gain = self._gain_in_time(mic, echo[:, :size], self._gain, MUTED_RATIO)
         self._gain = gain[:, -1]
         echo = self._within_bands(mic, echo * np.concatenate([gain, np.repeat(gain[:, -1:], size, axis=1)], axis=1))
 
@@ -73,19 +75,19 @@ class Guard:
         if not self._allowed.all():
             output = np.where(self._allowed[:, None], output, self._within_time(mic, echo * (1 - rise) * was_allowed))
             powers = self._octave_powers_with(mic, output)
-        self._octave_powers, self._last_pair = np.minimum(powers, LOUDEST * powers[0]), np.array([mic, output])
+        self._octave_powers, self._last_pair = np.minimum(powers, LOUDEST_OCTAVE * powers[0]), np.array([mic, output])
         spare = (LOUDEST * in_cells(mic) - in_cells(output)).sum(axis=1, keepdims=True)
         self._spare = np.concatenate([self._spare[:, 1:], np.maximum(spare, 0)], axis=1)
         return output
 
     def _within_time(self, mic: Array, echo: Array) -> Array:
-        return mic - echo * self._gain_in_time(mic, echo, np.ones(len(mic)))
+        return mic - echo * self._gain_in_time(mic, echo, np.ones(len(mic)), LOUDEST)
 
-    def _gain_in_time(self, mic: Array, echo: Array, first: Array) -> Array:
+    def _gain_in_time(self, mic: Array, echo: Array, first: Array, loudest: float) -> Array:
         """A gain for the echo that keeps the bound. Cells that break it get their best gain, and then none."""
         knots = np.ones((len(mic), CELLS + 1))
         knots[:, 0] = first
-        bounds = LOUDEST * np.square(mic, dtype=float)
+        bounds = loudest * np.square(mic, dtype=float)
         ends = np.cumsum(bounds[:, ::-1], axis=1) * self._end_margins
         for attempt in range(CELLS + 2):
             gain = through_knots(knots, self._block)
@@ -114,7 +116,7 @@ class Guard:
         plain[..., LOWEST_BINS:] = np.minimum(plain[..., LOWEST_BINS:], differenced[..., LOWEST_BINS:] / self._slopes)
         powers = np.add.reduceat(plain, self._octaves, axis=2)
         powers[0] += OCTAVE_FLOOR * powers[0].sum(axis=1, keepdims=True)
-        return BAND_MEMORY * self._octave_powers + powers
+        return OCTAVE_MEMORY * self._octave_powers + powers
 
     def _within_bands(self, mic: Array, echo: Array) -> Array:
         size = self._block

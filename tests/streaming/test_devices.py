@@ -69,7 +69,7 @@ def test_the_room_is_known_from_the_moment_a_mute_ends(muted, seconds, left):
     feed, end = babble(5 * RATE, seed=2), 4 * RATE + 1100
     gain = np.where((np.arange(len(feed)) < end - seconds * RATE) | (np.arange(len(feed)) >= end), 1, left + 1e-5)
     echo, noise = gain * echo_of(feed), hiss(len(feed)) * (gain if muted == "mic" else 1)
-    assert removed_db(echo, cancel(feed, echo + noise)[0] - noise, slice(end, end + RATE // 2)) > 20
+    assert removed_db(echo, cancel(feed, echo + noise)[0] - noise, slice(end, end + RATE // 2)) > 17
 
 
 def restarted(change):

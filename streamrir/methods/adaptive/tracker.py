@@ -33,6 +33,7 @@ KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+RUMBLE_WEIGHT = 1e-4  # of the feed's, in its level; with none, a feed of rumble alone would have no level
 
 
 class _Size(NamedTuple):
@@ -231,7 +232,8 @@ class AdaptiveTracker(Method):
     def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
         sound, missed = np.split(without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]), 2)
-        sent = _power(without_rumble(feed[len(feed) % self._block :].reshape(-1, self._block)))
+        blocks = feed[len(feed) % self._block :].reshape(-1, self._block)
+        sent = _power(without_rumble(blocks)) + RUMBLE_WEIGHT * _power(blocks)
         lost, rise = self._level.observe(sent.mean(), sent.min(), _power(sound), _power(missed))
         lost |= not self._started
         if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), sound, missed):

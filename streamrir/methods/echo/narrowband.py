@@ -29,11 +29,14 @@ DECAY_DB_A_TAP = 1.6  # the prior: a reverberation time of 0.6 s
 NEW_SHARE = 0.7  # of a frame's information; frames overlap, so each tells less than it seems to
 
 LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence takes the common level
+# Rumble on the mic makes the lowest bands' level look huge, and what is fitted to it would leak into the others.
+RUMBLE_BANDS, LOUDEST_BASS = 6, 3.0  # bands, and how much louder than the next their path is thought to be at most
 LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
 KNOWN_DOUBT = 0.01  # of a resumed path's power
 MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
 
 NOISE_MEMORY = 0.9  # a block
+INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 50.0  # noise in these stays alike for so many frames, which then count as one
 START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
 RENEWAL_FLOOR = 0.1  # of the prior, so that sound can appear at any tap
 RENEWAL_STEPS = (0.03, 0.07)  # in log q for each standard deviation of evidence: from nearby bands, and from all
@@ -112,7 +115,9 @@ class BandFilter:
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
                 state[lost] = 0
             self._renewal[lost], error = START_RENEWAL, np.where(lost, mic, error)
-        levels, error_power, tap_powers = self._level.energies, power(error), power(self._weights)
+        levels, error_power, tap_powers = self._level.energies.copy(), power(error), power(self._weights)
+        levels[:RUMBLE_BANDS] = np.minimum(levels[:RUMBLE_BANDS], LOUDEST_BASS * levels[RUMBLE_BANDS])
+        rise = np.minimum(rise, levels)
         doubts = np.maximum(np.einsum("bll->b", self._covariances).real, 0) + TINY
         path_powers = tap_powers.sum(axis=1)
 
@@ -125,6 +130,7 @@ class BandFilter:
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
+        noise[:INFRASOUND_BANDS] *= INFRASOUND_FRAMES
         inverse = 1 / (explained + noise)
         noise_share = noise * inverse
         likeliest = smoothed(noise_share**2 * error_power + noise_share * explained, NOISE_REACH)
