@@ -1,6 +1,6 @@
 """Stream a long, eventful recording through the tracker and the canceller, and check that nothing wears out.
 
-python apps/benchmark/soak.py [--minutes 60] [--cycle SECONDS]
+python apps/benchmark/soak.py [--minutes 60] [--cycle SECONDS] [--method adaptive|smooth]
 
 Every cycle has motion, a rest, digital silence, a nearly silent feed and a talker, with new noise each
 time. The canceller's mic also runs on a clock that is 100 ppm slow. Exits 1 on a fault.
@@ -43,7 +43,7 @@ def drifting(recent: np.ndarray, frames: int, first: int) -> np.ndarray:
     return out
 
 
-def soak(cycles: int, cycle_s: float) -> Iterator[Cycle]:
+def soak(cycles: int, cycle_s: float, method: str = "adaptive") -> Iterator[Cycle]:
     frames = int(cycle_s * RATE) // CALL * CALL
     share = np.arange(frames) / frames
 
@@ -56,7 +56,7 @@ def soak(cycles: int, cycle_s: float) -> Iterator[Cycle]:
     gain = np.where(during(0.5, 0.6), 0, np.where(during(0.6, 0.65), 1e-4, 1))
     scored = (gain == 1) & (share > 0.15) & ~during(0.65, 0.7)  # not the cold start, nor the first recovery
 
-    stream, canceller = RIRStream(RATE, TAPS), EchoCanceller(RATE)
+    stream, canceller = RIRStream(RATE, TAPS, method=method), EchoCanceller(RATE)
     reader, recent = stream.estimates.reader(), np.zeros(int(DRIFT * cycles * frames) + 200)
     for number in range(cycles):
         feed = gain * white_noise(frames, seed=2 * number)
@@ -98,10 +98,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--cycle", type=float, default=60)
+    parser.add_argument("--method", default="adaptive")
     arguments = parser.parse_args()
     cycles = []
     print("Cycle  Misalignment  Echo removed  Peak memory")
-    for cycle in soak(max(2, round(60 * arguments.minutes / arguments.cycle)), arguments.cycle):
+    for cycle in soak(max(2, round(60 * arguments.minutes / arguments.cycle)), arguments.cycle, arguments.method):
         cycles.append(cycle)
         print(f"{len(cycles):5}  {cycle[0]:9.1f} dB  {cycle[1]:9.1f} dB  {cycle.peak_mb:8.0f} MB", flush=True)
     print("; ".join(found) if (found := faults(cycles)) else "No faults.")

@@ -148,7 +148,9 @@ def test_after_a_jump_in_latency_the_room_is_shifted(tmp_path):
         taps=TAPS,
     )
     assert result.info["delay_changes"][1]["time_s"] < 2.35
-    assert run_errors(scene, result, 900)[-90:-5].max() < -20
+    errors = run_errors(scene, result, 900)
+    assert errors[-105:].max() < -12
+    assert errors[-45:-5].max() < -25
 
 
 @pytest.mark.parametrize("trouble", ["talker", "door", "offset", "mute", "silence", "-90 dBFS"])

@@ -13,7 +13,7 @@ from streamrir.basics.spectra import power, smoothed
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 BLEND_REACH = 4  # bands on each side over which doubts are pooled
 PESSIMISM_SHARE = 0.7  # of the bands' variance is real error; the rest is motion faster than the wave equation allows
-PLAIN_RATIO = 100.0  # a difference this many times the bands' error is the tracker's, whatever that claims
+PLAIN_RATIO = 30.0  # a difference this many times the bands' error is the tracker's, whatever that claims
 SHARPNESS = 2  # 1 would suit independent errors
 JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
@@ -73,7 +73,7 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     finer = -(-(taps + bands) // (2 * (bands - 1)))
     difference = rfft(tracked - rirs[:, :taps], 2 * finer * (bands - 1))
     gaps = smoothed(power(difference), BLEND_REACH * finer)[:, ::finer]
-    errors = PESSIMISM_SHARE * smoothed(error_spectra, BLEND_REACH)
+    errors = smoothed(error_spectra, BLEND_REACH)
     ours = errors * (taps / rirs.shape[1])
     theirs = np.maximum(gaps * (tracked_error / (gaps.mean(axis=1) + TINY))[:, None], gaps - PLAIN_RATIO * ours)
     # Both miss much the same things, so the better one counts for more than if their errors were independent.
@@ -82,4 +82,4 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     gains = np.array([np.interp(places, np.arange(bands), each) for each in shares], np.float32)
     blended = rirs.copy()
     blended[:, :taps] += irfft(gains * difference)[:, :taps]
-    return blended, (errors + shares * (theirs - ours)).mean(axis=1)
+    return blended, (PESSIMISM_SHARE * (errors - shares * ours) + shares * theirs).mean(axis=1)

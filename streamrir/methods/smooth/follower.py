@@ -20,8 +20,10 @@ BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
 LATER_TAPS, LATER_DECAY = 10, 0.75  # of feed, and by how much each is weaker, when judging that noise
 MODEL_ERROR = 3e-4  # of a band's power; motion carries some sound across its edges
 MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the power that it would have had
+KNOWN_ERROR = 5e-3  # of a measured RIR's power, as its variance
 MIC_MEMORY_S = 2.0
 MIC_RANGE = 1e12  # a microphone whose power is further below the loudest is dead
+UNLIKE_SHARE = 0.7  # of an RIR's power; the tracker's own error is less
 SPEED_STAGES = 5  # the top speed is one that held for most of this many
 
 
@@ -30,7 +32,6 @@ class Known(NamedTuple):
 
     time: float  # in band samples
     taps: Array  # (bands, mics, taps)
-    error_share: float  # of its power, as its variance
 
 
 class Follower:
@@ -108,10 +109,11 @@ class Follower:
         self.window.shift(taps)
         self._powers.shift(taps)
 
-    def clear(self) -> None:
-        everything = np.ones(self._bank.bands, bool)
-        self.window.clear(everything)
-        self._powers.clear(everything)
+    def forget_unless_like(self, taps: Array) -> None:
+        """Clear the bands whose state is far from these (bands, mics, taps), which are known to predict better."""
+        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.window.taps_now()[0], taps))
+        self.window.clear(gaps > UNLIKE_SHARE * sizes)
+        self._powers.clear(gaps > UNLIKE_SHARE * sizes)
 
     def _run_past(
         self, known: Sequence[Known], start: int, rows: Array, bands: Array, weights: Array, noise: Array
@@ -123,7 +125,7 @@ class Follower:
         for index, (begin, end) in enumerate(pairwise(edges)):
             if index:
                 observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1].taps
-                error = known[index - 1].error_share * (variances + variances.mean(axis=1, keepdims=True)) + TINY
+                error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
                 self.window.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
             if end > begin:
                 inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)

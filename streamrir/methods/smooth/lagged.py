@@ -24,7 +24,6 @@ from streamrir.motion.warp import fitted
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
-ROUTE_ERROR, RESUMED_ERROR = 5e-3, 0.1  # of an RIR's power: one that was measured, and one that the tracker had
 
 
 class _Waiting(NamedTuple):
@@ -52,7 +51,6 @@ class LaggedSmoother(Method):
         self._first, self._slid, self._began_in_sound = 0, 0, False
         self._feed = np.zeros(0, np.float32)
         self._dc = Offset(mics)
-        self._resumed: Array | None = None
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
 
@@ -101,7 +99,7 @@ class LaggedSmoother(Method):
         return self._tracker.slide(taps)
 
     def resume(self, response: Array) -> list[Step]:
-        self._resumed = response
+        self._follower.forget_unless_like(self._band_taps(response))
         return self._tracker.resume(response)
 
     def retime(self, times_s: Array) -> None:
@@ -130,10 +128,6 @@ class LaggedSmoother(Method):
     def _known_rirs(self) -> list[Known]:
         """Those of the coming stage, as far as the tracker has found them to fit."""
         first, stop = self._next, self._next + self._samples
-        if self._resumed is not None:
-            self._follower.clear()
-            resumed, self._resumed = self._resumed, None
-            return [self._known(first, resumed, RESUMED_ERROR)]
         if not self._route or self._tracker.warnings:
             return []
         times = (self._marks - self._first) / self._bank.step
@@ -141,13 +135,13 @@ class LaggedSmoother(Method):
             times[0] = 0
         length = self._follower.taps * self._bank.step
         return [
-            self._known(times[each], waypoint_rirs(self._route, each, self._mics, length), ROUTE_ERROR)
+            Known(float(times[each]), self._band_taps(waypoint_rirs(self._route, each, self._mics, length)))
             for each in np.flatnonzero((times >= first) & (times < stop)).tolist()
         ]
 
-    def _known(self, time: float, rirs: Array, error_share: float) -> Known:
+    def _band_taps(self, rirs: Array) -> Array:
         taps = self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(1, 0, 2)
-        return Known(float(time), np.ascontiguousarray(taps, np.complex64), error_share)
+        return np.ascontiguousarray(taps, np.complex64)
 
     def _steps(self, count: int) -> list[Step]:
         window, bank = self._follower.window, self._bank
