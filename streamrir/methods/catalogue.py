@@ -6,7 +6,7 @@ from streamrir.basics.settings import Settings
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
-from streamrir.methods.smooth.offline import Smoother
+from streamrir.methods.smooth.offline.pieces import Smoother
 from streamrir.motion.route import Route
 
 Builder = Callable[[Settings, int, Route | None], Method]  # takes the number of microphones too
@@ -20,6 +20,8 @@ def builder_for(settings: Settings) -> Builder:
         return PaperTracker
     if settings.lag_s is None:
         return Smoother
-    from streamrir.methods.smooth.lagged import LaggedSmoother  # only this needs numba, which is slow to import
+    from streamrir.methods.smooth.lagged.schedule import (
+        LaggedSmoother,
+    )  # only this needs numba, which is slow to import
 
     return LaggedSmoother

@@ -5,7 +5,7 @@ import pytest
 
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import QUICK, Bank
-from streamrir.methods.smooth.stages import StageFilter
+from streamrir.methods.smooth.lagged.stages import StageFilter
 
 TAPS, SAMPLES, MICS = 5, 4, 2
 BANK = Bank(4000, QUICK)

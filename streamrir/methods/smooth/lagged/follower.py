@@ -10,10 +10,10 @@ from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import power
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
-from streamrir.methods.smooth.misfit import Misfit
-from streamrir.methods.smooth.powers import Powers
-from streamrir.methods.smooth.speed import Speedometer
-from streamrir.methods.smooth.stages import StageFilter
+from streamrir.methods.smooth.lagged.misfit import Misfit
+from streamrir.methods.smooth.lagged.powers import Powers
+from streamrir.methods.smooth.lagged.speed import Speedometer
+from streamrir.methods.smooth.lagged.stages import StageFilter
 
 RIR_S = 0.25  # modelled; what comes later is noise, as it would be anyway at any useful speed
 BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
@@ -43,7 +43,7 @@ class Follower:
         # One sum with random signs has, on average, the variance of all the views together.
         views = bank.core_views(kept, taps)
         turns = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, views.shape[2], 1)))
-        self.window = StageFilter(bank, self.taps, mics, (views @ turns)[..., 0])
+        self.filter = StageFilter(bank, self.taps, mics, (views @ turns)[..., 0])
         self._stage_s = samples * bank.step_s
         self._powers = Powers(bank, self.taps, samples)
         self._speedometer = Speedometer(bank, samples, top_speed_m_s)
@@ -62,7 +62,7 @@ class Follower:
 
         `heard` marks which of the mic's samples are real, and `known` holds the known RIRs of this stage, in order.
         """
-        bank, window = self._bank, self.window
+        bank, stages = self._bank, self.filter
         # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
         sent = bank.split(np.pad(feed, (0, PRECURSORS * bank.step)))
         rows = np.lib.stride_tricks.sliding_window_view(sent, self.taps + LATER_TAPS, axis=1)[..., ::-1]
@@ -74,14 +74,14 @@ class Follower:
         whole = missing.max() < 0.5
 
         weights = self._weigh_mics(bands, rows) if whole else self._weights()
-        errors = bands - window.predict(rows, self._speedometer.speed_m_s)
+        errors = bands - stages.predict(rows, self._speedometer.speed_m_s)
         if whole:
             energies = power(np.array([bands, errors])).mean(axis=3)
             self.predicted_energies += energies[:, 2:].sum(axis=1)
-            window.clear(self._powers.hear(feed_powers[..., : self.taps].mean(axis=1), *(energies @ weights)))
+            stages.clear(self._powers.hear(feed_powers[..., : self.taps].mean(axis=1), *(energies @ weights)))
         for each in known:
             self._powers.expect(power(each.taps).mT @ weights)
-        window.add_variance(self._powers.renew())
+        stages.add_variance(self._powers.renew())
 
         variances = self._powers.variances
         later = variances[:, -1:] * (feed_powers[..., self.taps :] @ LATER_DECAY ** np.arange(1, LATER_TAPS + 1))
@@ -90,7 +90,7 @@ class Follower:
         noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
         if whole:
             numbers, *tables = self._speedometer.candidates()
-            likelihoods = window.likelihoods(rows, bands, weights, variances, noise, self._speedometer.probes, *tables)
+            likelihoods = stages.likelihoods(rows, bands, weights, variances, noise, self._speedometer.probes, *tables)
             self._speedometer.choose(numbers, likelihoods)
             self._log_speed()
 
@@ -98,21 +98,21 @@ class Follower:
             self._run_past(known, start, rows, bands, weights, noise)
             return
         moments, speed_m_s = np.arange(self._samples), self._speedometer.speed_m_s
-        evidence = window.advance(start, self._samples, moments, speed_m_s, (rows, bands), weights, variances, noise)
+        evidence = stages.advance(start, self._samples, moments, speed_m_s, (rows, bands), weights, variances, noise)
         if not missing.any():
-            taps, doubts = window.taps_now()
+            taps, doubts = stages.taps_now()
             self._powers.learn(power(taps).mT @ weights, doubts, noise.mean(axis=1), evidence)
             error_gains = energies[1] @ weights / (feed_powers.mean(axis=(1, 2)) + TINY)
-            window.add_variance(self._misfit.variances(window.gradients(), weights, error_gains))
+            stages.add_variance(self._misfit.variances(stages.gradients(), weights, error_gains))
 
     def shift(self, taps: int) -> None:
-        self.window.shift(taps)
+        self.filter.shift(taps)
         self._powers.shift(taps)
 
     def forget_unless_like(self, taps: Array) -> None:
         """Clear the bands whose state is far from these (bands, mics, taps), which are known to predict better."""
-        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.window.taps_now()[0], taps))
-        self.window.clear(gaps > UNLIKE_SHARE * sizes)
+        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.filter.taps_now()[0], taps))
+        self.filter.clear(gaps > UNLIKE_SHARE * sizes)
         self._powers.clear(gaps > UNLIKE_SHARE * sizes)
 
     def _run_past(
@@ -126,11 +126,11 @@ class Follower:
             if index:
                 observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1].taps
                 error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
-                self.window.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
+                self.filter.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
             if end > begin:
                 inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)
                 observed = rows * inside[:, None], bands * inside
-                self.window.advance(begin, end - begin, moments, speed_m_s, observed, weights, variances, noise.copy())
+                self.filter.advance(begin, end - begin, moments, speed_m_s, observed, weights, variances, noise.copy())
 
     def _weigh_mics(self, bands: Array, rows: Array) -> Array:
         """Microphones share P, so each counts by its power beside the loudest, over the times that the feed plays."""

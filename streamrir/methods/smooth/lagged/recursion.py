@@ -18,7 +18,7 @@ import numpy as np
 
 from streamrir.basics.compiled import compiled
 from streamrir.basics.signals import Array
-from streamrir.methods.smooth.matrices import add_product, factor, inner, invert, mix_threes, surprise
+from streamrir.methods.smooth.lagged.matrices import add_product, factor, inner, invert, mix_threes, surprise
 from streamrir.methods.smooth.prior import ORDER
 
 ROUNDING_SHARE = 1e-6  # of a variance with nothing known, added to R and P so that float32 keeps them positive

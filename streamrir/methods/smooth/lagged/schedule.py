@@ -17,7 +17,7 @@ from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
 from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
-from streamrir.methods.smooth.follower import Follower, Known
+from streamrir.methods.smooth.lagged.follower import Follower, Known
 from streamrir.methods.smooth.offset import Offset
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.warp import fitted
@@ -94,7 +94,7 @@ class LaggedSmoother(Method):
     def slide(self, taps: int) -> list[Step]:
         """The bands move by whole band taps only, and read the feed earlier or later to make up the rest."""
         self._slid += taps
-        if shift := round(self._slid / self._bank.step) - self._follower.window.shifted:
+        if shift := round(self._slid / self._bank.step) - self._follower.filter.shifted:
             self._follower.shift(shift)
         return self._tracker.slide(taps)
 
@@ -110,7 +110,7 @@ class LaggedSmoother(Method):
     @property
     def _offset(self) -> int:
         """The tap of the RIR at which the bands have their lag 0."""
-        return self._slid - self._follower.window.shifted * self._bank.step
+        return self._slid - self._follower.filter.shifted * self._bank.step
 
     def _end_of(self, stage: int) -> int:
         return (stage + self._samples - 1 + QUICK.reach) * self._bank.step
@@ -144,15 +144,15 @@ class LaggedSmoother(Method):
         return np.ascontiguousarray(taps, np.complex64)
 
     def _steps(self, count: int) -> list[Step]:
-        window, bank = self._follower.window, self._bank
+        stages, bank = self._follower.filter, self._bank
         waiting = [self._waiting.popleft() for _ in range(count)]
         if not waiting:
             return []
-        window.smooth()
+        stages.smooth()
         times = np.array([each.tracked.sample - self._first for each in waiting]) / bank.step
-        taps, doubts, shifts = window.taps_at(times)
+        taps, doubts, shifts = stages.taps_at(times)
         residuals = self._residual(waiting[0].start, count * self._block).reshape(self._mics, count, -1)
-        window.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
+        stages.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         steps = []
         for index, (tracked, _, slid, offset) in enumerate(waiting):
             rirs = bank.join_taps(taps[index], (PRECURSORS + shifts[index]) * bank.step - slid, self._taps)
@@ -166,7 +166,7 @@ class LaggedSmoother(Method):
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""
         step = self._bank.step
-        stages = [stage for stage in self._follower.window.stages if stage.duration]
+        stages = [stage for stage in self._follower.filter.stages if stage.duration]
         newest: dict[int, Array] = {}
         for stage in stages:  # the parts of a stage that was cut each hold some of its samples
             begin = self._next + int((stage.start - self._next) // self._samples) * self._samples

@@ -10,8 +10,8 @@ from streamrir.basics.signals import Array
 from streamrir.basics.spectra import power
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import Bank
+from streamrir.methods.smooth.lagged.recursion import advance, likelihoods, retreat
 from streamrir.methods.smooth.prior import ORDER
-from streamrir.methods.smooth.recursion import advance, likelihoods, retreat
 from streamrir.motion.warp import slide
 
 OUTLIER_RATIO = 6.0  # innovations this many times their variance come from a talker or a door

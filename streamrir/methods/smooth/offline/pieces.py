@@ -24,7 +24,8 @@ from streamrir.methods.smooth.blending import (
     shares_by_doubt,
     shares_by_prediction,
 )
-from streamrir.methods.smooth.field import WAYPOINT_REACH_S, fit_field
+from streamrir.methods.smooth.offline.field import fit_field
+from streamrir.methods.smooth.offline.likeliest import WAYPOINT_REACH_S
 from streamrir.methods.smooth.offset import significant
 from streamrir.motion.route import Route, waypoint_rirs
 
