@@ -36,7 +36,7 @@ KNOWN_DOUBT = 0.01  # of a resumed path's power
 MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
 
 NOISE_MEMORY = 0.9  # a block
-INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 50.0  # noise in these stays alike for so many frames, which then count as one
+INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 14.0  # noise in these stays alike for so many frames, which then count as one
 START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
 RENEWAL_FLOOR = 0.1  # of the prior, so that sound can appear at any tap
 RENEWAL_STEPS = (0.03, 0.07)  # in log q for each standard deviation of evidence: from nearby bands, and from all
@@ -130,7 +130,7 @@ class BandFilter:
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
-        noise[:INFRASOUND_BANDS] *= INFRASOUND_FRAMES
+        noise[:INFRASOUND_BANDS] += INFRASOUND_FRAMES * self._noise[:INFRASOUND_BANDS]
         inverse = 1 / (explained + noise)
         noise_share = noise * inverse
         likeliest = smoothed(noise_share**2 * error_power + noise_share * explained, NOISE_REACH)
