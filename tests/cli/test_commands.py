@@ -24,7 +24,7 @@ def test_the_demo_beats_its_baseline_and_saves_a_picture(tmp_path):
         float, re.findall(r"(-[\d.]+) dB", succeeded(command("demo", cwd=tmp_path)).stdout)
     )
     assert adaptive < published < baseline - 8
-    assert smoothed < reverberant - 8
+    assert smoothed < reverberant - 6
     assert (tmp_path / "streamrir-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

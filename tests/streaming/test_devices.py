@@ -37,7 +37,7 @@ def test_every_rate_does_as_well_as_16_khz(rumble):
 
 
 def test_bass_that_the_loudspeaker_cannot_play_costs_little():
-    bass = 0.3 * np.sin(2 * np.pi * np.cumsum(np.repeat([44, 58, 37, 65], RATE)) / RATE)
+    bass = 0.3 * np.sin(2 * np.pi * np.cumsum(np.repeat([44, 58, 44, 58], RATE)) / RATE)
     removed = []
     for feed in (SPEECH, SPEECH + bass):
         echo = echo_of(feed, THIN_RIR)

@@ -30,13 +30,13 @@ NEW_SHARE = 0.7  # of a frame's information; frames overlap, so each tells less 
 
 LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence takes the common level
 # Rumble on the mic makes the lowest bands' level look huge, and what is fitted to it would leak into the others.
-RUMBLE_BANDS, LOUDEST_BASS = 6, 3.0  # bands, and how much louder than the next their path is thought to be at most
+RUMBLE_BANDS, LOUDEST_BASS = 6, 100.0  # bands, and how much louder than the next their path is thought to be at most
 LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
 KNOWN_DOUBT = 0.01  # of a resumed path's power
 MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
 
 NOISE_MEMORY = 0.9  # a block
-INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 14.0  # noise in these stays alike for so many frames, which then count as one
+INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 3.0  # noise in these stays alike for so many frames, which then count as one
 START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
 RENEWAL_FLOOR = 0.1  # of the prior, so that sound can appear at any tap
 RENEWAL_STEPS = (0.03, 0.07)  # in log q for each standard deviation of evidence: from nearby bands, and from all
