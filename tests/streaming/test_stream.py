@@ -1,3 +1,5 @@
+import gc
+import sys
 import tracemalloc
 from unittest.mock import patch
 
@@ -144,6 +146,9 @@ def test_memory_does_not_grow(make):
     tracemalloc.start()
     for _ in range(3):
         processor.process(moving().feed, moving().mic)
+        # The interpreter's own caches and free lists go on filling for minutes, by tens of kilobytes.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
+        gc.collect()
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 30_000  # less than a quarter of the audio in between
