@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.blas import one_blas_thread
 from streamrir.basics.errors import InputError
+from streamrir.basics.machine.blas import one_blas_thread
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array, as_pair
 from streamrir.methods.paper.blockwise import PAPER_PROCESS_NOISE

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.blas import one_blas_thread
 from streamrir.basics.errors import InputError
+from streamrir.basics.machine.blas import one_blas_thread
 from streamrir.basics.signals import SOUND_SPEED_M_S, Array, as_channels, as_samplerate, whole_number
 
 __all__ = ["Room", "straight_path", "white_noise"]

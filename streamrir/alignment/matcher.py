@@ -54,7 +54,8 @@ class Window:
         return Match(shift, gains, float((error + TINY) / (self._energies.sum() + TINY)))
 
     def _spectra(self, signals: Array) -> Array:
-        return rfft((signals - signals.mean(axis=1, keepdims=True)).astype(float) * self._taper)
+        precise = signals.astype(float, order="C")
+        return rfft((precise - precise.sum(axis=1, keepdims=True) / self.samples) * self._taper)
 
     def _best_shift(self, sound: Array, size: int, end: int, mic: int, reach: int) -> float:
         weights = np.interp(rfftfreq(size), rfftfreq(self.samples), self._weights)

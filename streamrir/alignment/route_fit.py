@@ -8,9 +8,9 @@ from scipy.fft import irfft, next_fast_len, rfft
 from streamrir.basics.history import History
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.basics.taps import slide
 from streamrir.motion.arrivals import onset
 from streamrir.motion.route import Route
-from streamrir.motion.warp import slide
 
 TOP_SPEED_M_S = 3.0  # a direct sound that moves faster between waypoints was measured with another latency
 LEVEL_FRAME_S = 0.016

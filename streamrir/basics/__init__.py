@@ -1,1 +1,1 @@
-"""What every layer needs: signals, errors, settings, resampling, metrics, BLAS threads."""
+"""What every layer needs: signals, errors, settings, resampling, metrics, compiling."""

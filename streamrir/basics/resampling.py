@@ -1,7 +1,6 @@
 """Sample-rate conversion that adds no delay and does not depend on how the audio is cut up."""
 
 from fractions import Fraction
-from functools import partial
 
 import numpy as np
 
@@ -23,15 +22,15 @@ class Resampler:
         period = max(self._up, self._down)
         # Whole multiples of `down` input frames keep every call on the same filter phase.
         self._context = self._down * -(-ZERO_CROSSINGS * period // (self._up * self._down))
-        radius = ZERO_CROSSINGS * period
-        kernel = np.sinc(np.arange(-radius, radius + 1) / period) * np.kaiser(2 * radius + 1, KAISER_BETA)
-        kernel = np.r_[np.zeros(self._context * self._up - radius), kernel * self._up / kernel.sum()]
         self._pending = np.zeros((self._context, channels))
         if self._up != self._down:
-            # Too slow an import for runs that do not resample, and for the middle of a live one.
-            from scipy.signal import upfirdn
+            from streamrir.basics.machine.algebra import polyphase  # too slow an import for what does not resample
 
-            self._filter = partial(upfirdn, kernel, up=self._up, down=self._down, axis=0)
+            radius, reach = ZERO_CROSSINGS * period, -(-ZERO_CROSSINGS * period // self._up)
+            kernel = np.sinc(np.arange(-radius, radius + 1) / period) * np.kaiser(2 * radius + 1, KAISER_BETA)
+            lags = np.arange(-reach, reach + 1) * self._up - np.arange(self._up)[:, None]
+            self._phases = kernel.take(lags + radius, mode="clip") * (abs(lags) <= radius) * self._up / kernel.sum()
+            self._filter, self._unused = polyphase, self._context - reach
 
     def process(self, block: Array) -> Array:
         """Take (frames, channels) and return the output frames that are complete."""
@@ -42,9 +41,9 @@ class Resampler:
         self._pending = pending[ready:]
         if not ready:
             return block[:0]
-        filtered = self._filter(pending[: ready + 2 * self._context])
-        first = 2 * self._context * self._up // self._down
-        return filtered[first : first + ready * self._up // self._down].astype(block.dtype)
+        filtered = np.empty((pending.shape[1], ready * self._up // self._down))
+        self._filter(pending[self._unused :].T.copy(), self._phases, self._down, filtered)
+        return filtered.T.astype(block.dtype, order="C")
 
     def finish(self) -> Array:
         owed = -(-(len(self._pending) - self._context) * self._up // self._down)

@@ -4,24 +4,40 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
 SHAPES = 5  # over one block, polynomials with this many terms span about 0 to 70 Hz
 FEWEST_SAMPLES = 16  # in fewer, rumble cannot be told from sound
+_WHOLE = np.ones(SHAPES)
 
 
 @lru_cache(maxsize=16)
-def _shapes(samples: int) -> Array:
-    return np.linalg.qr(np.vander(np.linspace(-1, 1, samples), SHAPES, True))[0].astype(np.float32)
+def rumble_shapes(samples: int) -> Array:
+    """(shapes, samples), orthonormal."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, samples), SHAPES, True))[0].T.astype(np.float32, order="C")
 
 
-def rumble_in(signals: Array) -> Array:
-    """How much of each shape (n, samples) holds, as (n, shapes)."""
-    return signals @ _shapes(signals.shape[1])
-
-
-def without_rumble(signals: Array, shares: Array | float = 1.0) -> Array:
+def without_rumble(signals: Array, shares: Array = _WHOLE) -> Array:
     """(n, samples) less these shares of each shape."""
-    if signals.flags.f_contiguous and len(signals) > 1:  # a transposed view, whose order is worth keeping
-        return (signals.T - _shapes(signals.shape[1]) @ (rumble_in(signals) * shares).T).T
-    return signals - (rumble_in(signals) * shares) @ _shapes(signals.shape[1]).T
+    rest = np.array(signals, np.float32, order="C")
+    strip_rumble(rest, rumble_shapes(rest.shape[1]), shares)
+    return rest
+
+
+def audible_energies(signals: Array) -> Array:
+    """Of each of (n, samples), without its rumble."""
+    rest = without_rumble(signals).astype(float)
+    return np.vecdot(rest, rest)
+
+
+@compiled("void(f4[:, ::1], f4[:, ::1], f8[::1])")
+def strip_rumble(signals: Array, shapes: Array, shares: Array) -> None:
+    """In place, over as many samples as the shapes have."""
+    for row in range(len(signals)):
+        for index in range(len(shapes)):
+            signal, shape = signals[row], shapes[index]
+            amount = np.float32(shares[index] * dot(shape, signal))
+            for at in range(len(shape)):
+                signal[at] -= amount * shape[at]

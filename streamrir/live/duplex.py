@@ -13,7 +13,7 @@ from streamrir.basics.errors import DeviceError
 from streamrir.basics.signals import Array
 from streamrir.live.devices import Wiring, find_device, sounddevice
 
-POLL_S = 0.02
+POLL_S = 0.03
 PLAY_AHEAD_S = 1.0  # how long the thread that calls `exchange` may stall without a gap in the sound
 BUFFER_S = 10.0  # and without losing input
 LOST_AFTER_S = 3.0  # PortAudio does not report a lost device, so this long without a callback counts as one

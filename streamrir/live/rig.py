@@ -216,7 +216,7 @@ class LiveRig:
     def _keep(self, feed: Array, mic: Array) -> None:
         if not len(feed):
             return
-        feed, mic = (np.nan_to_num(each, posinf=0, neginf=0) for each in (feed, mic))
+        feed, mic = (np.where(np.isfinite(each), each, 0) for each in (feed, mic))
         self._raw[0].write(feed)
         self._raw[1].write(mic)
         self._worker.put(feed, mic)

@@ -8,10 +8,12 @@ With the regressors as the rows of X (observations, taps) and the prediction err
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv, spotrf, strtri
 
+from streamrir.basics.machine.algebra import copy, invert_root, multiply
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
-from streamrir.motion.warp import MAX_SHIFT, RADIUS, slide, warp_matrices
+from streamrir.basics.taps import slide
+from streamrir.motion.warp import RADIUS, warp_matrices
 
 # float32 cannot resolve a noise variance below this share of S's diagonal.
 NOISE_FLOOR = 1e-5
@@ -29,26 +31,44 @@ def regressors(feed: Array, taps: int) -> Array:
     return np.ndarray((rows, taps), feed.dtype, newest_first, (rows - 1) * step, (-step, step))
 
 
-def inverse_root(predicted: Array, noise: float) -> tuple[Array, float]:
-    """L⁻¹ for S = predicted + noise · I, and the noise as it had to be raised to keep S positive.
+@compiled("f8(f4[:, ::1], f8, f4[:, ::1])")
+def inverse_root(predicted: Array, noise: float, root: Array) -> float:
+    """Fill `root` with L⁻¹ for S = predicted + noise · I. Returns the noise as it had to be raised to keep S positive.
 
-    Only the upper triangle of `predicted` is read.
+    Only the upper triangle of `predicted` is read. If it is not finite, neither is the root.
     """
-    noise = max(noise, NOISE_FLOOR * float(predicted.diagonal().max()), TINY)
+    noise = max(noise, TINY)
+    for row in range(len(root)):
+        noise = max(noise, NOISE_FLOOR * predicted[row, row])
     while noise < LARGEST_FLOAT32:
-        innovation = predicted.copy()
-        innovation.ravel()[:: len(innovation) + 1] += noise
-        root, failed = spotrf(innovation.T, lower=True, overwrite_a=True)
-        if not failed:
-            return strtri(root, lower=True, overwrite_c=True)[0], noise
+        for row in range(len(root)):
+            copy(predicted[row], root[row])
+            root[row, row] += noise
+        if invert_root(root):
+            return noise
         noise *= 10
-    raise FloatingPointError("The Kalman filter's covariance is no longer finite.")
+    root[:] = np.nan
+    return noise
 
 
-def solve_positive(matrix: Array, values: Array) -> Array:
-    """matrix⁻¹ values for one small positive definite matrix, without numpy's overhead."""
-    _, solution, failed = dposv(matrix, values)
-    return np.linalg.lstsq(matrix, values)[0] if failed else solution
+@compiled("f8(f4[:, :, ::1])")
+def _trace(tiles: Array) -> float:
+    total = 0.0
+    for tile in range(len(tiles)):
+        for tap in range(tiles.shape[1]):
+            total += tiles[tile, tap, tap]
+    return total
+
+
+@compiled("void(f4[:, :, ::1], f8, f8)")
+def _add_variance(tiles: Array, variance: float, share_of_largest: float) -> None:
+    largest = 0.0
+    for tile in range(len(tiles)):
+        for tap in range(tiles.shape[1]):
+            largest = max(largest, tiles[tile, tap, tap] + variance)
+    for tile in range(len(tiles)):
+        for tap in range(tiles.shape[1]):
+            tiles[tile, tap, tap] += variance + share_of_largest * largest
 
 
 def by_tile(rows: Array, tiles: int) -> Array:
@@ -63,37 +83,36 @@ class Covariance:
     """
 
     def __init__(self, tiles: int, tile_taps: int) -> None:
-        self.shape = tiles, tile_taps, tile_taps
-        self._tiles = np.zeros((tiles, tile_taps, tile_taps), np.float32)
+        self.tiles = np.zeros((tiles, tile_taps, tile_taps), np.float32)
         self._owed_shifts = np.zeros(tiles * tile_taps, np.float32)
 
     @property
     def _diagonal(self) -> Array:
         """A writable (tiles, tile_taps) view."""
-        return self._tiles.reshape(len(self._tiles), -1)[:, :: self._tiles.shape[1] + 1]
+        return self.tiles.reshape(len(self.tiles), -1)[:, :: self.tiles.shape[1] + 1]
 
     def trace(self) -> float:
-        return float(self._diagonal.sum())
+        return float(_trace(self.tiles))
 
     def largest_variance(self) -> float:
         return self._diagonal.max()
 
     def add(self, tiles: Array) -> None:
-        self._tiles += tiles
+        self.tiles += tiles
 
-    def add_variance(self, variance: float | Array) -> None:
-        self._diagonal[:] += variance
+    def add_variance(self, variance: float, share_of_largest: float = 0.0) -> None:
+        _add_variance(self.tiles, variance, share_of_largest)
 
     def scale(self, factor: float) -> None:
-        self._tiles *= factor
+        self.tiles *= factor
 
     def keep_only(self, kept: Array) -> None:
         """Zero the rows and columns of the other taps. For a single tile."""
-        self._tiles[:, ~kept] = 0
-        self._tiles *= kept
+        self.tiles[:, ~kept] = 0
+        self.tiles *= kept
 
     def reset(self, variance: float) -> None:
-        self._tiles[:] = 0
+        self.tiles[:] = 0
         self._diagonal[:] = variance
 
     def cap(self, largest_trace: float) -> None:
@@ -101,26 +120,13 @@ class Covariance:
         if (trace := self.trace()) > largest_trace:
             self.scale(largest_trace / trace)
 
-    def times(self, rows: Array) -> Array:
-        """C = X P."""
-        product = np.empty_like(rows)
-        np.matmul(by_tile(rows, len(self._tiles)), self._tiles, out=by_tile(product, len(self._tiles)))
-        return product
-
-    def downdate(self, gains: Array) -> None:
-        """P −= Gᵀ G."""
-        # The copy steers numpy away from its symmetric product, which is slower at these sizes.
-        self._tiles -= by_tile(gains, len(self._tiles)).mT @ by_tile(gains.copy(), len(self._tiles))
-
     def move(self, shifts: Array) -> Array | None:
         """P = A P Aᵀ, once enough shift is owed. Returns A's tiles if they were applied."""
         self._owed_shifts += shifts
         if np.abs(self._owed_shifts).max() < MOVE_AFTER_SAMPLES:
             return None
-        transition = warp_matrices(self._owed_shifts.clip(-MAX_SHIFT, MAX_SHIFT).reshape(len(self._tiles), -1))
-        moved = _banded_times(transition, _banded_times(transition, self._tiles).mT)
-        np.add(moved, moved.mT, out=self._tiles)
-        self._tiles /= 2
+        transition = warp_matrices(self._owed_shifts.reshape(len(self.tiles), -1))
+        _transform(self.tiles, transition)
         self._owed_shifts[:] = 0
         return transition
 
@@ -129,12 +135,20 @@ class Covariance:
         variances = self._diagonal.ravel()
         moved = slide(variances, taps) + new_variance * (1 - slide(np.ones(len(variances)), taps))
         self.reset(0)
-        self._diagonal[:] = moved.reshape(len(self._tiles), -1)
+        self._diagonal[:] = moved.reshape(len(self.tiles), -1)
 
 
-def _banded_times(warps: Array, matrices: Array) -> Array:
-    product = np.empty(matrices.shape, np.float32)
-    for first in range(0, warps.shape[1], BAND_ROWS):
-        rows, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
-        np.matmul(warps[:, rows, near], matrices[:, near], out=product[:, rows])
-    return product
+@compiled("void(f4[:, :, ::1], f4[:, :, ::1])", allocates=True)
+def _transform(tiles: Array, warps: Array) -> None:
+    """P = A P Aᵀ, as A (A P)ᵀ, and made symmetric again."""
+    size = tiles.shape[1]
+    product = np.zeros((size, size), np.float32)
+    for tile in range(len(tiles)):
+        for done in (0, 1):
+            for first in range(0, size, BAND_ROWS):
+                rows, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+                multiply(1, warps[tile, rows, near], tiles[tile, near], 0, product[rows])
+            kept, turned = np.float32(done / 2), np.float32(1 - done / 2)
+            for row in range(size):
+                for column in range(size):
+                    tiles[tile, row, column] = kept * product[row, column] + turned * product[column, row]

@@ -5,6 +5,7 @@ One of these serves a whole microphone or a single band; its arrays have an elem
 
 import numpy as np
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 
 LEVEL_MEMORY = 0.996  # a block; 4 s, to see across the pauses of speech
@@ -34,33 +35,56 @@ class Level:
         self.energies, self._peaks = np.array([energies, energies], float)
         self._recent[:] = 0
 
-    def observe(
-        self, feed_power: Array | float, steady_power: Array | float, mic_power: Array, error_power: Array
-    ) -> tuple[Array, Array]:
-        """Take a step's powers. Returns which estimates are lost, and by how much each level rose.
+    def observe(self, powers: Array) -> tuple[Array, Array]:
+        """Take a step's (4, count) powers: of the feed, of the feed whose echo is surely in this step, of the mic and
+        of the error. Returns which estimates are lost, and by how much each level rose.
 
-        `steady_power` is that of the feed whose echo is surely in this step.
         A level that rises was underrated, and so was the doubt about whatever is still unknown.
         """
-        level_memory, lost_memory, peak_memory = self._memories
-        # A regression of mic power on feed power, so that loud passages count and pauses do not.
-        self._sums *= level_memory
-        self._sums[0] += feed_power * mic_power
-        self._sums[1] += feed_power**2
-        cross, squares = self._sums + self._pooling * self._sums.mean(axis=1, keepdims=True)
-        before, self.energies = self.energies, np.clip(cross / (squares + TINY**2), *ENERGY_RANGE)
-        self._peaks = np.maximum(peak_memory * self._peaks, self.energies)
+        lost, rise = np.empty(len(self.energies), bool), np.empty(len(self.energies))
+        state = self.energies, self._sums, self._recent, self._peaks
+        _observe(np.ascontiguousarray(powers), self._memories, self._pooling, *state, lost, rise)
+        return lost, rise
 
+
+@compiled("f8(f8)")
+def _in_range(energy: float) -> float:
+    return min(max(energy, ENERGY_RANGE[0]), ENERGY_RANGE[1])
+
+
+@compiled("void(f8[:, ::1], f8[::1], f8, f8[::1], f8[:, ::1], f8[:, ::1], f8[::1], b1[::1], f8[::1])")
+def _observe(
+    powers: Array,
+    memories: Array,
+    pooling: float,
+    energies: Array,
+    sums: Array,
+    recent: Array,
+    peaks: Array,
+    lost: Array,
+    rise: Array,
+) -> None:
+    count, common_cross, common_squares = len(energies), 0.0, 0.0
+    for at in range(count):
+        # A regression of mic power on feed power, so that loud passages count and pauses do not.
+        sums[0, at] = memories[0] * sums[0, at] + powers[0, at] * powers[2, at]
+        sums[1, at] = memories[0] * sums[1, at] + powers[0, at] ** 2
+        common_cross += pooling * sums[0, at] / count
+        common_squares += pooling * sums[1, at] / count
+    for at in range(count):
+        feed, steady, mic, error = powers[0, at], powers[1, at], powers[2, at], powers[3, at]
+        energy = _in_range((sums[0, at] + common_cross) / (sums[1, at] + common_squares + TINY**2))
+        peaks[at] = max(memories[2] * peaks[at], energy)
         # A geometric mean, so that a mic that falls far counts at once. Steps count by how much feed they have, as
         # even a good estimate's leftovers outweigh the mic just after the feed stops.
-        ratios = np.log(np.maximum((error_power + TINY) / (mic_power + TINY), PREDICTED_SHARE / 2))
-        self._recent = lost_memory * self._recent + steady_power * np.array([ratios, np.ones_like(ratios)])
-        bars = np.where(self._peaks > COLLAPSE_RATIO * self.energies, PREDICTED_SHARE, LOST_RATIO)
-        lost = (self._recent[0] > np.log(bars) * self._recent[1]) & (self._recent[1] > 0)
-        if lost.any():
-            most = LATE_ECHO_MARGIN * np.clip(mic_power / (feed_power + TINY), *ENERGY_RANGE)
-            outdated = lost & (most < self.energies)  # the gain has been turned down
-            self.energies = np.where(outdated, most, self.energies)
-            self._sums = np.where(outdated, np.array([most, np.ones_like(most)]) * feed_power**2, self._sums)
-            self._peaks[lost], self._recent[0, lost] = self.energies[lost], 0
-        return lost, np.where(lost, self.energies, np.maximum(self.energies - before, 0))
+        ratio = max((error + TINY) / (mic + TINY), PREDICTED_SHARE / 2)
+        recent[0, at] = memories[1] * recent[0, at] + steady * np.log(ratio)
+        recent[1, at] = memories[1] * recent[1, at] + steady
+        bar = np.log(PREDICTED_SHARE) if peaks[at] > COLLAPSE_RATIO * energy else np.log(LOST_RATIO)
+        lost[at], rise[at] = recent[0, at] > bar * recent[1, at] and recent[1, at] > 0, max(energy - energies[at], 0)
+        if lost[at]:
+            most = LATE_ECHO_MARGIN * _in_range(mic / (feed + TINY))
+            if most < energy:  # the gain has been turned down
+                energy, sums[0, at], sums[1, at] = most, most * feed**2, feed**2
+            peaks[at], recent[0, at], rise[at] = energy, 0, energy
+        energies[at] = energy

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import resample_rir
 from streamrir.basics.signals import Array, as_channels, as_samplerate
+from streamrir.basics.taps import fitted
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
-from streamrir.motion.warp import fitted
 
 # DTW looks at the early part only: later on reflections cross, and its cost grows with the square.
 EARLY_PART_S = 0.064

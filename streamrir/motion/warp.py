@@ -6,10 +6,10 @@ The left side is a row of the paper's transition matrix. The right side is its F
 filters F_p, of which F_1 is minus the band-limited derivative.
 """
 
-from functools import cache
-
 import numpy as np
 
+from streamrir.basics.machine.algebra import copy, correlate, dot
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 
 RADIUS = 32  # keeps the sinc true up to about 97% of the Nyquist frequency
@@ -22,70 +22,77 @@ def _fit_filters() -> Array:
     offsets = np.arange(-RADIUS, RADIUS + 1)
     lags = offsets + shifts
     change = np.sinc(lags) * np.cos(np.pi * lags / (2 * RADIUS + 2)) - (offsets == 0)
-    return np.linalg.lstsq(shifts ** np.arange(1, ORDER + 1), change)[0].astype(np.float32)
+    return np.linalg.lstsq(shifts ** np.arange(1, ORDER + 1), change)[0].astype(np.float32, order="C")
 
 
 _FILTERS = _fit_filters()
 
 
-def _filtered(rirs: Array, filters: Array) -> Array:
-    """(filters, mics, taps): each filter slid along each RIR."""
-    mics, taps = rirs.shape
-    padded = np.zeros((mics, taps + 2 * RADIUS), rirs.dtype)
-    padded[:, RADIUS:-RADIUS] = rirs
-    step = padded.itemsize
-    windows = np.ndarray((2 * RADIUS + 1, mics, taps), padded.dtype, padded, 0, (step, *padded.strides))
-    return (filters @ np.ascontiguousarray(windows).reshape(2 * RADIUS + 1, -1)).reshape(-1, mics, taps)
-
-
 def slope(rirs: Array) -> Array:
-    """How (mics, taps) changes per sample of added delay."""
-    return _filtered(rirs, _FILTERS[:1])[0]
+    """How (..., taps) changes per sample of added delay."""
+    rows = _as_rows(rirs)
+    return _filtered(rows, _FILTERS[0]).reshape(rirs.shape)
 
 
 def warp(rirs: Array, shifts: Array) -> Array:
-    """Delay the taps of (mics, taps) by `shifts` samples, never adding energy."""
-    largest = float(np.abs(shifts).max())
-    if not largest:
-        return rirs
-    passes = int(np.ceil(largest / MAX_SHIFT))
-    shifts = (shifts / passes).astype(rirs.dtype)
-    warped = rirs
-    for _ in range(passes):
-        *lower, change = _filtered(warped, _FILTERS)
-        for term in reversed(lower):
-            change = term + shifts * change
-        warped = warped + shifts * change
-    # Where neighbouring taps move apart a warp copies energy, which would grow through a silence.
-    growth = np.vecdot(warped, warped) / (np.vecdot(rirs, rirs) + TINY)
-    return warped / np.sqrt(np.maximum(growth, 1))[:, None]
+    """Delay the taps of (..., taps) by `shifts` samples, never adding energy."""
+    shifts = shifts if shifts.shape == rirs.shape else shifts + np.zeros(rirs.shape)
+    return _warped(_as_rows(rirs), _as_rows(shifts), _FILTERS).reshape(rirs.shape)
 
 
-@cache
-def _filter_matrices(size: int) -> Array:
-    offsets = np.arange(size) - np.arange(size)[:, None]
-    return _FILTERS[:2, np.clip(offsets + RADIUS, 0, 2 * RADIUS)] * (abs(offsets) <= RADIUS)
+def _as_rows(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
+
+
+@compiled("f4[:, ::1](f4[:, ::1], f4[::1])", allocates=True)
+def _filtered(rirs: Array, weights: Array) -> Array:
+    out, padded = np.zeros(rirs.shape, np.float32), np.zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
+    for row in range(len(rirs)):
+        copy(rirs[row], padded[RADIUS:-RADIUS])
+        correlate(padded, weights, out[row])
+    return out
+
+
+@compiled("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4[:, ::1])", allocates=True)
+def _warped(rirs: Array, shifts: Array, filters: Array) -> Array:
+    taps = rirs.shape[1]
+    out, padded = np.zeros(rirs.shape, np.float32), np.zeros(taps + 2 * RADIUS, np.float32)
+    for row in range(len(rirs)):
+        warped, change, largest = padded[RADIUS:-RADIUS], out[row], 0.0
+        copy(rirs[row], warped)
+        for shift in shifts[row]:
+            largest = max(largest, abs(shift))
+        passes = int(np.ceil(min(largest, taps) / MAX_SHIFT))
+        for _ in range(passes):
+            change[:] = 0
+            for order in range(ORDER - 1, -1, -1):  # Horner's rule
+                correlate(padded, filters[order], change)
+                for tap in range(taps):
+                    change[tap] *= shifts[row, tap] / np.float32(passes)
+            for tap in range(taps):
+                warped[tap] += change[tap]
+        # Where neighbouring taps move apart a warp copies energy, which would grow through a silence.
+        scale = np.float32(1 / np.sqrt(max(dot(warped, warped) / (dot(rirs[row], rirs[row]) + TINY), 1)))
+        for tap in range(taps):
+            out[row, tap] = scale * warped[tap]
+    return out
 
 
 def warp_matrices(shifts: Array) -> Array:
-    """(..., n, n) matrices for (..., n) shifts. Second order is enough for moving a covariance."""
-    size = shifts.shape[-1]
-    first, second = _filter_matrices(size)
-    column = shifts[..., None].astype(np.float32)
-    return np.eye(size, dtype=np.float32) + column * (first + column * second)
+    """(tiles, n, n) matrices for (tiles, n) shifts. Second order is enough for moving a covariance."""
+    return np.asarray(_matrices(shifts, _FILTERS))
 
 
-def slide(values: Array, taps: int, axis: int = -1) -> Array:
-    """Move the contents of an axis later by a whole number of taps, filling with zeros."""
-    source = np.arange(values.shape[axis]) - taps
-    inside = (source >= 0) & (source < len(source))
-    moved = np.zeros_like(values)
-    np.moveaxis(moved, axis, 0)[inside] = np.moveaxis(values, axis, 0)[source[inside]]
-    return moved
-
-
-def fitted(rirs: Array, taps: int) -> Array:
-    """(mics, taps) in float32, cut or padded with zeros."""
-    out = np.zeros((len(rirs), taps), np.float32)
-    out[:, : rirs.shape[1]] = rirs[:, :taps]
-    return out
+@compiled("f4[:, :, ::1](f4[:, ::1], f4[:, ::1])", allocates=True)
+def _matrices(shifts: Array, filters: Array) -> Array:
+    tiles, size = shifts.shape
+    matrices = np.zeros((tiles, size, size), np.float32)
+    for tile in range(tiles):
+        for row in range(size):
+            shift, low = np.float32(min(max(shifts[tile, row], -MAX_SHIFT), MAX_SHIFT)), max(row - RADIUS, 0)
+            near = matrices[tile, row, low : row + RADIUS + 1]
+            first, second = filters[0, low - row + RADIUS :], filters[1, low - row + RADIUS :]
+            for at in range(len(near)):
+                near[at] = shift * (first[at] + shift * second[at])
+            matrices[tile, row, row] += 1
+    return matrices

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
+from streamrir.basics.rumble import audible_energies
 from streamrir.basics.settings import TAIL_S
 from streamrir.basics.signals import Array
 from streamrir.files.output import WavWriter, check_output
@@ -20,7 +21,6 @@ from streamrir.motion.route import Route
 from streamrir.runs.scout import scout
 from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
 from streamrir.streaming.cleaner import Cleaner
-from streamrir.streaming.health import audible_energies
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
 
@@ -64,7 +64,7 @@ def cancel_pair(
         for outcome in _late(_outcomes(pipeline, pair.blocks(lag)), LOOK_AHEAD_BLOCKS):
             clean = cleaner.output(outcome)
             writer.write(clean[max(0, lag - outcome.block.start) :])
-            energies += audible_energies(outcome.mic.T, clean.T).sum(axis=1)
+            energies += audible_energies(outcome.mic.T).sum(), audible_energies(clean.T).sum()
             if progress:
                 progress(writer.rows / rate, pair.mic.duration_s)
     # Echo may have been found by the canceller itself, or later than the scout listens.

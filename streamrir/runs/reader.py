@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from streamrir.basics.errors import InputError
 from streamrir.basics.settings import LONGEST_BLOCK_S
 from streamrir.basics.signals import TINY, Array
-from streamrir.motion.warp import slide
+from streamrir.basics.taps import slide
 from streamrir.runs.writer import FORMAT_VERSION, HEALTH_COLUMNS, health_column
 
 NEIGHBOURS = 4  # snapshots in one interpolation; a straight line between two would dull the treble

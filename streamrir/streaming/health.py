@@ -3,18 +3,12 @@
 import numpy as np
 
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.rumble import without_rumble
+from streamrir.basics.rumble import audible_energies
 from streamrir.basics.signals import Array
 from streamrir.methods.interface import Step
 from streamrir.streaming.estimates import Estimate
 
 ECHO_MEMORY = 0.94  # a block; echo reduction is taken over about a quarter of a second
-
-
-def audible_energies(*blocks: Array) -> Array:
-    """(blocks, mics) for blocks of (mics, samples). A DC offset or infrasound is no echo, and would hide it."""
-    signals = without_rumble(np.concatenate(blocks).astype(float))
-    return np.vecdot(signals, signals).reshape(len(blocks), -1)
 
 
 class Health:
@@ -24,7 +18,10 @@ class Health:
 
     def estimate(self, step: Step, mic: Array, delay_samples: int) -> Estimate:
         """`mic` is the block that `step` belongs to, as (mics, block)."""
-        self._powers = ECHO_MEMORY * self._powers + audible_energies(mic, step.residual)
+        # A DC offset or infrasound is no echo, and would hide it.
+        self._powers = ECHO_MEMORY * self._powers + audible_energies(np.concatenate([mic, step.residual])).reshape(
+            2, -1
+        )
         uncertainty = ratio_db(step.error_energy, np.square(step.rirs, dtype=float).sum(axis=1) + step.error_energy)
         reduction = ratio_db(*self._powers)
         return Estimate(

@@ -12,8 +12,8 @@ import numpy as np
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner, Timing
 from streamrir.alignment.diagnosis import PairCheck
-from streamrir.basics.blas import one_blas_thread
 from streamrir.basics.history import History
+from streamrir.basics.machine.blas import one_blas_thread
 from streamrir.basics.signals import Array
 from streamrir.methods.catalogue import Builder, builder_for
 from streamrir.methods.interface import Block, Method, Step
@@ -152,7 +152,7 @@ class Pipeline:
         return self._method
 
     def _outcomes(self, steps: list[Step]) -> list[Outcome]:
-        if not all(np.isfinite(part).all() for step in steps for part in step[1:5]):
+        if not all(np.isfinite(np.concatenate(step[1:5], axis=None)).all() for step in steps):
             raise FloatingPointError
         outcomes = []
         for step in steps:

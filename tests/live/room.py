@@ -15,7 +15,7 @@ for its clients then runs no faster than the machine can track, however busy tha
 
 import sys
 import time
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -30,12 +30,18 @@ LONGEST_LATENCY = 8000
 MOST_BEHIND_S, HOLD_UP_S = 0.6, 0.05
 
 
+@lru_cache(maxsize=4)  # a card that is slow at rest would take its time from what is being tested
 def rir(share, samplerate, taps, mic=0):
-    return Room(samplerate=samplerate).rir(START_M + share * (END_M - START_M) + mic * SECOND_MIC_M, taps)
+    return _room(samplerate).rir(START_M + share * (END_M - START_M) + mic * SECOND_MIC_M, taps)
 
 
 def hall_rir(distance_m, samplerate):
     return _hall(samplerate).rir(START_M + distance_m * np.array([0.8, 0.6, 0]), round(HALL_S * samplerate))
+
+
+@cache
+def _room(samplerate):
+    return Room(samplerate=samplerate)
 
 
 @cache
@@ -57,7 +63,7 @@ def main(run=None):
     client = jack.Client("room", no_start_server=True)
     speaker, outputs = client.inports.register("speaker"), [client.outports.register(f"out_{n}") for n in (1, 2, 3)]
     rate, random = client.samplerate, np.random.default_rng(0)
-    taps, room = round(LENGTH_S * rate), Room(samplerate=rate)
+    taps = round(LENGTH_S * rate)
     state = {"at": 0.0, "move": None, "latency": 0, "gain": 1.0, "play": 0.0, "hall": 0.0, "sounding": 0}
     past, last_rirs = np.zeros(LONGEST_LATENCY + round(HALL_S * rate) + client.blocksize), {}
 
@@ -75,10 +81,11 @@ def main(run=None):
             if state["hall"] and not mic:
                 now = hall_rir(state["hall"] * state["sounding"] / rate, rate)
             else:
-                now = room.rir(START_M + state["at"] * (END_M - START_M) + mic * SECOND_MIC_M, taps)
-            old, new = (
-                np.convolve(heard[1 - frames - len(each) :], each, "valid") for each in (last_rirs.get(mic, now), now)
-            )
+                now = rir(float(state["at"]), rate, taps, mic)
+            before = last_rirs.get(mic, now)
+            old = new = np.convolve(heard[1 - frames - len(now) :], now, "valid")
+            if before is not now:
+                old = np.convolve(heard[1 - frames - len(before) :], before, "valid")
             signal = old + np.arange(frames) / frames * (new - old) + 1e-5 * random.standard_normal(frames)
             outputs[mic].get_array()[:] = (state["gain"] * signal).clip(-1, 1)
             last_rirs[mic] = now

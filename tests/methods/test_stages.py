@@ -29,7 +29,7 @@ def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
     stages.add_variance(variances)
     for first, speed in zip(range(0, count, SAMPLES), speeds, strict=True):
         part = slice(first, first + SAMPLES)
-        observed = feed[:, part].copy(), mic[..., part].copy()
+        observed = feed[:, part].mT.conj().copy(), mic[..., part].copy()
         weights = np.full(MICS, 1 / MICS)
         stages.advance(first, SAMPLES, np.arange(SAMPLES), speed, observed, weights, variances, noises[:, part].copy())
     stages.smooth()
@@ -45,7 +45,7 @@ def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
         pulls = np.linalg.solve(covariance, mic[band].T)
         expected = np.einsum("ts,sl,sm->tml", correlation(band, wanted, way[:-1]), variances[band] * rows.conj(), pulls)
         np.testing.assert_allclose(taps[:, :, band], expected, atol=2e-4)
-        np.testing.assert_allclose(stages.stages[1].pulls[band].T, pulls[SAMPLES : 2 * SAMPLES], atol=2e-3)
+        np.testing.assert_allclose(stages.stages[1].pulls[band], pulls[SAMPLES : 2 * SAMPLES], atol=2e-3)
         cross = correlation(band, wanted, way[:-1])[2] * (rows @ (variances[band] * probe[band].conj()))
         doubt = variances[band] @ np.abs(probe[band]) ** 2 - np.vdot(cross, np.linalg.solve(covariance, cross)).real
         assert doubts[2, band] == pytest.approx(doubt, rel=1e-2)

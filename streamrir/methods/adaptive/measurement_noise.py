@@ -5,11 +5,12 @@ Both are done to the regressors and the errors alike, so the RIR between the two
 """
 
 import numpy as np
-from scipy.linalg import toeplitz
 
-from streamrir.basics.rumble import FEWEST_SAMPLES, SHAPES, rumble_in, without_rumble
+from streamrir.basics.machine.algebra import dot, invert
+from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.rumble import FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.kalman import regressors, solve_positive
+from streamrir.methods.adaptive.regressors import Regressors, sound
 
 WHITENING_ORDER = 16  # enough for the formants of speech
 SPECTRUM_MEMORY = 0.5  # a block; a talker's spectrum holds for about 30 ms
@@ -29,17 +30,16 @@ RUMBLE_MEMORY = 0.9  # a block
 RUMBLE_TOLERATED = 4.0  # times the power of the rest; only what is louder is weighed down
 
 _PASS_THROUGH = np.eye(WHITENING_ORDER + 1, dtype=np.float32)[0]
-_LAGS = toeplitz(range(WHITENING_ORDER))
+_WHOLE = np.ones(SHAPES)
 
 
 class MeasurementNoise:
     def __init__(self, mics: int, block: int, fixed_variance: float | None) -> None:
         self._fixed = fixed_variance
-        self._window = np.hanning(block + WHITENING_ORDER + 2)[1:-1]
-        self._correlations = np.zeros((2, WHITENING_ORDER + 1))  # of the residual and of the feed
-        self._echo_power = 0.0
-        self.rumble_shares = np.zeros(SHAPES, np.float32)  # of each shape, that is taken out
-        self._rumble, self._rest = np.zeros(SHAPES), 0.0  # powers in the errors
+        self._window = np.hanning(block + WHITENING_ORDER + 2)[1:-1].astype(np.float32)
+        self._correlations = np.zeros((3, WHITENING_ORDER + 1))  # of the feed, the residual and the echo
+        self.rumble_shares = np.zeros(SHAPES)  # of each shape, that is taken out
+        self._rumble = np.zeros(SHAPES + 1)  # the errors' power in each shape, and in the rest
         self._variance: float | None = None
         self._mic_powers = np.zeros(mics)
         # Scales each microphone so that all have the same noise, and one P can serve them.
@@ -48,29 +48,41 @@ class MeasurementNoise:
     def restart(self) -> None:
         self._variance = None
 
-    def whiten(self, feed: Array, errors: Array, echo: Array, observed: slice) -> tuple[Array, Array]:
-        """Take the feed, and the (mics, samples) errors and echo, each with its look-back.
+    def whiten(self, feed: Array, errors: Array, echo: Array, observed: slice) -> tuple[Regressors, Array]:
+        """Take the (loudspeakers, samples) feed, and the (mics, samples) errors and echo, each with its look-back.
 
-        Returns the regressors (observations, taps) and errors (mics, observations) of the `observed` samples, whitened.
+        Returns the regressors and the (mics, observations) errors of the `observed` samples, whitened.
         """
-        real = WHITENING_ORDER + observed.stop
-        taps = self._whitening_filter(feed, errors, echo, real) if self._fixed is None else _PASS_THROUGH
-        rows = regressors(np.convolve(feed, taps, "valid"), len(feed) - len(self._window) + 1)[observed]
-        errors = np.array([np.convolve(each[:real], taps, "valid")[observed] for each in errors])
-        rows, errors = self._weigh_down_rumble(np.ascontiguousarray(rows), errors)
+        span = len(self._window)
+        weights = _PASS_THROUGH
+        if self._fixed is None:
+            signals = np.concatenate([feed[:, -span:], self.balance * errors, self.balance * echo])
+            shapes = rumble_shapes(WHITENING_ORDER + observed.stop)
+            strip_rumble(signals, shapes, _WHOLE)
+            weights = _whitening_filter(signals, len(feed), self._window[: shapes.shape[1]], self._correlations)
+        errors = np.ascontiguousarray(_filtered(errors, weights)[:, observed])
+        rows = Regressors(
+            _filtered(feed, weights),
+            observed.start,
+            observed.step,
+            np.zeros((0, errors.shape[1]), np.float32),
+            np.zeros((0, len(feed) * (feed.shape[1] - span + 1)), np.float32),
+        )
+        if errors.shape[1] >= FEWEST_SAMPLES:
+            rows, errors = self._weigh_down_rumble(rows, errors)
         if len(errors) > 1 and self._fixed is None:
             self._mic_powers = BALANCE_MEMORY * self._mic_powers + np.vecdot(errors, errors)
             powers = np.maximum(self._mic_powers, self._mic_powers.max() / BALANCE_RANGE) + TINY
             self.balance = np.sqrt(powers.mean() / powers).astype(np.float32)[:, None]
         return rows, self.balance * errors
 
-    def variance(self, error_power: float, explained_power: float) -> float:
-        """R for observations whose errors have this power, of which the state's uncertainty explains some."""
+    def variance(self, first_errors: Array) -> tuple[float, float]:
+        """R, and the share of a `surprise` that it is raised to."""
         if self._fixed is not None:
-            return self._fixed
+            return self._fixed, 0.0
         if self._variance is None:
-            self._variance = error_power / 3 + TINY
-        return max(self._variance, SURPRISE_SHARE * (error_power - SURPRISE_MARGIN * explained_power))
+            self._variance = float(np.mean(np.square(first_errors, dtype=float))) / 3 + TINY
+        return self._variance, SURPRISE_SHARE
 
     def learn(self, likeliest: float) -> None:
         """Move toward the variance that best fits the last block."""
@@ -79,35 +91,64 @@ class MeasurementNoise:
         elif self._variance is not None:
             self._variance += RISE_STEP * (likeliest - self._variance)
 
-    def _weigh_down_rumble(self, rows: Array, errors: Array) -> tuple[Array, Array]:
+    def _weigh_down_rumble(self, rows: Regressors, errors: Array) -> tuple[Regressors, Array]:
         """So short a filter cannot resolve the lowest frequencies, so they are whitened shape by shape."""
-        if len(rows) < FEWEST_SAMPLES:
+        shapes = rumble_shapes(errors.shape[1])
+        if not _judge_rumble(self.balance * errors, shapes, self._rumble, self.rumble_shares):
             return rows, errors
-        balanced = self.balance * errors
-        powers = np.mean(np.square(rumble_in(balanced), dtype=float), axis=0)
-        self._rumble = RUMBLE_MEMORY * self._rumble + powers
-        self._rest = RUMBLE_MEMORY * self._rest + np.mean(np.square(without_rumble(balanced), dtype=float))
-        shares = (1 - np.sqrt(np.minimum(RUMBLE_TOLERATED * self._rest / (self._rumble + TINY), 1))).astype(np.float32)
-        self.rumble_shares = shares
-        if not shares.any():
-            return rows, errors
-        return without_rumble(rows.T, shares).T, without_rumble(errors, shares)
-
-    def _whitening_filter(self, feed: Array, errors: Array, echo: Array, real: int) -> Array:
-        signals = np.concatenate([feed[None, -len(self._window) :], self.balance * errors, self.balance * echo])
-        signals[:, :real], signals[:, real:] = without_rumble(signals[:, :real]), 0
-        feed, errors, echo = np.split(signals, [1, 1 + len(errors)])
-        newest = _autocorrelation(errors * self._window), _autocorrelation(feed * self._window)
-        self._correlations = SPECTRUM_MEMORY * self._correlations + newest
-        self._echo_power = SPECTRUM_MEMORY * self._echo_power + float(np.vdot(echo, echo * self._window**2))
-        of_errors, of_feed = self._correlations
-        mixed = of_errors + FEED_SHARE * self._echo_power / (of_feed[0] + TINY) * of_feed
-        mixed[0] = mixed[0] * (1 + WHITE_FLOOR) + TINY
-        predictor = solve_positive(mixed[_LAGS], mixed[1:])
-        return np.concatenate([[1], -predictor]).astype(np.float32)
+        rumble = rows.combine(self.rumble_shares.astype(np.float32)[:, None] * shapes)
+        return rows._replace(shapes=shapes, rumble=rumble), without_rumble(errors, self.rumble_shares)
 
 
-def _autocorrelation(rows: Array) -> Array:
-    """Lags 0 to the whitening order, summed over the rows."""
-    joined = np.concatenate([rows, np.zeros((len(rows), WHITENING_ORDER))], axis=1).ravel()
-    return np.correlate(joined, joined[:-WHITENING_ORDER])
+@compiled("f8(f8, f8)")
+def surprise(error_power: float, explained_power: float) -> float:
+    """The errors' power beyond what the state's uncertainty explains."""
+    return error_power - SURPRISE_MARGIN * explained_power
+
+
+def _filtered(signals: Array, weights: Array) -> Array:
+    return np.concatenate([sound(each[None], weights.reshape(1, 1, -1)) for each in signals])
+
+
+@compiled("b1(f4[:, ::1], f4[:, ::1], f8[::1], f8[::1])")
+def _judge_rumble(errors: Array, shapes: Array, powers: Array, shares: Array) -> bool:
+    """Update the powers and set the shares. Returns whether there is any to take out. `errors` is used up."""
+    for index in range(SHAPES):
+        powers[index], shares[index] = RUMBLE_MEMORY * powers[index], 1
+        for mic in range(len(errors)):
+            powers[index] += dot(shapes[index], errors[mic]) ** 2 / len(errors)
+    strip_rumble(errors, shapes, shares)
+    powers[SHAPES] *= RUMBLE_MEMORY
+    for mic in range(len(errors)):
+        powers[SHAPES] += dot(errors[mic], errors[mic]) / errors.size
+    found = False
+    for index in range(SHAPES):
+        shares[index] = 1 - np.sqrt(min(RUMBLE_TOLERATED * powers[SHAPES] / (powers[index] + TINY), 1))
+        found |= shares[index] > 0
+    return found
+
+
+@compiled("f4[::1](f4[:, ::1], i8, f4[::1], f8[:, ::1])", allocates=True)
+def _whitening_filter(signals: Array, feeds: int, window: Array, correlations: Array) -> Array:
+    """The prediction error filter. `signals`, which is used up, holds `feeds` rows of feed, the errors, the echo."""
+    mics, order = (len(signals) - feeds) // 2, WHITENING_ORDER
+    for kind in range(3):
+        for lag in range(order + 1):
+            correlations[kind, lag] *= SPECTRUM_MEMORY
+    for row in range(len(signals)):
+        kind, signal = 0 if row < feeds else 1 + (row - feeds) // mics, signals[row, : len(window)]
+        for at in range(len(window)):
+            signal[at] *= window[at]
+        for lag in range(order + 1 if kind < 2 else 1):
+            correlations[kind, lag] += dot(signal[lag:], signal)
+    feed_share, size = FEED_SHARE * correlations[2, 0] / (correlations[0, 0] + TINY), (order + 1, order + 1)
+    toeplitz, root, inverse = np.zeros(size), np.zeros(size), np.zeros(size)
+    for row in range(order + 1):
+        for column in range(order + 1):
+            toeplitz[row, column] = correlations[1, abs(row - column)] + feed_share * correlations[0, abs(row - column)]
+        toeplitz[row, row] = toeplitz[row, row] * (1 + WHITE_FLOOR) + TINY
+    invert(toeplitz, root, inverse)
+    weights = np.zeros(order + 1, np.float32)
+    for lag in range(order + 1):
+        weights[lag] = inverse[0, lag] / inverse[0, 0]
+    return weights

@@ -14,8 +14,10 @@ Only this small stage belongs to one microphone, which is why several can share 
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import dot, invert, multiply
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.kalman import by_tile, solve_positive
+from streamrir.methods.kalman import by_tile
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
 START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
@@ -39,22 +41,22 @@ class RateLearner:
         distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
         self._basis = np.zeros((mics, knots + 2, taps), np.float32)  # φ: the knots, the gain, the route
         self._basis[:, KNOTS] = np.maximum(0, 1 - np.abs(distance))
-        self._knot_shape = np.pad(np.eye(knots) + COMMON_SHARE, (0, 2))
+        knot_shape = np.pad(np.eye(knots) + COMMON_SHARE, (0, 2))
         others = np.zeros(knots)
-        self._start_covariance = START_RATE**2 * self._knot_shape + np.diag([*others, GAIN_NOISE, ROUTE_SPREAD**2])
-        self._other_noise = np.diag([*others, GAIN_NOISE, ROUTE_NOISE])
+        self._start_covariance = START_RATE**2 * knot_shape + np.diag([*others, GAIN_NOISE, ROUTE_SPREAD**2])
+        self._noises = np.array([knot_shape, np.diag([*others, GAIN_NOISE, ROUTE_NOISE])])
         self._memory = np.array([*others + RATE_MEMORY, 0, 1])
         self._weights = np.zeros((mics, knots + 2))  # θ
         self._weights[:, ROUTE] = 1
         self._covariance = np.tile(self._start_covariance, (mics, 1, 1))  # Σ
-        self._information = _inverse(self._covariance)
+        self._information = np.linalg.inv(self._covariance)
         self._sensitivities = np.zeros_like(self._basis)
 
     @property
     def rates(self) -> Array:
         """u, as (mics, taps)."""
         rates = (self._weights.astype(np.float32)[:, None] @ self._basis)[:, 0]
-        return rates.clip(-MAX_RATE, MAX_RATE)
+        return np.minimum(np.maximum(rates, -MAX_RATE), MAX_RATE)
 
     @property
     def sensitivities(self) -> Array:
@@ -78,7 +80,7 @@ class RateLearner:
     def restart(self, which: Array) -> None:
         self._weights[which, KNOTS] = self._sensitivities[which] = 0
         self._covariance[which] = self._start_covariance
-        self._information = _inverse(self._covariance)
+        self._information[which] = np.linalg.inv(self._start_covariance)
 
     def turn_corner(self) -> None:
         """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
@@ -95,13 +97,10 @@ class RateLearner:
 
     def predict(self, rirs: Array, rates: Array, slopes: Array, samples: int) -> None:
         """Account for a warp of `samples` by rates that are not known exactly."""
-        self._sensitivities += (samples * slopes)[:, None] * self._basis
-        carried = self._memory[:, None] * self._covariance
-        mean_square = np.vecdot(rates * slopes, rates * slopes) / (np.vecdot(slopes, slopes) + TINY)
-        noise = (RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR)[:, None, None] * self._knot_shape
-        self._covariance = carried * self._memory + noise + self._other_noise
-        self._information = _inverse(self._covariance)
-        self._sensitivities = (self._information @ carried).astype(np.float32) @ self._sensitivities
+        model = self._basis, self._memory, self._noises
+        self._sensitivities = _predict(
+            self._covariance, self._information, self._sensitivities, *model, rates * slopes, samples * slopes, samples
+        )
         self._sensitivities[:, GAIN] = rirs
         self._weights *= self._memory
 
@@ -111,19 +110,72 @@ class RateLearner:
         Returns δθ as (mics, 1, rates).
         """
         self._sensitivities = filtered_sensitivities
-        precise = effects.astype(float)
-        covariance = _inverse(self._information + precise @ precise.mT)
-        self._covariance = (covariance + covariance.mT) / 2
-        change = (self._covariance @ (precise @ innovations[:, :, None])).mT
-        self._weights += change[:, 0]
-        self._weights[:, KNOTS] = self._weights[:, KNOTS].clip(-MAX_RATE, MAX_RATE)
-        return change.astype(np.float32)
+        both = np.concatenate([effects, innovations[:, None]], axis=1, dtype=float)
+        return np.asarray(_correct(self._covariance, self._information, self._weights, both))
 
     def error_energy(self) -> Array:
         """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
-        return np.vecdot(self._covariance.astype(np.float32) @ self._sensitivities, self._sensitivities).sum(axis=1)
+        spread = self._covariance.astype(np.float32) @ self._sensitivities
+        return np.vecdot(spread.reshape(len(spread), -1), self._sensitivities.reshape(len(spread), -1))
 
 
-def _inverse(matrices: Array) -> Array:
-    identity = np.eye(matrices.shape[1])
-    return np.array([solve_positive(matrix, identity) for matrix in matrices])
+_F3, _D3 = "f4[:, :, ::1]", "f8[:, :, ::1]"
+
+
+@compiled(f"{_F3}({_D3}, {_D3}, {_F3}, {_F3}, f8[::1], {_D3}, f4[:, ::1], f4[:, ::1], f8)", allocates=True)
+def _predict(
+    covariances: Array,
+    informations: Array,
+    sensitivities: Array,
+    basis: Array,
+    memory: Array,
+    noises: Array,
+    changes: Array,
+    pushes: Array,
+    samples: float,
+) -> Array:
+    """Σ′ = D Σ D + noise, and its inverse, in place. Returns U′ᵀ = Σ′⁻¹ D Σ (U + pushes · φ)ᵀ.
+
+    `changes` is how the taps change in a sample, and `pushes` how they change in the block for a rate of 1.
+    """
+    mics, count, taps = sensitivities.shape
+    carried, spare, mix = np.zeros((count, count)), np.zeros((count, count)), np.zeros((count, count), np.float32)
+    moved = np.zeros(sensitivities.shape, np.float32)
+    for mic in range(mics):
+        mean_square = samples**2 * dot(changes[mic], changes[mic]) / (dot(pushes[mic], pushes[mic]) + TINY)
+        knot_noise = RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR
+        for row in range(count):
+            for tap in range(taps):
+                sensitivities[mic, row, tap] += pushes[mic, tap] * basis[mic, row, tap]
+            for column in range(count):
+                carried[row, column] = memory[row] * covariances[mic, row, column]
+                noise = knot_noise * noises[0, row, column] + noises[1, row, column]
+                covariances[mic, row, column] = carried[row, column] * memory[column] + noise
+        invert(covariances[mic], spare, informations[mic])
+        multiply(1, informations[mic], carried, 0, spare)
+        for row in range(count):
+            for column in range(count):
+                mix[row, column] = spare[row, column]
+        multiply(1, mix, sensitivities[mic], 0, moved[mic])
+    return moved
+
+
+@compiled(f"{_F3}({_D3}, {_D3}, f8[:, ::1], {_D3})", allocates=True)
+def _correct(covariances: Array, informations: Array, weights: Array, effects: Array) -> Array:
+    """Σ and θ in place; returns δθ. The last row of `effects` is w."""
+    mics, count = weights.shape
+    products, information, spare = np.zeros((count, count + 1)), np.zeros((count, count)), np.zeros((count, count))
+    changes = np.zeros((mics, 1, count), np.float32)
+    for mic in range(mics):
+        multiply(1, effects[mic, :count], effects[mic].T, 0, products)
+        for row in range(count):
+            for column in range(count):
+                information[row, column] = informations[mic, row, column] + products[row, column]
+        invert(information, spare, covariances[mic])
+        for row in range(count):
+            change = 0.0
+            for column in range(count):
+                change += covariances[mic, row, column] * products[column, count]
+            limit = MAX_RATE if row < count + GAIN else np.inf
+            changes[mic, 0, row], weights[mic, row] = change, min(max(weights[mic, row] + change, -limit), limit)
+    return changes

@@ -7,11 +7,14 @@ For each partition p and frequency, with feed spectra X, weights W, their varian
 The halves are there because only half of each overlap-save frame is observed.
 """
 
+import math
+
 import numpy as np
 from scipy.fft import irfft, rfft
-from scipy.ndimage import uniform_filter1d
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import power
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
 COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
@@ -19,7 +22,7 @@ KNOWN_SHARE = 0.01  # of a measured tail's power, as its variance
 SEED_SHARE = 0.015  # of the early part's last taps, so that a tail can grow from nothing
 LARGEST_SHARE = 0.4  # of the RIR's energy; bounds the variance through a silence
 RESIDUAL_MEMORY = 0.4  # a block; short, so that a talker slows the learning at once
-SMOOTHING_BINS = 9  # evens out the notches, which move, when judging how loud the tail is
+SMOOTHING_REACH = 4  # bins on each side; evens out the notches, which move, when judging how loud the tail is
 # The share of the tail that is renewed a block, at 1 rad/sample; high frequencies change fastest. Like the
 # early part's Q, it rises while the errors point along the last corrections and falls while they oppose.
 START_RENEWAL = 0.01
@@ -42,16 +45,15 @@ class Tail:
         partitions = max(1, -(-taps // self._size))
         self.taps = partitions * self._size
         self.feed_span = self.taps + outputs
-        seconds = np.arange(partitions)[:, None] * self._size / samplerate
-        self._decay = (10 ** (-DECAY_DB_S * seconds / 10)).astype(np.float32)
-        self._radians = np.linspace(0, np.pi, block + 1, dtype=np.float32)
+        seconds = np.arange(partitions) * self._size / samplerate
+        self._decay = 10 ** (-DECAY_DB_S * seconds / 10)
         self._weights = np.zeros((mics, partitions, block + 1), np.complex64)
         self._variances: Array = np.zeros(self._weights.shape, np.float32)
-        self._residual_power = np.zeros((mics, 1, block + 1), np.float32)
+        self._residual_power = np.zeros((mics, block + 1), np.float32)
         self._spectra = np.zeros((partitions, block + 1), np.complex64)
         self._trend = np.zeros_like(self._weights)
-        self._renewal = np.full((mics, 1, 1), START_RENEWAL, np.float32)
-        self._drift = np.zeros((mics, 1, 1), np.float32)  # samples a block
+        self._renewal = np.full(mics, START_RENEWAL)
+        self._drift = np.zeros(mics)  # samples a block
 
     @property
     def rirs(self) -> Array:
@@ -59,7 +61,7 @@ class Tail:
 
     def replace(self, rirs: Array) -> None:
         """Take these taps, and keep the variances."""
-        self._weights = rfft(rirs.reshape(len(rirs), -1, self._size), self._frame)
+        self._weights = rfft(rirs.reshape(len(rirs), -1, self._size).astype(np.float32), self._frame)
 
     def move_toward(self, known: Array, trust: Array) -> None:
         """`trust` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
@@ -69,7 +71,7 @@ class Tail:
 
     def start_from(self, rirs: Array) -> None:
         self.replace(rirs)
-        self._variances = KNOWN_SHARE * _power(self._weights)
+        self._variances = (KNOWN_SHARE * power(self._weights)).astype(np.float32)
 
     def restart(self, which: Array, rir_energies: Array) -> None:
         self._weights[which] = self._drift[which] = self._trend[which] = self._variances[which] = 0
@@ -78,7 +80,7 @@ class Tail:
 
     def doubt(self, rir_energies: Array) -> None:
         """Add the variances of a tail that is not known at all."""
-        self._variances += COLD_SHARE * rir_energies[:, None, None] * self._decay
+        self._variances += np.outer(COLD_SHARE * rir_energies, self._decay).astype(np.float32)[:, :, None]
 
     def turn_around(self) -> None:
         self._drift *= -1
@@ -96,54 +98,112 @@ class Tail:
         self._spectra = rfft(frames)
         return irfft((self._spectra * self._weights).sum(axis=1))[:, -self._outputs :]
 
-    def learn(self, errors: Array, unexplained: Array, early: Array, rir_energies: Array) -> None:
-        """Fit what the early part left `unexplained` of the block's `errors`, then let the weights age."""
-        padded = np.zeros((2, len(errors), 1, self._frame), np.float32)
-        padded[:, :, 0, -self._block :] = errors, unexplained
-        before, after = rfft(padded)
-        self._residual_power += (1 - RESIDUAL_MEMORY) * (_power(before) - self._residual_power)
-        excited = _power(self._spectra) * self._variances
-        share = 1 / (excited.sum(axis=1, keepdims=True) + 2 * self._residual_power + TINY)
-        change = self._variances * (self._spectra.conj() * (STEP_SIZE * share * after))
-        self._variances *= 1 - excited * (share / 2)
-        self._learn_renewal(share * after)
-
-        renewed = np.minimum(self._renewal * (self._radians**2 + LOWEST_FREQUENCY_SQUARED), MAX_RENEWAL)
-        # What a larger renewal would have done: corrected more, by its square root, and faded more.
-        self._trend = TREND_MEMORY * self._trend + change - renewed * self._weights
-        power = _power(self._weights)
-        turn = np.exp(-1j * self._learn_drift(change, power) * self._radians) * (1 - renewed / 2)
-        responses = irfft((self._weights + change) * turn)
+    def learn(self, errors: Array, early: Array, rir_energies: Array) -> None:
+        """Take the (2, mics, block) errors before and after the early part learned. Fit the latter, and age."""
+        padded = np.zeros((*errors.shape[:2], self._frame), np.float32)
+        padded[:, :, -self._block :] = errors
+        last_taps = early[:, -early.shape[1] // 8 :]
+        seeds = SEED_SHARE * self._size / last_taps.shape[1] * np.vecdot(last_taps, last_taps)
+        for mic, (before, after) in enumerate(rfft(padded).transpose(1, 0, 2)):
+            state = self._weights[mic], self._variances[mic], self._trend[mic]
+            change, evidence, lag = _correct(*state, self._spectra, self._residual_power[mic], before, after)
+            renewal = self._renewal[mic] * math.exp(RENEWAL_STEP * evidence)
+            self._renewal[mic] = min(max(renewal, RENEWAL_RANGE[0]), RENEWAL_RANGE[1])
+            most = MAX_DRIFT * self._block
+            self._drift[mic] = min(max(self._drift[mic] + DRIFT_STEP * lag, -most), most)
+            bounds = seeds[mic] * self._decay, LARGEST_SHARE * rir_energies[mic] * self._decay
+            _age(*state, change, self._renewal[mic], self._drift[mic], *bounds)
+        responses = irfft(self._weights)
         responses[..., self._size :] = 0
         self._weights = rfft(responses)
 
-        last_taps = early[:, -early.shape[1] // 8 :]
-        seed = (
-            SEED_SHARE
-            * self._size
-            * (np.vecdot(last_taps, last_taps) / last_taps.shape[1])[:, None, None]
-            * self._decay
-        )
-        settled = np.maximum(uniform_filter1d(power + self._variances, SMOOTHING_BINS), 0) + seed
-        self._variances += renewed * (settled - self._variances)
-        largest = (LARGEST_SHARE * rir_energies[:, None, None] * self._decay).astype(np.float32)
-        np.minimum(self._variances, largest, out=self._variances)
 
-    def _learn_renewal(self, weighted_errors: Array) -> None:
-        lead = (self._spectra * self._trend).sum(axis=1, keepdims=True)
-        votes = (lead.conj() * weighted_errors).real.astype(float)
-        # Half of each frame is padding, so neighbouring bins vote alike and count half.
-        evidence = votes.sum(axis=2) / np.sqrt(2 * np.vecdot(votes, votes) + TINY)
-        self._renewal *= np.exp(RENEWAL_STEP * evidence)[:, :, None]
-        np.clip(self._renewal, *RENEWAL_RANGE, out=self._renewal)
-
-    def _learn_drift(self, change: Array, power: Array) -> Array:
-        """Clock drift delays the whole tail alike, and shows as a phase slope in the corrections."""
-        phase_turn = np.vecdot(change.mT, self._weights.mT).imag @ self._radians
-        stiffness = (power + self._variances).sum(axis=1) @ self._radians**2
-        self._drift += DRIFT_STEP * (phase_turn / (stiffness + TINY))[:, None, None]
-        return np.clip(self._drift, -MAX_DRIFT * self._block, MAX_DRIFT * self._block, out=self._drift)
+_STATE = "c8[:, ::1], f4[:, ::1], c8[:, ::1]"  # one microphone's W, P and trend
 
 
-def _power(spectra: Array) -> Array:
-    return spectra.real**2 + spectra.imag**2
+@compiled("f4(c8)")
+def _power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@compiled(f"Tuple((c8[:, ::1], f8, f8))({_STATE}, c8[:, ::1], f4[::1], c8[::1], c8[::1])", allocates=True)
+def _correct(
+    weights: Array, variances: Array, trend: Array, spectra: Array, residual_power: Array, before: Array, after: Array
+) -> tuple[Array, float, float]:
+    """Update P. Returns the change of W, the evidence for a larger renewal, and the delay that the change amounts to.
+
+    Clock drift delays the whole tail alike, and so shows as a phase slope in the change.
+    """
+    partitions, bins = weights.shape
+    change, leads, pulls = (
+        np.zeros(weights.shape, np.complex64),
+        np.zeros(bins, np.complex64),
+        np.zeros(bins, np.complex64),
+    )
+    shares, turns, stiffnesses = np.zeros(bins, np.float32), np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+    votes = squared_votes = turn = stiffness = 0.0
+    for part in range(partitions):
+        for at in range(bins):
+            shares[at] += _power(spectra[part, at]) * variances[part, at]
+            leads[at] += spectra[part, at] * trend[part, at]
+    for at in range(bins):
+        residual_power[at] += (1 - RESIDUAL_MEMORY) * (_power(before[at]) - residual_power[at])
+        share = 1 / (shares[at] + 2 * residual_power[at] + TINY)
+        shares[at], pulls[at] = share / 2, STEP_SIZE * share * after[at]
+        vote = (leads[at].conjugate() * (share * after[at])).real
+        votes, squared_votes = votes + vote, squared_votes + vote**2
+    for part in range(partitions):
+        for at in range(bins):
+            step = spectra[part, at].conjugate() * pulls[at]
+            change[part, at] = complex(variances[part, at] * step.real, variances[part, at] * step.imag)
+            variances[part, at] *= np.float32(1) - _power(spectra[part, at]) * variances[part, at] * shares[at]
+        for at in range(bins):
+            turns[at] += (change[part, at].conjugate() * weights[part, at]).imag
+            stiffnesses[at] += _power(weights[part, at]) + variances[part, at]
+    for at in range(bins):
+        radians = np.pi * at / (bins - 1)
+        turn, stiffness = turn + radians * turns[at], stiffness + radians**2 * stiffnesses[at]
+    # Half of each frame is padding, so neighbouring bins vote alike and count half.
+    return change, votes / np.sqrt(2 * squared_votes + TINY), turn / (stiffness + TINY)
+
+
+@compiled(f"void({_STATE}, c8[:, ::1], f8, f8, f8[::1], f8[::1])", allocates=True)
+def _age(
+    weights: Array,
+    variances: Array,
+    trend: Array,
+    change: Array,
+    renewal: float,
+    drift: float,
+    seeds: Array,
+    largest: Array,
+) -> None:
+    """Add the change, then follow the drift, and renew a share of the tail."""
+    (partitions, bins), reach = weights.shape, SMOOTHING_REACH
+    renewed, turns, loudness = (
+        np.zeros(bins, np.float32),
+        np.zeros(bins, np.complex64),
+        np.zeros(bins + 2 * reach, np.float32),
+    )
+    turn, step = 1 + 0j, np.exp(-1j * drift * np.pi / (bins - 1))
+    for at in range(bins):
+        renewed[at] = min(renewal * ((np.pi * at / (bins - 1)) ** 2 + LOWEST_FREQUENCY_SQUARED), MAX_RENEWAL)
+        turns[at], turn = turn * (1 - renewed[at] / 2), turn * step
+    for part in range(partitions):
+        for at in range(bins):
+            loudness[reach + at] = _power(weights[part, at]) + variances[part, at]
+            # What a larger renewal would have done: corrected more, by its square root, and faded more.
+            faded = renewed[at] * weights[part, at]
+            trend[part, at] = np.float32(TREND_MEMORY) * trend[part, at] + change[part, at] - faded
+            weights[part, at] = (weights[part, at] + change[part, at]) * turns[at]
+        for at in range(reach):
+            loudness[reach - 1 - at], loudness[reach + bins + at] = (
+                loudness[reach + at],
+                loudness[reach + bins - 1 - at],
+            )
+        seed, most = np.float32(seeds[part]), np.float32(largest[part])
+        for at in range(bins):
+            settled = seed
+            for near in range(2 * reach + 1):
+                settled += loudness[at + near] * np.float32(1 / (2 * reach + 1))
+            variances[part, at] = min(variances[part, at] + renewed[at] * (settled - variances[part, at]), most)

@@ -11,23 +11,24 @@ The state h is the RIR at the middle of a block. Each block:
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
+from streamrir.basics.rumble import FEWEST_SAMPLES, audible_energies, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array
+from streamrir.basics.taps import fitted, slide
 from streamrir.methods.adaptive.guide import Guide
 from streamrir.methods.adaptive.limit import REVERBERANT, Limit
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
+from streamrir.methods.adaptive.regressors import sound
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance
 from streamrir.methods.level import Level
 from streamrir.motion.route import Route
-from streamrir.motion.warp import fitted, slide, slope, warp
+from streamrir.motion.warp import slope, warp
 
 KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
@@ -75,7 +76,6 @@ class AdaptiveTracker(Method):
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction = 1
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
-        self._transform_size = next_fast_len(self._state_taps + self.mic_span - 1, real=True)
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
         self.refined_residual = np.zeros((mics, block), np.float32)
@@ -125,20 +125,19 @@ class AdaptiveTracker(Method):
 
     def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
         centre, block = start + self._block // 2, slice(WHITENING_ORDER, None)
-        early_feed = feed[1 - self._state_taps - self.mic_span :]
+        early_feed = feed[None, 1 - self._state_taps - self.mic_span :]
         rates, slopes = self._advance(centre)
 
         self.latest_residual = self.refined_residual = mic[:, block]
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
-            spectrum = rfft(early_feed, self._transform_size)
             late = self._tail.predict(feed[: self._tail.feed_span])
-            errors = mic - late - self._echo(spectrum, rates, slopes)
+            errors = mic - late - self._echo(early_feed, rates, slopes)
             self._limit.observe(mic, late, errors)
             if heard >= FEWEST_SAMPLES:
                 errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
             self.latest_residual = self.refined_residual = errors[:, block]
             if heard >= FEWEST_SAMPLES:
-                self._learn(early_feed, spectrum, mic, errors, start, heard)
+                self._learn(early_feed, mic, errors, start, heard)
 
         sample = min(centre, start + heard - 1) if heard else centre
         rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
@@ -200,55 +199,56 @@ class AdaptiveTracker(Method):
         self._covariance.scale(max(1 - float(trust.min()), LEAST_KEPT_DOUBT))
 
     def _move_covariance(self, shifts: Array, slopes: Array) -> None:
-        # A shared P moves, at each tap, with the microphones that have sound there.
-        weights = (self._noise.balance * slopes) ** 2 + np.float32(TINY)
-        transition = self._covariance.move(np.sum(shifts * weights, axis=0) / weights.sum(axis=0))
+        transition = self._covariance.move(shifts[0] if len(shifts) == 1 else self._common(shifts, slopes))
         if transition is not None:
             self._rates.move(transition)
+
+    def _common(self, shifts: Array, slopes: Array) -> Array:
+        """A shared P moves, at each tap, with the microphones that have sound there."""
+        weights = (self._noise.balance * slopes) ** 2 + np.float32(TINY)
+        return np.sum(shifts * weights, axis=0) / weights.sum(axis=0)
 
     def _grow_covariance(self, slopes: Array) -> None:
         rir_energy = self._shared(self._level.energies)
         if self._fixed_process_noise is None:
-            *shaped, white = self._process_noise.terms(self._noise.balance * slopes, rir_energy)
-            for tiles in shaped:
-                self._covariance.add(tiles)
+            shaped, white = self._process_noise.terms(self._noise.balance * slopes, rir_energy)
+            self._covariance.add(shaped)
         else:
             white = self._fixed_process_noise * self._block / self._omega
-        self._covariance.add_variance(white)
-        self._covariance.add_variance(ROUNDING_SHARE * self._covariance.largest_variance())
+        self._covariance.add_variance(white, ROUNDING_SHARE)
         self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(np.vecdot(self._rirs, self._rirs))))
 
-    def _echo(self, spectrum: Array, rates: Array, slopes: Array) -> Array:
+    def _echo(self, feed: Array, rates: Array, slopes: Array) -> Array:
         """The early part's sound, with the RIR moving through the block to second order."""
         terms = np.array([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
-        still, linear, quadratic = self._convolve(spectrum, terms)
+        still, linear, quadratic = sound(feed, terms.reshape(-1, *feed.shape[:1], self._state_taps)).reshape(
+            3, -1, self.mic_span
+        )
         return still + self._from_centre * (linear + self._from_centre * quadratic)
-
-    def _convolve(self, spectrum: Array, rirs: Array) -> Array:
-        first = self._state_taps - 1
-        sound = irfft(rfft(rirs, self._transform_size) * spectrum, self._transform_size)
-        return sound[..., first : first + self.mic_span]
 
     def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
-        sound, missed = np.split(without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]), 2)
-        blocks = feed[len(feed) % self._block :].reshape(-1, self._block)
-        sent = _power(without_rumble(blocks)) + RUMBLE_WEIGHT * _power(blocks)
-        lost, rise = self._level.observe(sent.mean(), sent.min(), _power(sound), _power(missed))
+        both = without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]).reshape(2, len(mic), -1)
+        blocks = feed[:, feed.shape[1] % self._block :].reshape(-1, self._block)
+        sent = (audible_energies(blocks) + RUMBLE_WEIGHT * _energies(blocks)).tolist()
+        powers = np.empty((4, len(mic)))
+        powers[0], powers[1] = sum(sent) / blocks.size, min(sent) / self._block
+        powers[2:] = _energies(both) / both.shape[2]
+        lost, rise = self._level.observe(powers)
         lost |= not self._started
-        if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), sound, missed):
+        if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), *both):
             lost[:] = True
         if lost.any():
             self._restart(lost)
             errors[lost] = mic[lost]
-        elif self._initial_covariance is None:
+        elif self._initial_covariance is None and rise.any():
             doubts = self._last_error_energy + TINY
             rise *= (doubts / (doubts + np.vecdot(self._rirs, self._rirs))) ** 2
             self._covariance.add_variance(self._shared(rise) / self._state_taps)
             self._tail.doubt(rise)
         return errors
 
-    def _learn(self, feed: Array, spectrum: Array, mic: Array, errors: Array, start: int, heard: int) -> None:
+    def _learn(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> None:
         """The measurement update."""
         observed = slice(-start % self._omega, heard, self._omega)
         if observed.start >= heard:
@@ -257,11 +257,11 @@ class AdaptiveTracker(Method):
         corrections = self._update(rows, white_errors)
         self._rirs = self._rirs + corrections
 
-        self.refined_residual = (errors - self._convolve(spectrum, corrections))[:, WHITENING_ORDER:]
+        self.refined_residual = (errors - sound(feed, corrections[:, None]))[:, WHITENING_ORDER:]
         if heard == self._block:
             both = np.concatenate([self.latest_residual, self.refined_residual])
-            before, after = np.split(without_rumble(both, 1 - (1 - self._noise.rumble_shares) ** 2), 2)
-            self._tail.learn(before, after, self._rirs, self._level.energies)
+            both = without_rumble(both, 1 - (1 - self._noise.rumble_shares) ** 2)
+            self._tail.learn(both.reshape(2, -1, self._block), self._rirs, self._level.energies)
 
     def _restart(self, which: Array) -> None:
         self._rirs = self._rirs * ~which[:, None]
@@ -289,5 +289,6 @@ class AdaptiveTracker(Method):
         return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
 
 
-def _power(rows: Array) -> Array:
-    return np.mean(np.square(rows, dtype=float), axis=1)
+def _energies(rows: Array) -> Array:
+    precise = rows.astype(float)
+    return np.vecdot(precise, precise)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from streamrir.basics.compiled import compiled
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
 
-@compiled("f8[::1](c8[:, :, ::1], f8[:, ::1], f8[::1], c8[:, ::1], c8[:, ::1])")
+@compiled("f8[::1](c8[:, :, ::1], f8[:, ::1], f8[::1], c8[:, ::1], c8[:, ::1])", allocates=True)
 def predict(covariances: Array, added: Array, largest_traces: Array, feed: Array, cross: Array) -> Array:
     """P += diag(added), scaled down to its largest trace; C = P x*. Returns xᵀ C, the variance that P explains."""
     bands, taps = feed.shape
@@ -28,7 +28,7 @@ def predict(covariances: Array, added: Array, largest_traces: Array, feed: Array
     return explained
 
 
-@compiled("void(c8[:, :, ::1], c8[:, ::1], f8[::1])")
+@compiled("void(c8[:, :, ::1], c8[:, ::1], f8[::1])", allocates=True)
 def downdate(covariances: Array, cross: Array, weights: Array) -> None:
     """P −= weight · C Cᴴ."""
     bands, taps = cross.shape
@@ -42,7 +42,7 @@ def downdate(covariances: Array, cross: Array, weights: Array) -> None:
                 covariances[band, row, column], covariances[band, column, row] = entry, entry.conjugate()
 
 
-@compiled("f8[::1](c8[:, ::1], c8[:, ::1], c8[:, ::1], c8[:, ::1], f8[:, ::1], c16[::1], f8[::1], f8)")
+@compiled("f8[::1](c8[:, ::1], c8[:, ::1], c8[:, ::1], c8[:, ::1], f8[:, ::1], c16[::1], f8[::1], f8)", allocates=True)
 def vote(
     sensitivities: Array,
     pending: Array,

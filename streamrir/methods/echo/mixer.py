@@ -10,11 +10,11 @@ from scipy.fft import irfft, next_fast_len, rfft
 from streamrir.basics.settings import EARLY_S, Settings
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.echo.narrowband import BandFilter, frame_window
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import Route
-from streamrir.motion.warp import fitted
 
 SHARE_MEMORY = 0.95  # a block; a third of a second
 SHARE_REACH = 8  # bins on each side, 21 Hz each; a smooth share spreads the blend little in time

@@ -17,9 +17,9 @@ from scipy.fft import irfft, rfft
 
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.basics.taps import fitted, slide
 from streamrir.methods.echo.loops import downdate, predict, vote
 from streamrir.methods.level import Level
-from streamrir.motion.warp import fitted, slide
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
 LEAD_SHARE = 3 / 16  # of a block, before the first tap's centre: where the aligner puts the direct sound
@@ -110,7 +110,7 @@ class BandFilter:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
         sent = power(self._feed)
         powers = np.array([sent @ self._prior, sent[:, 0], power(mic), power(error)])
-        lost, rise = self._level.observe(*smoothed(powers, LEVEL_REACH))
+        lost, rise = self._level.observe(smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
                 state[lost] = 0

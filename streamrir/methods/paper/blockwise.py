@@ -10,12 +10,14 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import multiply
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array
+from streamrir.basics.taps import slide
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, inverse_root, regressors
 from streamrir.motion.route import Route, waypoint_rirs
-from streamrir.motion.warp import slide, warp
+from streamrir.motion.warp import warp
 
 PAPER_PROCESS_NOISE = 1e-3  # −30 dB
 CHUNK = 128  # samples; longer chunks spend more on S, shorter ones on overhead
@@ -144,15 +146,17 @@ class _BlockFilter:
         rows = rows * kept
         steps = np.arange(1, len(rows) + 1, dtype=np.float32)
 
-        cross = self.covariance.times(rows) + self._q * steps[:, None] * rows
+        covariance = self.covariance.tiles[0]
+        cross = rows @ covariance + self._q * steps[:, None] * rows
         # Row i of C Xᵀ holds tᵢ where S wants min(tᵢ, tⱼ). They agree in the upper triangle, which is all that is read.
         predicted = cross @ rows.T
         predicted.ravel()[:: len(rows) + 1] += self._q * (energies - np.vecdot(rows, rows))
-        whiten, _ = inverse_root(predicted, noise)
+        whiten = np.empty_like(predicted)
+        inverse_root(predicted, noise, whiten)
         gains, innovations = whiten @ cross, errors @ whiten.T
 
         self.rirs = self.rirs + innovations @ gains
-        self.covariance.downdate(gains)
-        self.covariance.add_variance(self._q * len(rows) * kept)
+        multiply(-1, gains.T, gains, 1, covariance)
+        covariance.ravel()[:: len(kept) + 1] += self._q * len(rows) * kept
         self._scale += (1 - CALIBRATION_MEMORY) * (np.mean(innovations**2, axis=1) - self._scale)
         return gains, innovations, innovations / whiten.diagonal()

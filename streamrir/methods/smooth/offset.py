@@ -21,7 +21,9 @@ class Offset:
 
     def follow(self, mic: Array, residual: Array) -> Array:
         """Take a (mics, samples) block, and return the offset so far as (mics, 1)."""
-        self._sums = MEMORY * self._sums + [residual.mean(axis=1), mic.var(axis=1, dtype=float)]
+        sound, samples = mic.astype(float), mic.shape[1]
+        sound -= sound.sum(axis=1, keepdims=True) / samples
+        self._sums = MEMORY * self._sums + np.array([residual.sum(axis=1), np.vecdot(sound, sound)]) / samples
         self._weight = MEMORY * self._weight + 1
         mean, variance = self._sums / self._weight
         # Over the first blocks, the mean of the sound itself is still large.

@@ -65,44 +65,46 @@ class Follower:
         bank, stages = self._bank, self.filter
         # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
         sent = bank.split(np.pad(feed, (0, PRECURSORS * bank.step)))
-        rows = np.lib.stride_tricks.sliding_window_view(sent, self.taps + LATER_TAPS, axis=1)[..., ::-1]
-        feed_powers = power(rows)
-        rows = np.ascontiguousarray(rows[..., : self.taps])
+        feed, feed_powers = (
+            np.lib.stride_tricks.sliding_window_view(each, self._samples, axis=1)[:, ::-1]
+            for each in (sent.conj(), power(sent))
+        )
+        feed, feed_powers = np.ascontiguousarray(feed[:, : self.taps]), np.ascontiguousarray(feed_powers)
+        tap_feeds = feed_powers @ np.full(self._samples, 1 / self._samples)
         bands = np.ascontiguousarray(bank.split(mic).transpose(1, 0, 2))
         missing = np.lib.stride_tricks.sliding_window_view(~heard, len(bank.window))[:: bank.step] @ bank.window**2
         missing /= bank.window @ bank.window
         whole = missing.max() < 0.5
 
-        weights = self._weigh_mics(bands, rows) if whole else self._weights()
-        errors = bands - stages.predict(rows, self._speedometer.speed_m_s)
+        weights = self._weigh_mics(bands, feed) if whole else self._weights()
+        errors = bands - stages.predict(feed, self._speedometer.speed_m_s)
         if whole:
             energies = power(np.array([bands, errors])).mean(axis=3)
             self.predicted_energies += energies[:, 2:].sum(axis=1)
-            stages.clear(self._powers.hear(feed_powers[..., : self.taps].mean(axis=1), *(energies @ weights)))
+            stages.clear(self._powers.hear(tap_feeds[:, : self.taps], *(energies @ weights)))
         for each in known:
             self._powers.expect(power(each.taps).mT @ weights)
         stages.add_variance(self._powers.renew())
 
         variances = self._powers.variances
-        later = variances[:, -1:] * (feed_powers[..., self.taps :] @ LATER_DECAY ** np.arange(1, LATER_TAPS + 1))
-        sound = (feed_powers[..., : self.taps] @ variances[:, :, None])[..., 0]
+        later = variances[:, -1:] * (LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ feed_powers[:, self.taps :])
+        sound = (variances[:, None] @ feed_powers[:, : self.taps])[:, 0]
         lacking = MISSING_WEIGHT * missing * (sound + self._powers.noise[:, None])
         noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
         if whole:
             numbers, *tables = self._speedometer.candidates()
-            likelihoods = stages.likelihoods(rows, bands, weights, variances, noise, self._speedometer.probes, *tables)
+            likelihoods = stages.likelihoods(weights, feed, bands, variances, noise, self._speedometer.probes, *tables)
             self._speedometer.choose(numbers, likelihoods)
             self._log_speed()
 
         if known:
-            self._run_past(known, start, rows, bands, weights, noise)
+            self._run_past(known, start, feed, bands, weights, noise)
             return
         moments, speed_m_s = np.arange(self._samples), self._speedometer.speed_m_s
-        evidence = stages.advance(start, self._samples, moments, speed_m_s, (rows, bands), weights, variances, noise)
+        evidence = stages.advance(start, self._samples, moments, speed_m_s, (feed, bands), weights, variances, noise)
         if not missing.any():
-            taps, doubts = stages.taps_now()
-            self._powers.learn(power(taps).mT @ weights, doubts, noise.mean(axis=1), evidence)
-            error_gains = energies[1] @ weights / (feed_powers.mean(axis=(1, 2)) + TINY)
+            self._powers.learn(power(stages.taps_now()) @ weights, stages.doubts, noise.mean(axis=1), evidence)
+            error_gains = energies[1] @ weights / (tap_feeds.mean(axis=1) + TINY)
             stages.add_variance(self._misfit.variances(stages.gradients(), weights, error_gains))
 
     def shift(self, taps: int) -> None:
@@ -111,12 +113,12 @@ class Follower:
 
     def forget_unless_like(self, taps: Array) -> None:
         """Clear the bands whose state is far from these (bands, mics, taps), which are known to predict better."""
-        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.filter.taps_now()[0], taps))
+        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.filter.taps_now().mT, taps))
         self.filter.clear(gaps > UNLIKE_SHARE * sizes)
         self._powers.clear(gaps > UNLIKE_SHARE * sizes)
 
     def _run_past(
-        self, known: Sequence[Known], start: int, rows: Array, bands: Array, weights: Array, noise: Array
+        self, known: Sequence[Known], start: int, feed: Array, bands: Array, weights: Array, noise: Array
     ) -> None:
         """Cut the stage at each known RIR, which is a stage of no length that observes every tap."""
         variances, speed_m_s = self._powers.variances, self._speedometer.speed_m_s
@@ -124,17 +126,17 @@ class Follower:
         edges = [start, *(each.time for each in known), start + self._samples]
         for index, (begin, end) in enumerate(pairwise(edges)):
             if index:
-                observed = np.tile(identity, (len(rows), 1, 1)), known[index - 1].taps
+                observed = np.tile(identity, (len(feed), 1, 1)), known[index - 1].taps
                 error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
                 self.filter.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
             if end > begin:
                 inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)
-                observed = rows * inside[:, None], bands * inside
+                observed = feed * inside, bands * inside
                 self.filter.advance(begin, end - begin, moments, speed_m_s, observed, weights, variances, noise.copy())
 
-    def _weigh_mics(self, bands: Array, rows: Array) -> Array:
+    def _weigh_mics(self, bands: Array, feed: Array) -> Array:
         """Microphones share P, so each counts by its power beside the loudest, over the times that the feed plays."""
-        heard = power(bands[2:]).sum(axis=(0, 2)) * power(rows[2:, :, PRECURSORS]).sum()
+        heard = power(bands[2:]).sum(axis=(0, 2)) * power(feed[2:, PRECURSORS]).sum()
         self._mic_powers = np.exp(-self._stage_s / MIC_MEMORY_S) * self._mic_powers + heard
         if self._mic_powers.any():
             self.scales = self._mic_powers / self._mic_powers.max()

@@ -1,91 +1,85 @@
-"""Compiled steps on small complex matrices, for which a call to BLAS or LAPACK costs more than the work.
+"""Compiled steps on small complex matrices. Results go into the last argument, so nothing is allocated.
 
-Results go into the last argument, so nothing is allocated. `sign` is −1 to conjugate the second matrix.
+At these sizes BLAS is several times faster on real numbers, so tall matrices are multiplied as their real and
+imaginary columns side by side. `spare` is room for that: square, and twice the size of any small matrix.
 """
 
 import numpy as np
 
-from streamrir.basics.compiled import compiled
+from streamrir.basics.machine.algebra import multiply
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
 
-@compiled("void(c8[:, ::1], c8[:, ::1], f4, c16[:, ::1])")
-def inner(first: Array, second: Array, sign: float, products: Array) -> None:
-    """first @ second.T"""
-    for row in range(len(first)):
-        for column in range(len(second)):
-            one, other = first[row], second[column]
-            real = cross = imaginary = turned = np.float32(0)
-            for at in range(len(one)):
-                real += one[at].real * other[at].real
-                cross += one[at].imag * other[at].imag
-                imaginary += one[at].imag * other[at].real
-                turned += one[at].real * other[at].imag
-            products[row, column] = complex(real - sign * cross, imaginary + sign * turned)
+@compiled("void(c8[:, ::1], c8[:, ::1], f4[:, ::1], c16[:, ::1])")
+def inner(first: Array, second: Array, spare: Array, products: Array) -> None:
+    """firstᴴ @ second"""
+    rows, columns = products.shape
+    multiply(1, second.view(np.float32).T, first.view(np.float32), 0, spare[: 2 * columns, : 2 * rows])
+    for column in range(columns):
+        real, imaginary = spare[2 * column], spare[2 * column + 1]
+        for row in range(rows):
+            products[row, column] = complex(
+                real[2 * row] + imaginary[2 * row + 1], imaginary[2 * row] - real[2 * row + 1]
+            )
 
 
-@compiled("void(c16[:, ::1], c8[:, ::1], f4, c8[:, ::1])")
-def add_product(weights: Array, rows: Array, sign: float, sums: Array) -> None:
-    """sums += weights @ rows"""
-    for row in range(len(sums)):
-        for term in range(len(rows)):
-            if weights[row, term] != 0:
-                real, imaginary = np.float32(weights[row, term].real), np.float32(weights[row, term].imag)
-                source, target = rows[term], sums[row]
-                for at in range(len(target)):
-                    left, right = source[at].real, sign * source[at].imag
-                    target[at] += complex(real * left - imaginary * right, imaginary * left + real * right)
-
-
-@compiled("void(f8[:, ::1], f4[:, :, ::1], f4[:, :, ::1])")
-def mix_threes(matrix: Array, values: Array, mixed: Array) -> None:
-    """A real 3 × 3 matrix along the middle axis of (rows, 3, numbers)."""
-    for row in range(len(values)):
-        first, second, third = values[row, 0], values[row, 1], values[row, 2]
-        for state in range(3):
-            one, two, three = np.float32(matrix[state, 0]), np.float32(matrix[state, 1]), np.float32(matrix[state, 2])
-            target = mixed[row, state]
-            for at in range(len(target)):
-                target[at] = one * first[at] + two * second[at] + three * third[at]
+@compiled("void(c8[:, ::1], c16[:, ::1], f4, f4[:, ::1], c8[:, ::1])")
+def product(tall: Array, small: Array, keep: float, spare: Array, out: Array) -> None:
+    """out = tall @ small + keep · out"""
+    rows, columns = small.shape
+    for row in range(rows):
+        for column in range(columns):
+            value = small[row, column]
+            spare[2 * row, 2 * column] = spare[2 * row + 1, 2 * column + 1] = value.real
+            spare[2 * row, 2 * column + 1], spare[2 * row + 1, 2 * column] = value.imag, -value.imag
+    multiply(1, tall.view(np.float32), spare[: 2 * rows, : 2 * columns], keep, out.view(np.float32))
 
 
 @compiled("f8(c16[:, ::1], f8[::1], c16[:, ::1])")
 def factor(matrix: Array, diagonal: Array, root: Array) -> float:
-    """L for the lower triangle of matrix + diag(diagonal). Returns log det S."""
-    determinant = 0.0
+    """L for the lower triangle of matrix + diag(diagonal), with its own diagonal inverted. Returns det L⁻¹."""
+    determinant = 1.0
     for row in range(len(matrix)):
         for column in range(row + 1):
             rest = matrix[row, column]
-            for inner in range(column):
-                rest -= root[row, inner] * root[column, inner].conjugate()
+            for term in range(column):
+                rest -= root[row, term] * root[column, term].conjugate()
             if column < row:
-                root[row, column] = rest * (1 / root[column, column].real)
+                root[row, column] = rest * root[column, column].real
             else:
-                root[row, row] = np.sqrt(max(rest.real, 0) + diagonal[row])
-                determinant += 2 * np.log(root[row, row].real)
+                root[row, row] = 1 / np.sqrt(max(rest.real, 0) + diagonal[row])
+                determinant *= root[row, row].real
     return determinant
 
 
-@compiled("void(c16[:, ::1], c16[:, ::1])")
-def invert(root: Array, inverse: Array) -> None:
-    """The inverse of a lower triangle."""
-    for column in range(len(root)):
-        for row in range(column, len(root)):
-            rest = 1 + 0j if row == column else 0j
-            for inner in range(column, row):
-                rest -= root[row, inner] * inverse[inner, column]
-            inverse[row, column] = rest * (1 / root[row, row].real)
-
-
-@compiled("f8(c16[:, ::1], c16[:, ::1], f8[::1])")
-def surprise(root: Array, errors: Array, weights: Array) -> float:
-    """The weighted mean over the microphones of eᴴ S⁻¹ e."""
-    total, white = 0.0, np.empty(len(root), np.complex128)
-    for mic in range(len(weights)):
+@compiled("void(c16[:, ::1], c16[:, ::1], c16[:, ::1])")
+def whiten(root: Array, values: Array, white: Array) -> None:
+    """L⁻¹ @ values"""
+    for column in range(values.shape[1]):
         for row in range(len(root)):
-            rest = errors[mic, row]
-            for inner in range(row):
-                rest -= root[row, inner] * white[inner]
-            white[row] = rest * (1 / root[row, row].real)
-            total += weights[mic] * (white[row].real ** 2 + white[row].imag ** 2)
+            rest = values[row, column]
+            for term in range(row):
+                rest -= root[row, term] * white[term, column]
+            white[row, column] = rest * root[row, row].real
+
+
+@compiled("void(c16[:, ::1], c16[:, ::1])")
+def invert_adjoint(root: Array, upper: Array) -> None:
+    """The upper triangle L⁻ᴴ."""
+    for row in range(len(root)):
+        for column in range(len(root)):
+            rest = 1 + 0j if row == column else 0j
+            for term in range(row, column):
+                rest -= root[column, term].conjugate() * upper[row, term]
+            upper[row, column] = rest * root[column, column].real
+
+
+@compiled("f8(c16[:, ::1], f8[::1])")
+def energy(values: Array, weights: Array) -> float:
+    """The weighted sum of the first columns' energies."""
+    total = 0.0
+    for column in range(len(weights)):
+        for row in range(len(values)):
+            total += weights[column] * (values[row, column].real ** 2 + values[row, column].imag ** 2)
     return total

@@ -20,18 +20,18 @@ PLAIN_RATIO = 3.5  # seldom reached by chance, even when one harmonic fills the 
 class Misfit:
     def __init__(self, bands: int, mics: int, decay: Array, stage_s: float) -> None:
         self._decay, self._memory = decay, np.exp(-stage_s / MEMORY_S)
-        self._sum = np.zeros((bands, mics, len(decay)), complex)
+        self._sum = np.zeros((bands, len(decay), mics), complex)
         self._squares = np.zeros(bands)
 
     def variances(self, gradients: Array, weights: Array, error_gains: Array) -> Array:
-        """Take a stage's (bands, mics, taps) gradients, and each band's error power over its feed power.
+        """Take a stage's (bands, taps, mics) gradients, and each band's error power over its feed power.
 
         Returns the (bands, taps) variances by which the state is to be doubted.
         """
         # Stages count alike, as R and with it the size of s may change a thousandfold.
-        gradients = gradients / np.sqrt(power(gradients) @ self._decay @ weights + TINY)[:, None, None]
+        gradients = gradients / np.sqrt(self._decay @ power(gradients) @ weights + TINY)[:, None, None]
         self._sum = self._memory * self._sum + gradients
         self._squares = self._memory**2 * self._squares + 1
-        wrong = power(self._sum) @ self._decay @ weights > PLAIN_RATIO * self._squares
+        wrong = self._decay @ power(self._sum) @ weights > PLAIN_RATIO * self._squares
         self._sum[wrong] = 0
         return np.outer(wrong * error_gains, self._decay)

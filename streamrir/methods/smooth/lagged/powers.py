@@ -13,10 +13,10 @@ import numpy as np
 from streamrir.basics.settings import LONGEST_BLOCK_S
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import smoothed
+from streamrir.basics.taps import slide
 from streamrir.methods.level import Level
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
-from streamrir.motion.warp import slide
 
 LEVEL_REACH, DECAY_REACH, NOISE_REACH = 2, 4, 2  # bands on each side that are pooled
 LEVEL_POOLING = 1e-6
@@ -48,7 +48,7 @@ class Powers:
         """Take the coming stage's powers, the feed's by tap. Returns the bands that are lost."""
         feed_power = feed_powers @ self._decay
         lost, _ = self._level.observe(
-            *smoothed(np.array([feed_power, feed_powers[:, PRECURSORS], mic_power, error_power]), LEVEL_REACH)
+            smoothed(np.array([feed_power, feed_powers[:, PRECURSORS], mic_power, error_power]), LEVEL_REACH)
         )
         self._feed_powers = np.exp(-self._stage_s / FEED_MEMORY_S) * self._feed_powers + feed_power
         strong = self._feed_powers >= np.quantile(self._feed_powers, 1 - STRONG_SHARE)

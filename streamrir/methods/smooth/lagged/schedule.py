@@ -5,6 +5,7 @@ Both run, and at each frequency each counts by the other's doubt.
 """
 
 from collections import deque
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from streamrir.basics.history import History
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import LAG_SLACK_S, Settings
 from streamrir.basics.signals import Array
+from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
@@ -20,7 +22,6 @@ from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
 from streamrir.methods.smooth.lagged.follower import Follower, Known
 from streamrir.methods.smooth.offset import Offset
 from streamrir.motion.route import Route, waypoint_rirs
-from streamrir.motion.warp import fitted
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
@@ -153,15 +154,23 @@ class LaggedSmoother(Method):
         taps, doubts, shifts = stages.taps_at(times)
         residuals = self._residual(waiting[0].start, count * self._block).reshape(self._mics, count, -1)
         stages.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
-        steps = []
-        for index, (tracked, _, slid, offset) in enumerate(waiting):
-            rirs = bank.join_taps(taps[index], (PRECURSORS + shifts[index]) * bank.step - slid, self._taps)
-            errors = np.outer(self._follower.scales, doubts[index])
-            rirs, error = blend_by_doubt(rirs, errors, tracked.rirs, tracked.error_energy)
-            steps.append(
-                Step(tracked.sample, rirs, fitted(tracked.delay_rates, self._taps), error, residuals[:, index] + offset)
+        firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
+        runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
+        rirs, errors = blend_by_doubt(
+            np.concatenate([bank.join_taps(taps[places], first, self._taps) for first, places in runs]).reshape(
+                -1, self._taps
+            ),
+            (self._follower.scales[:, None] * doubts[:, None]).reshape(-1, bank.bands),
+            np.concatenate([each.tracked.rirs for each in waiting]),
+            np.concatenate([each.tracked.error_energy for each in waiting]),
+        )
+        rirs, errors = rirs.reshape(count, self._mics, -1), errors.reshape(count, -1)
+        return [
+            Step(
+                tracked.sample, rirs[at], fitted(tracked.delay_rates, self._taps), errors[at], residuals[:, at] + offset
             )
-        return steps
+            for at, (tracked, _, _, offset) in enumerate(waiting)
+        ]
 
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""
@@ -170,7 +179,7 @@ class LaggedSmoother(Method):
         newest: dict[int, Array] = {}
         for stage in stages:  # the parts of a stage that was cut each hold some of its samples
             begin = self._next + int((stage.start - self._next) // self._samples) * self._samples
-            newest[begin] = newest.get(begin, 0) + (stage.pulls * stage.noise[:, None]).astype(np.complex64)
+            newest[begin] = newest.get(begin, 0) + (stage.pulls.mT * stage.noise[:, None]).astype(np.complex64)
         kept = {
             begin: each
             for begin, each in self._noises.items()

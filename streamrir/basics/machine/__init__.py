@@ -1,0 +1,1 @@
+"""Getting the most from the processor: compiling, linear algebra, and threads."""
