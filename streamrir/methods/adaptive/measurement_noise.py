@@ -23,6 +23,7 @@ FALL_STEP, RISE_STEP = 0.28, 0.5  # a block; underrating the noise does more har
 # Errors beyond this many times what P explains are taken as noise in the very block that they come in.
 SURPRISE_MARGIN = 2.0
 SURPRISE_SHARE = 0.7  # of that excess; the rest may be a real change
+TONE_WEIGHT = 3.0  # times its power, as white noise that misleads as much
 BALANCE_MEMORY = 0.9  # a block; slow beside R, so that P keeps its scale
 BALANCE_RANGE = 1e6  # a dead microphone must not get an infinite weight
 
@@ -41,12 +42,17 @@ class MeasurementNoise:
         self.rumble_shares = np.zeros(SHAPES)  # of each shape, that is taken out
         self._rumble = np.zeros(SHAPES + 1)  # the errors' power in each shape, and in the rest
         self._variance: float | None = None
+        self._least_share = 0.0  # of the errors' power
         self._mic_powers = np.zeros(mics)
         # Scales each microphone so that all have the same noise, and one P can serve them.
         self.balance = np.ones((mics, 1), np.float32)
 
     def restart(self) -> None:
         self._variance = None
+
+    def hold_back(self, share: float) -> None:
+        """For the next block. Under a sweep the reverberation is one tone, which does not average out as noise does."""
+        self._least_share = (1 - share) * TONE_WEIGHT
 
     def whiten(self, feed: Array, errors: Array, echo: Array, observed: slice) -> tuple[Regressors, Array]:
         """Take the (loudspeakers, samples) feed, and the (mics, samples) errors and echo, each with its look-back.
@@ -76,13 +82,14 @@ class MeasurementNoise:
             self.balance = np.sqrt(powers.mean() / powers).astype(np.float32)[:, None]
         return rows, self.balance * errors
 
-    def variance(self, first_errors: Array) -> tuple[float, float]:
-        """R, and the share of a `surprise` that it is raised to."""
+    def variance(self, errors: Array, first: int) -> tuple[float, float]:
+        """R, and the share of a `surprise` that it is raised to. The `first` errors give its start."""
         if self._fixed is not None:
             return self._fixed, 0.0
         if self._variance is None:
-            self._variance = float(np.mean(np.square(first_errors, dtype=float))) / 3 + TINY
-        return self._variance, SURPRISE_SHARE
+            self._variance = float(np.mean(np.square(errors[:, :first], dtype=float))) / 3 + TINY
+        least, self._least_share = self._least_share * float(np.vdot(errors, errors)) / errors.size, 0.0
+        return max(self._variance, least), SURPRISE_SHARE
 
     def learn(self, likeliest: float) -> None:
         """Move toward the variance that best fits the last block."""

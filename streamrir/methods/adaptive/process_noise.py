@@ -22,6 +22,7 @@ SHAPES = 3
 START_WEIGHTS = (2.5e-4, 2.5e-4, 1e-5)  # the middle of the range that moving microphones need
 COLD_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-3)  # with no RIR yet, sound may turn up at any tap
 WEIGHT_RANGE = (1e-5, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
+BRISK_WEIGHT = 0.025  # about the most that plain motion needs
 WEIGHT_STEP = 0.2  # in log weight for each standard deviation of evidence: a decade in 2 to 10 blocks
 SCALE_STEP = 0.35  # how fast all weights follow the innovations' size, which sets P's scale when R is tiny
 PLAIN_EVIDENCE = 3.0  # standard deviations that chance seldom gives
@@ -57,6 +58,10 @@ class ProcessNoise:
     def restart(self, cold: bool) -> None:
         self._weights = np.array(COLD_WEIGHTS if cold else START_WEIGHTS)
         self._corrections[:] = self._shapes[:] = self._sensitivities[:] = 0
+
+    def hold_back(self, share: float) -> None:
+        """Allow only this share of the change that moving microphones need."""
+        self._weights = np.minimum(self._weights, max(share * BRISK_WEIGHT, WEIGHT_RANGE[0]))
 
     def terms(self, slopes: Array, rir_energy: float) -> tuple[Array, float]:
         """Q for RIRs with these (mics, taps) slopes: the tiles of its first two terms, and the third's variance."""

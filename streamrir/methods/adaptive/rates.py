@@ -28,6 +28,7 @@ RATE_NOISE_SHARE = 0.006
 RATE_NOISE_FLOOR = 3e-12
 COMMON_SHARE = 0.3  # of each variance, shared by all taps, as with clock drift
 RATE_MEMORY = 0.992  # a block; unobserved motion dies away in 2 s
+HOLD_BACK_BLOCKS = 20  # in which rates that cannot be seen shrink to the share that can
 ROUTE_SPREAD = 0.3  # how far a route's pace is expected to be off
 ROUTE_NOISE = 1e-4  # variance added to the route's weight a block
 GAIN_NOISE = 2.5e-3  # the variance of a block's change in gain; follows a volume step within a few blocks
@@ -103,6 +104,11 @@ class RateLearner:
         )
         self._sensitivities[:, GAIN] = rirs
         self._weights *= self._memory
+
+    def hold_back(self, share: float) -> None:
+        """Only this share of any motion can be seen, so learn as little, and let the rates die away."""
+        self._sensitivities *= share
+        self._weights[:, KNOTS] *= share ** (1 / HOLD_BACK_BLOCKS)
 
     def correct(self, effects: Array, innovations: Array, filtered_sensitivities: Array) -> Array:
         """Take Mᵀ (mics, rates, observations), w (mics, observations) and Uᵀ after the first stage's update.

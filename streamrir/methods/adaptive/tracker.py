@@ -22,6 +22,7 @@ from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, Measur
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
 from streamrir.methods.adaptive.regressors import sound
+from streamrir.methods.adaptive.revisits import Revisits
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
@@ -34,6 +35,7 @@ KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+RECENT_MEMORY = 0.97  # a block; about one sweep
 RUMBLE_WEIGHT = 1e-4  # of the feed's, in its level; with none, a feed of rumble alone would have no level
 
 
@@ -71,10 +73,10 @@ class AdaptiveTracker(Method):
         self._process_noise = ProcessNoise(tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
-        self._level, self._limit = Level(mics), Limit()
+        self._level, self._limit, self._revisits = Level(mics), Limit(), Revisits(block)
         self._guide = Guide(route, mics, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
-        self._direction = 1
+        self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
@@ -133,6 +135,7 @@ class AdaptiveTracker(Method):
             late = self._tail.predict(feed[: self._tail.feed_span])
             errors = mic - late - self._echo(early_feed, rates, slopes)
             self._limit.observe(mic, late, errors)
+            self._revisits.hear(early_feed)
             if heard >= FEWEST_SAMPLES:
                 errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
             self.latest_residual = self.refined_residual = errors[:, block]
@@ -157,6 +160,9 @@ class AdaptiveTracker(Method):
 
         self._move_covariance(rates * samples, slopes)
         self._rates.predict(self._rirs, rates, slopes, samples)
+        if (share := self._revisits.share) < 1:
+            for part in (self._rates, self._process_noise, self._noise):
+                part.hold_back(share)
         self._grow_covariance(slopes)
         return rates, slopes
 
@@ -234,6 +240,7 @@ class AdaptiveTracker(Method):
         powers = np.empty((4, len(mic)))
         powers[0], powers[1] = sum(sent) / blocks.size, min(sent) / self._block
         powers[2:] = _energies(both) / both.shape[2]
+        self._recent_powers = RECENT_MEMORY * self._recent_powers + powers[2:]
         lost, rise = self._level.observe(powers)
         lost |= not self._started
         if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), *both):
@@ -286,6 +293,9 @@ class AdaptiveTracker(Method):
 
     def _error_energy(self) -> Array:
         energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        if (share := self._revisits.share) < 1:  # P then knows nothing of any motion, but the errors show it
+            missed = self._recent_powers[1] / (self._recent_powers[0] + TINY)
+            energy = np.maximum(energy, (1 - share) * np.minimum(missed, LARGEST_ERROR_SHARE) * self._level.energies)
         return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
 
 

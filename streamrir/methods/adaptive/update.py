@@ -41,9 +41,7 @@ class Update:
         whitened[:, CORRECTION] = errors
         chunks = -(-observations // chunk)
         roots, noises = np.empty((chunks, chunk, chunk), np.float32), np.empty(chunks)
-        _filter(
-            self._covariance.tiles, states, *rows, whitened, *self._noise.variance(errors[:, :chunk]), roots, noises
-        )
+        _filter(self._covariance.tiles, states, *rows, whitened, *self._noise.variance(errors, chunk), roots, noises)
         # The rows of `whitened` are now w, −L⁻¹ X ψ and −Mᵀ.
         rate_change = self._rates.correct(-whitened[:, RATES], whitened[:, CORRECTION], states[:, RATES] / balance)
         corrections = states[:, CORRECTION] + (rate_change @ states[:, RATES])[:, 0]
