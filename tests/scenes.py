@@ -58,6 +58,31 @@ def moving(seconds=2.0, snr_db=40, order=1, speech=False):
     return record(path, Room(order=order), babble(len(path)) if speech else None, snr_db=snr_db)
 
 
+@dataclass(frozen=True)
+class Ensemble:
+    """Several loudspeakers, a room for each."""
+
+    rooms: list[Room]
+    path: np.ndarray
+    feed: np.ndarray
+    mic: np.ndarray
+
+    def rirs(self, sample, taps=320):
+        return np.array([room.rir(self.path[sample], taps) for room in self.rooms])
+
+    def error_db(self, sample, rirs):
+        return misalignment_db(rirs.ravel(), self.rirs(sample, rirs.shape[-1]).ravel())
+
+
+@cache
+def ensemble(seconds, order=1, snr_db=40):
+    path = straight_path(speed_m_s=0.12)[: int(seconds * RATE)]
+    rooms = [Room(order=order), Room(source_m=(3.4, 4.4, 1.5), order=order)]
+    feed = white_noise(2 * len(path)).reshape(-1, 2)
+    echo = sum(room.record(own, path) for room, own in zip(rooms, feed.T, strict=True))
+    return Ensemble(rooms, path, feed, echo + white_noise(len(path), echo.std() * 10 ** (-snr_db / 20), seed=9))
+
+
 def still(seconds, rate=RATE):
     return np.tile([1.94, 3.10, 1.09], (int(seconds * rate), 1))
 

@@ -13,11 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, Sighting
+from streamrir.alignment.period import find_period
+from streamrir.alignment.probe import is_slow_sweep
 from streamrir.alignment.route_fit import fit_route
 from streamrir.alignment.search import Search
 from streamrir.basics.history import History
 from streamrir.basics.settings import block_frames
-from streamrir.basics.signals import Array, whole_number
+from streamrir.basics.signals import Array, Channels, whole_number
 from streamrir.motion.route import Route
 
 HOP_BLOCKS = 16  # the delay is looked at about four times a second
@@ -67,7 +69,7 @@ class Aligner:
         self,
         samplerate: int,
         taps: int,
-        mics: int,
+        channels: Channels,
         route: Route | None = None,
         *,
         delay: int = 0,
@@ -86,20 +88,21 @@ class Aligner:
         self.follows, self._causal = follow, causal
         self._hold = round(HOLD_S * samplerate) if searches and not causal and (follow or route) else 0
         searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
-        self._feed = History(searched + round(LONGEST_SPAN_S * samplerate))
-        self._mic = History(searched + self._block, mics)
+        self._feed = History(searched + round(LONGEST_SPAN_S * samplerate), channels.loudspeakers)
+        self._mic = History(searched + self._block, channels.mics)
         hop = HOP_BLOCKS * self._block
         self._search = Search(self._feed, self._mic, samplerate, hop, delay, not causal) if searches else None
         self._margin = min(round(MARGIN_S * samplerate), taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
         self._previous: Sighting | None = None
+        self._last_resort: Sighting | None = None
         self._agreed_since = 0  # the mic sample from which all sightings agree
         self._last_peak = 0  # for when there is no sharp sighting
         self._given, self._given_delay, self._just_found = 0, delay, False
 
     def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
-        """Take (frames,) and (frames, mics). Use each block before asking for the next."""
+        """Take (frames, loudspeakers) and (frames, mics). Use each block before asking for the next."""
         taken = 0
         while taken < len(feed):
             count = min(self._block - self._mic.end % self._block, len(feed) - taken)
@@ -120,10 +123,17 @@ class Aligner:
             self._look()
         if self.onset_lag is None and self._previous and self._mic.end < SHORT_S * self._samplerate:
             self._settle(self._previous)
+        if self.onset_lag is None and self._last_resort:
+            self._settle(self._last_resort)
         if feed_beyond is not None:
             self._feed.append(feed_beyond[: max(0, -self.delay)])
         while self._given < self._mic.end:
             yield self._next_block()
+
+    @property
+    def spread(self) -> int:
+        """Samples from the nearest loudspeaker's direct sound to the furthest's."""
+        return self._search.spread if self._search else 0
 
     def take_changes(self) -> list[DelayChange]:
         """The changes of delay since the last call."""
@@ -137,11 +147,7 @@ class Aligner:
         before = self.delay
         self._change(delay, cause)
         moved, self._given_delay = delay - before, self.delay
-        if self.onset_lag is not None:
-            self.onset_lag += moved
-        self._sightings = deque((Sighting(a + moved, b + moved) for a, b in self._sightings), STEADY_PROBES)
-        self._previous = None
-        self._last_peak += moved
+        self._move_sightings(moved)
         if self._search:
             self._search.forget()
         return self.delay
@@ -150,9 +156,16 @@ class Aligner:
         self.route = self.route and replace(self.route, times_s=times_s)
 
     def feed_for(self, block: AlignedBlock, span: int, ahead: int = 0) -> Array:
-        """The `span` samples of delayed feed that end with the block, and `ahead` more as far as they have come."""
+        """Each loudspeaker's `span` samples of delayed feed that end with the block, and `ahead` more if they came."""
         stop = block.start + self._block - block.delay
-        return self._feed.read(stop - span, stop + ahead)
+        return np.ascontiguousarray(self._feed.read(stop - span, stop + ahead).T)
+
+    def _move_sightings(self, moved: int) -> None:
+        if self.onset_lag is not None:
+            self.onset_lag += moved
+        self._sightings = deque((each.later(moved) for each in self._sightings), STEADY_PROBES)
+        self._previous = None
+        self._last_peak += moved
 
     def _next_block(self) -> AlignedBlock:
         start, stop = self._given, self._given + self._block
@@ -166,9 +179,15 @@ class Aligner:
         if not self._search or (self.onset_lag is not None and not self.follows):
             return
         reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
-        if not (seen := self._search.look(reach)):
+        expected = self._previous.onset if self.onset_lag is None and self._previous else self.onset_lag
+        if not (seen := self._search.look(reach, expected)):
             return
         sighting, sharp = seen
+        if self._search.newly_nearer:
+            self._move_sightings(-self._search.newly_nearer)
+        if self._is_wandering(sighting):
+            self._last_resort = sighting
+            return
         if not sharp:  # it rests on seconds of sound, but is too rough to follow small moves by
             if self.onset_lag is None:
                 self._settle(sighting)
@@ -185,8 +204,7 @@ class Aligner:
         steady = self._steady() if self._sightings else sighting
         if self.onset_lag is None:
             if confirmed:
-                self._settle(sighting)
-                self._sightings.extend([sighting] * 2)
+                self._sightings.extend([self._settle(sighting)] * 2)
         elif not self._jumped(steady, sighting):
             self._sightings.append(sighting)
             self._keep_in_view(self._steady().onset)
@@ -195,6 +213,14 @@ class Aligner:
             before = [each for each in self._sightings if abs(each.onset - steady.onset) <= JUMP_S * self._samplerate]
             self._change(self.delay + sighting.onset - before[-1].onset, "jump")
             self.onset_lag, self._sightings = sighting.onset, deque([sighting] * STEADY_PROBES, STEADY_PROBES)
+
+    def _is_wandering(self, sighting: Sighting) -> bool:
+        """A slow sweep is waited out until it is broad, unless a canceller cannot wait or it never will be."""
+        if self.onset_lag is not None and abs(sighting.onset - self.onset_lag) <= self._margin / 2:
+            return False
+        if not is_slow_sweep(self._feed, sighting.peak, self._samplerate):
+            return False
+        return self.onset_lag is not None or not (self._causal or find_period(self._feed, self._samplerate))
 
     def _rough_peak(self) -> int:
         return self._steady().peak if self._sightings else self._last_peak
@@ -210,7 +236,9 @@ class Aligner:
             return True
         return abs(peak_move) > least and abs(onset_move - peak_move) <= least / 2
 
-    def _settle(self, sighting: Sighting) -> None:
+    def _settle(self, sighting: Sighting) -> Sighting:
+        assert self._search
+        sighting = self._search.first_repeat(sighting)
         self.onset_lag, self._just_found = sighting.onset, True
         self._last_peak = sighting.peak
         suits = 2 * self._margin / 3 <= self.onset_lag - self.delay <= min(2 * self._margin, self._taps / 4)
@@ -225,12 +253,17 @@ class Aligner:
             self.notes += fitted.notes
             self.warnings += fitted.warnings
         self._change(delay, "found")
+        return sighting
 
     def _keep_in_view(self, onset_lag: int) -> None:
         sudden = len(self._sightings) > 1 and abs(onset_lag - (self.onset_lag or 0)) > JUMP_S * self._samplerate
         self.onset_lag = onset_lag
         tap, (earliest, latest) = onset_lag - self.delay, self._home
-        if not earliest - self._margin / 2 <= tap <= min(latest + self._taps / 4, self._taps - self._margin):
+        if (
+            not earliest - self._margin / 2
+            <= tap
+            <= min(latest + self._taps / 4, max(self._taps - self._margin - self.spread, 2 * self._margin))
+        ):
             home = int(np.clip(tap, earliest, min(latest, self._taps // 2)))
             self._change(onset_lag - home, "jump" if sudden else "drift")
 

@@ -2,28 +2,32 @@
 
 import numpy as np
 
+from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array
 
 SAME_SIGNAL_CORRELATION = 0.99999  # allows for 16-bit rounding
+AFTER_DIRECT_S = 0.002  # that the direct sound itself takes
 
 
 class PairCheck:
     """Watches the lined-up signals for the mistakes that would otherwise give a confident, empty result."""
 
     def __init__(self) -> None:
-        self._feed_energy = self._mic_energy = self._product = 0.0
+        self._feed_energy: Array | float = 0.0  # of each channel
+        self._product: Array | float = 0.0
+        self._mic_energy = 0.0
 
     def add(self, feed: Array, mic: Array) -> None:
-        feed, first_mic = feed.astype(float), mic[:, 0].astype(float)
-        self._feed_energy += feed @ feed
+        feed, first_mic = feed.T.astype(float), mic[:, 0].astype(float)
+        self._feed_energy += np.vecdot(feed, feed)
         self._mic_energy += first_mic @ first_mic
         self._product += feed @ first_mic
 
     def warnings(self, onset_lag: int | None, lags: range | None, samplerate: int) -> list[str]:
         """`lags` are those that the taps cover, if the delay is fixed."""
-        if not self._feed_energy:
+        if not np.any(self._feed_energy):
             return ["The feed is silent (all zeros), so there is nothing to track; check the file and its channel."]
-        if abs(self._product) > SAME_SIGNAL_CORRELATION * np.sqrt(self._feed_energy * self._mic_energy):
+        if np.any(np.abs(self._product) > SAME_SIGNAL_CORRELATION * np.sqrt(self._feed_energy * self._mic_energy)):
             return ["Feed and mic are the same signal, so there is no room in it; was the same file given twice?"]
         if onset_lag is None:
             return [
@@ -43,3 +47,11 @@ class PairCheck:
                 f"delay of {lags.start}. Leave the delay on auto."
             )
         return found
+
+
+def beyond_the_taps(furthest_tap: int, settings: Settings) -> list[str]:
+    needed = furthest_tap + round(AFTER_DIRECT_S * settings.samplerate)
+    return [
+        f"The furthest loudspeaker's direct sound comes at tap {furthest_tap}, and there are {settings.taps} taps. "
+        f"Give --taps {2 * needed} or so."
+    ] * (needed > settings.taps)

@@ -1,7 +1,7 @@
 """Where, within seconds either way, does the mic signal resemble the feed?
 
 Both signals are whitened, and each hop is cross-correlated at every lag. A moving microphone smears
-the correlation's phase, so it is the squares that are added up from hop to hop.
+the correlation's phase, so it is the squares that are added up from hop to hop, and over the loudspeakers.
 """
 
 from typing import NamedTuple
@@ -40,18 +40,22 @@ class Sighting(NamedTuple):
     onset: int  # the lag of the direct sound
     peak: int  # the loudest lag
 
+    def later(self, samples: int) -> "Sighting":
+        return Sighting(self.onset + samples, self.peak + samples)
+
 
 def preference(lags_s: Array) -> Array:
     return np.where(lags_s < 0, AHEAD_WEIGHT, 1) / (1 + np.abs(lags_s) / HALF_WEIGHT_LAG_S)
 
 
 class DelayFinder:
-    def __init__(self, samplerate: int, hop: int, *, look_ahead: bool) -> None:
+    def __init__(self, samplerate: int, hop: int, loudspeakers: int, *, look_ahead: bool) -> None:
         self._step = 2 ** int(np.log2(max(1, samplerate / SEARCH_RATE_HZ * 1.5)))
         self._rate, self._hop = samplerate / self._step, hop // self._step
         self._behind = round(MOST_BEHIND_S * self._rate / CELL) * CELL
         self._ahead = round(MOST_AHEAD_S * self._rate / CELL) * CELL if look_ahead else 0
-        self._white_feed, self._white_mic = (History(self._behind + self._hop), History(self._ahead + self._hop))
+        self._white_feeds = [_Hops(self._hop, self._behind) for _ in range(loudspeakers)]
+        self._white_mic = _Hops(self._hop, self._ahead)
         self._lags = np.arange(-self._ahead + CELL, self._behind, CELL) * self._step
         self._sums = np.zeros((2, len(self._lags)))  # squared correlation, and what chance alone would give
         self._preference = preference(self._lags / samplerate)
@@ -60,15 +64,15 @@ class DelayFinder:
         self.span = (self._hop + 2 * FRAME) * self._step
 
     def update(self, feed: Array, mic: Array, reach: int) -> Sighting | None:
-        """Take the last `span` samples of each, once a hop. Returns None unless the echo is beyond doubt.
+        """Take the last `span` samples of the mic and of each feed, once a hop. None unless the echo is beyond doubt.
 
         The onset is a rough one, at most `reach` samples before the loudest lag.
         """
-        self._white_feed.append(self._whiten(feed))
-        self._white_mic.append(self._whiten(mic))
-        newest = _correlate(self._white_feed, self._white_mic, self._hop, self._behind)
+        for hops, signal in zip([*self._white_feeds, self._white_mic], [*feed, mic], strict=True):
+            hops.append(self._whiten(signal))
+        newest = np.sum([each.correlate(self._white_mic) for each in self._white_feeds], axis=0)
         if self._ahead:
-            leading = _correlate(self._white_mic, self._white_feed, self._hop, self._ahead)
+            leading = np.sum([self._white_mic.correlate(each) for each in self._white_feeds], axis=0)
             newest = np.concatenate([leading[:, ::-1], newest], axis=1)
         newest = newest[:, 1:] + newest[:, :-1]
         self._sums = MEMORY * self._sums + newest
@@ -116,11 +120,25 @@ def _stands_out(scores: Array, cells: int, at: int) -> bool:
     return bool(pooled[max(at - 1, 0) : at + 2].max() > median + FRESH_CONFIDENCE * (high - median))
 
 
-def _correlate(earlier: History, later: History, hop: int, lags: int) -> Array:
-    """(2, cells): the squared correlation of `later`'s last hop with `earlier`, and its size by chance."""
-    past, newest = earlier.read(earlier.end - hop - lags, earlier.end), later.read(later.end - hop, later.end)
-    size = next_fast_len(len(past), real=True)
-    correlation = irfft(rfft(past, size) * rfft(newest, size).conj(), size)[lags:0:-1]
-    energy = np.cumsum(past**2, dtype=float)
-    chance = (energy[hop:] - energy[:-hop])[::-CELL] * np.mean(newest**2) * CELL
-    return np.stack([np.square(correlation).reshape(-1, CELL).sum(axis=1), chance])
+class _Hops:
+    """A signal's last hops. Each is transformed once, together with the one before it."""
+
+    def __init__(self, hop: int, lags: int) -> None:
+        self._hop, self._lags, self._size = hop, lags, next_fast_len(2 * hop, real=True)
+        self._past = History(max(lags, hop) + hop)
+        self._spectra = np.zeros((max(-(-lags // hop), 1), self._size // 2 + 1), np.complex64)  # newest first
+
+    def append(self, hop: Array) -> None:
+        self._past.append(hop)
+        both = self._past.read(self._past.end - 2 * self._hop, self._past.end)
+        self._spectra[1:] = self._spectra[:-1]
+        self._spectra[0], newest = rfft(np.array([both, np.r_[hop, np.zeros_like(hop)]], np.float32), self._size)
+        self.template, self.power = newest.conj(), np.mean(hop**2)
+
+    def correlate(self, later: "_Hops") -> Array:
+        """(2, cells): the squared correlation of `later`'s last hop with this signal, and its size by chance."""
+        correlation = irfft(self._spectra * later.template, self._size)[:, self._hop : 0 : -1].ravel()[: self._lags]
+        past = self._past.read(self._past.end - self._hop - self._lags, self._past.end).reshape(-1, CELL)
+        energy, cells = np.r_[0, np.cumsum(np.vecdot(past, past), dtype=float)], self._hop // CELL
+        squares = correlation.reshape(-1, CELL)
+        return np.stack([np.vecdot(squares, squares), (energy[cells:] - energy[:-cells])[:0:-1] * later.power * CELL])

@@ -42,12 +42,12 @@ class Window:
 
     def match(self, response: Array, feed: Array, reach: int) -> Match:
         """`feed` ends `reach` samples after the window is expected to, and goes back as far as is needed."""
-        size = next_fast_len(len(feed), real=True)
-        sent = rfft(feed.astype(float), size)
+        size = next_fast_len(feed.shape[1], real=True)
+        spectra = (rfft(feed.astype(float), size) * rfft(response, size)).sum(axis=1)
         loudest = int(self._energies.argmax())
-        shift = self._best_shift(sent * rfft(response[loudest], size), size, len(feed), loudest, reach) if reach else 0
+        shift = self._best_shift(spectra[loudest], size, feed.shape[1], loudest, reach) if reach else 0
         turn = np.exp(-2j * np.pi * rfftfreq(size) * shift)
-        sounds = irfft(sent * turn * rfft(response, size), size)[:, : len(feed) - reach][:, -self.samples :]
+        sounds = irfft(turn * spectra, size)[:, : feed.shape[1] - reach][:, -self.samples :]
         white = self._spectra(sounds) * self._weights
         gains = np.vecdot(white, self._white).real / (power(white).sum(axis=1) + TINY)
         error = power(self._white - gains[:, None] * white).sum()

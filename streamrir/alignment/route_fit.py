@@ -103,11 +103,12 @@ def _compare(
     rirs = rirs[:, rir_onset - lead : rir_onset + round(PREDICT_S * rate)]
     past = rirs.shape[1] + search
     origin = first - onset_lag + lead
-    sent = feed.read(origin - past, origin + length + search).astype(float)
+    sent = feed.read(origin - past, origin + length + search).T.astype(float)
+    rirs = rirs.reshape(-1, len(sent), rirs.shape[1])
     heard = mic.read(first - past, first + length + search).T[: len(rirs)]
 
-    size = next_fast_len(len(sent) + past, real=True)
-    predicted = rfft(sent, size) * rfft(rirs, size)
+    size = next_fast_len(sent.shape[1] + past, real=True)
+    predicted = (rfft(sent, size) * rfft(rirs, size)).sum(axis=1)
     power = np.convolve(np.mean(np.abs(predicted) ** 2, axis=0), np.hanning(size // 64), "same")
     flatten = (power + SPECTRUM_FLOOR * power.mean() + TINY) ** -0.5
     model = irfft(predicted * flatten, size)[:, past - search : past + length + search]

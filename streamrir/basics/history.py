@@ -10,7 +10,7 @@ class History:
 
     def __init__(self, capacity: int, *channels: int) -> None:
         self._frames = np.zeros((capacity, *channels), np.float32)
-        self.end = 0
+        self.shape, self.end = channels, 0  # of a frame
 
     def append(self, frames: Array) -> None:
         capacity = len(self._frames)

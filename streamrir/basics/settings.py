@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 
 from streamrir.basics.errors import InputError
-from streamrir.basics.signals import as_samplerate, whole_number
+from streamrir.basics.signals import Channels, as_samplerate, whole_number
 
 DEFAULT_SAMPLERATE = 16000
 DEFAULT_TAPS = 512
@@ -80,8 +80,21 @@ class Settings:
                 )
 
     @property
+    def is_still(self) -> bool:
+        """Whether one RIR is fitted to the whole recording."""
+        return self.speed_m_s == 0 and self.lag_s is None
+
+    @property
     def block(self) -> int:
         return block_frames(self.samplerate)
+
+
+def check_channels(settings: Settings, channels: Channels) -> None:
+    if settings.method == "paper" and channels.loudspeakers > 1:
+        raise InputError(
+            f"The paper method is for one loudspeaker, and the feed has {channels.loudspeakers}. Use adaptive or "
+            "smooth, or choose one with --feed-channel."
+        )
 
 
 def in_real_time(settings: Settings) -> Settings:

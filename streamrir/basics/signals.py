@@ -1,7 +1,8 @@
 """The one place where callers' arrays become signals, and the limits on their shapes."""
 
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,12 +12,23 @@ from streamrir.basics.errors import InputError
 Array = NDArray[Any]
 
 SOUND_SPEED_M_S = 343.0
-MAX_MICS = 64
+MAX_MICS, MAX_LOUDSPEAKERS = 64, 8
 SAMPLERATE_RANGE_HZ = (4_000, 384_000)
 # Far beyond any audio scaling (24-bit integers reach 8e6), and the squares still fit in float32.
 MAX_SAMPLE = 1e12
 # Added to powers before dividing or taking a logarithm; a normal number in float32.
 TINY = 1e-30
+
+
+class Channels(NamedTuple):
+    """Inside, a feed always has an axis of loudspeakers, and RIRs are always (mics, loudspeakers, taps)."""
+
+    mics: int
+    loudspeakers: int = 1
+
+    def rir_shape(self, taps: int) -> tuple[int, ...]:
+        """As users get it, with no axis for a single loudspeaker."""
+        return (self.mics, taps) if self.loudspeakers == 1 else (*self, taps)
 
 
 def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
@@ -28,11 +40,16 @@ def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
     raise InputError(f"{name} must be a whole number from {lowest} to {highest}, not {value!r}.")
 
 
+def as_channel_list(channels: int | Sequence[int] | None) -> list[int] | None:
+    """For an argument that takes one channel or several."""
+    return None if channels is None else np.atleast_1d(channels).tolist()
+
+
 def as_samplerate(value: object) -> int:
     return whole_number("samplerate", value, *SAMPLERATE_RANGE_HZ)
 
 
-def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32) -> Array:
+def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32, most: int = MAX_MICS) -> Array:
     """A checked copy of `signal` with shape (frames, channels). Integer PCM is scaled to ±1."""
     expected = f"{name} must be numbers shaped (frames,) or (frames, channels)"
     if isinstance(signal, bytes | bytearray | str):
@@ -47,8 +64,8 @@ def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32) -> Array
         raise InputError(f"{expected}, not {array.dtype} with shape {array.shape}.")
     if array.ndim == 1:
         array = array[:, None]
-    if not 1 <= array.shape[1] <= MAX_MICS:
-        raise InputError(f"{expected} with 1 to {MAX_MICS} channels, not {array.shape}; is it transposed?")
+    if not 1 <= array.shape[1] <= most:
+        raise InputError(f"{expected} with 1 to {most} channels, not {array.shape}; is it transposed?")
     if array.dtype.kind in "iu" and array.itemsize <= 4:
         full_scale = 2.0 ** (8 * array.itemsize - 1)
         array = array / full_scale - (array.dtype.kind == "u")
@@ -59,15 +76,18 @@ def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32) -> Array
     return np.array(array, dtype=dtype, order="C")
 
 
-def as_pair(feed: ArrayLike, mic: ArrayLike, mics: int | None = None) -> tuple[Array, Array]:
-    """Checked copies: the feed as (frames,) and the mic as (frames, mics)."""
+def as_pair(
+    feed: ArrayLike, mic: ArrayLike, mics: int | None = None, loudspeakers: int | None = None
+) -> tuple[Array, Array]:
+    """Checked copies: the feed as (frames, loudspeakers) and the mic as (frames, mics)."""
     feed_block, mic_block = as_channels("feed", feed), as_channels("mic", mic)
-    frames = len(feed_block)
-    if feed_block.shape[1] != 1:
-        raise InputError(f"feed must be shaped (frames,) or (frames, 1), not {feed_block.shape}.")
+    frames, count = feed_block.shape
+    if count > MAX_LOUDSPEAKERS or loudspeakers not in (None, count):
+        wanted = f"{loudspeakers}, as so far" if loudspeakers else f"at most {MAX_LOUDSPEAKERS}"
+        raise InputError(f"feed must be shaped (frames, loudspeakers) with {wanted}, not {np.shape(feed)}.")
     if len(mic_block) != frames or mics not in (None, mic_block.shape[1]):
         raise InputError(
             f"mic must be shaped (frames, channels) = ({frames}, {mics or 'channels'}) to match the feed "
             f"and the stream, not {np.shape(mic)}."
         )
-    return feed_block[:, 0], mic_block
+    return feed_block, mic_block

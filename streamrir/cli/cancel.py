@@ -15,7 +15,7 @@ def cancel(
     delay: Annotated[
         str, Option(metavar="auto|SAMPLES", help="The delay to start from; it is then followed.")
     ] = "auto",
-    feed_channel: options.FeedChannel = None,
+    feed_channel: options.FeedChannels = None,
     mic_channel: options.MicChannels = None,
     force: options.Force = False,
 ) -> None:
@@ -24,7 +24,12 @@ def cancel(
     from streamrir.files.routes import read_route
     from streamrir.runs.cancel import cancel_pair
 
-    pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
+    pair = Pair(
+        feed,
+        mic,
+        options.channels("--feed-channel", feed_channel) or None,
+        options.channels("--mic-channel", mic_channel) or None,
+    )
     path = read_route(route, pair.mic.samplerate) if route else None
     with report.progress_bar("Cancelling") as progress:
         result = cancel_pair(pair, output, path, options.delay_samples(delay), tail, force, progress)

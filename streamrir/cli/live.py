@@ -24,10 +24,13 @@ def live(
     output_device: options.OutputDevice = None,
     mic_channel: options.MicChannels = None,
     output_channel: options.OutputChannels = None,
+    loudspeaker_channel: options.LoudspeakerChannels = None,
     feed: Annotated[Path | None, Option(metavar="WAV", help="Play this file as it is, in place of noise.")] = None,
     feed_channel: Annotated[
-        int | None, Option(metavar="N", help="Take the feed from this input; no noise plays.")
+        list[str] | None, Option(metavar="N[,N]", help="Take the feed from these inputs; no noise plays.")
     ] = None,
+    sound: options.SignalName = options.Signal.white,
+    period: options.Period = None,
     level: options.Level = DEFAULT_LEVEL_DB,
     duration: Annotated[float | None, Option(metavar="S", help="[default: until Ctrl-C or the file's end]")] = None,
     plot: Annotated[bool, Option("--plot", help="Show the RIR and its recent history.")] = False,
@@ -56,6 +59,8 @@ def live(
     from streamrir.plots.live import live_plot
     from streamrir.runs.reader import open_run
 
+    if output_channel and loudspeaker_channel:
+        raise InputError("Give either --output-channel, for the same signal on each, or --loudspeaker-channel.")
     start_after_s = _start_time(start_after)
     run_s = None if duration is None or start_after_s is None else duration - start_after_s
     rig = LiveRig(
@@ -65,7 +70,10 @@ def live(
         mic_channels=options.channels("--mic-channel", mic_channel) or [1],
         output_channels=options.channels("--output-channel", output_channel) or [1],
         feed=feed,
-        feed_channel=feed_channel,
+        loudspeaker_channels=options.channels("--loudspeaker-channel", loudspeaker_channel),
+        feed_channel=options.channels("--feed-channel", feed_channel) or None,
+        signal=sound.value,
+        period_s=period,
         level_db=level,
         duration_s=duration,
         blocksize=blocksize,
@@ -88,7 +96,7 @@ def live(
         signal.signal(number, lambda number, _: signals.append(number))
     with ExitStack() as stack:
         if plot:
-            stack.enter_context(live_plot(rig.estimates, samplerate, taps))
+            stack.enter_context(live_plot(rig.estimates, samplerate, taps, rig.loudspeakers))
         stack.enter_context(rig)
         if start_after_s is None:
             print("Press Enter as the microphone starts to move.", file=sys.stderr)

@@ -12,11 +12,13 @@ def measure(
     output_device: options.OutputDevice = None,
     mic_channel: options.MicChannels = None,
     output_channel: options.OutputChannels = None,
+    loudspeaker_channel: options.LoudspeakerChannels = None,
     loopback_channel: Annotated[
         int | None, Option(metavar="N", help="An input wired to the output; gives the true time origin.")
     ] = None,
     distance: Annotated[
-        float | None, Option(metavar="M", help="Without a loopback: from the loudspeaker to the first microphone.")
+        float | None,
+        Option(metavar="M", help="Without a loopback: from the first loudspeaker to the first microphone."),
     ] = None,
     duration: Annotated[float, Option(metavar="S", help="The sweep's length; longer gives less noise.")] = 2.0,
     length: Annotated[float, Option(metavar="S", help="The RIR's length.")] = 0.5,
@@ -25,15 +27,16 @@ def measure(
     device_samplerate: options.DeviceSamplerate = None,
     force: options.Force = False,
 ) -> None:
-    """Measure a static RIR with a sweep."""
+    """Measure a static RIR with a sweep; several loudspeakers take turns."""
     from streamrir.files.output import check_output, write_wav
     from streamrir.live import sweep
     from streamrir.live.devices import Wiring
 
     inputs = options.channels("--mic-channel", mic_channel) or [1]
     inputs += [] if loopback_channel is None else [loopback_channel]
-    outputs = options.channels("--output-channel", output_channel) or [1]
-    wiring = Wiring(device, output_device, inputs, outputs, blocksize, device_samplerate)
+    own = options.channels("--loudspeaker-channel", loudspeaker_channel)
+    outputs = options.channels("--output-channel", output_channel) or [1] * (not own)
+    wiring = Wiring(device, output_device, inputs, outputs, blocksize, device_samplerate, own)
     check_output(output, force)
     result = sweep.measure(
         wiring,

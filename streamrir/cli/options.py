@@ -18,13 +18,22 @@ class Method(StrEnum):
     smooth = "smooth"
 
 
-Feed = Annotated[Path, Argument(metavar="FEED", help="What the loudspeaker played.")]
+class Signal(StrEnum):
+    white = "white"
+    pink = "pink"
+    sweep = "sweep"
+
+
+Feed = Annotated[Path, Argument(metavar="FEED", help="What the loudspeakers played.")]
 Mic = Annotated[Path, Argument(metavar="MIC", help="What the microphones heard.")]
 RunOutput = Annotated[Path, Option("--output", "-o", metavar="RUN", help="The run folder to write.")]
 WavOutput = Annotated[Path, Option("--output", "-o", metavar="WAV", help="The file to write.")]
 Force = Annotated[bool, Option("--force", help="Overwrite the output if it exists.")]
 
-FeedChannel = Annotated[int | None, Option(metavar="N", help="The feed's channel, counted from 1.")]
+FeedChannels = Annotated[
+    list[str] | None,
+    Option("--feed-channel", metavar="N[,N]", help="The loudspeakers' channels, from 1. [default: each distinct one]"),
+]
 MicChannels = Annotated[
     list[str] | None, Option("--mic-channel", metavar="N[,N]", help="Microphone channels, counted from 1.")
 ]
@@ -48,8 +57,13 @@ MeasurementNoise = Annotated[float | None, Option(metavar="VARIANCE", help="Fix 
 Device = Annotated[str | None, Option(metavar="NAME", help="A number or part of a name from `streamrir devices`.")]
 OutputDevice = Annotated[str | None, Option(metavar="NAME", help="The device that plays, if it is another.")]
 OutputChannels = Annotated[
-    list[str] | None, Option("--output-channel", metavar="N[,N]", help="Channels that play. [default: 1]")
+    list[str] | None, Option("--output-channel", metavar="N[,N]", help="Channels that all play the same. [default: 1]")
 ]
+LoudspeakerChannels = Annotated[
+    list[str] | None, Option("--loudspeaker-channel", metavar="N[,N]", help="Channels that each play their own signal.")
+]
+SignalName = Annotated[Signal, Option("--signal", help="What to play: noise, or perfect sweeps.")]
+Period = Annotated[float | None, Option(metavar="S", help="Of the sweeps. [default: 0.5 for each loudspeaker]")]
 Level = Annotated[float, Option(metavar="DBFS", help="The RMS level of the generated sound.")]
 Blocksize = Annotated[int, Option(metavar="N", help="Frames in a callback; 0 lets the driver choose.")]
 DeviceSamplerate = Annotated[int | None, Option(metavar="HZ", help="Open the device at this rate, not its own.")]

@@ -12,7 +12,8 @@ def plot(
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="PNG", help="Save it (png, pdf, svg). [default: show it]")
     ] = None,
-    mic: Annotated[int, Option(metavar="N", help="Which microphone, counted from 1.")] = 1,
+    mic: Annotated[int, Option(metavar="N", help="Which microphone, or channel of a route, counted from 1.")] = 1,
+    loudspeaker: Annotated[int | None, Option(metavar="N", help="For a run: which loudspeaker. [default: all]")] = None,
     leg: Annotated[int, Option(metavar="N", help="For a route: which leg, counted from 1.")] = 1,
     by_time: Annotated[bool, Option("--by-time", help="Draw against time even if positions are known.")] = False,
     force: options.Force = False,
@@ -31,7 +32,7 @@ def plot(
     if output:
         check_output(output, force, [source])
     if run:
-        plot_run(run, output, mic, by_time)
+        plot_run(run, output, mic, by_time, loudspeaker)
     else:
         plot_route(read_route(source, DEFAULT_SAMPLERATE), output, leg, mic)
     if output:

@@ -24,7 +24,7 @@ def replay(
     omega: options.Omega = 1,
     samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
     delay: options.Delay = "auto",
-    feed_channel: options.FeedChannel = None,
+    feed_channel: options.FeedChannels = None,
     mic_channel: options.MicChannels = None,
     speed: options.Speed = None,
     process_noise: options.ProcessNoise = None,
@@ -39,7 +39,12 @@ def replay(
     settings = Settings(
         samplerate, taps, method.value, omega, process_noise, measurement_noise, speed_m_s=speed, lag_s=lag
     )
-    pair = Pair(feed, mic, feed_channel, options.channels("--mic-channel", mic_channel) or None)
+    pair = Pair(
+        feed,
+        mic,
+        options.channels("--feed-channel", feed_channel) or None,
+        options.channels("--mic-channel", mic_channel) or None,
+    )
     path = options.load_route(route, start_rir, end_rir, travel_time, pair.mic.duration_s - start_after, samplerate)
     plan = Plan.for_run(settings, path, start_after, options.delay_samples(delay))
     began = time.perf_counter()

@@ -32,10 +32,11 @@ def summarise(run: "Run", elapsed_s: float | None = None) -> None:
         return ", ".join(f"{value:.1f}" for value in values) + " dB"
 
     info = run.info
-    snapshots, mics, taps = run.rirs.shape
+    snapshots, mics, *_, taps = run.rirs.shape
     lag_s = info["settings"].get("lag_s")
+    loudspeakers = f"{run.loudspeakers} loudspeakers, " * (run.loudspeakers > 1)
     rows = {
-        "Audio": f"{info['duration_s']:.2f} s, {mics} microphone{'s' * (mics > 1)}, {run.samplerate} Hz",
+        "Audio": f"{info['duration_s']:.2f} s, {loudspeakers}{mics} microphone{'s' * (mics > 1)}, {run.samplerate} Hz",
         "Estimates": f"{snapshots} of {taps} taps, {info['settings']['method']} method"
         + f" with a lag of {lag_s} s" * bool(lag_s),
         "Delay": f"{info['delay_samples']} samples ({1000 * info['delay_samples'] / run.samplerate:.1f} ms) at tap 0",

@@ -9,7 +9,7 @@ import soundfile
 from streamrir.basics.clipping import SignalStats
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import Resampler
-from streamrir.basics.signals import MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
 from streamrir.files.headers import open_repaired
 
 READ_FRAMES = 16384
@@ -31,7 +31,7 @@ class AudioFile:
     `channels` count from 1, and None takes them all.
     """
 
-    def __init__(self, path: str | Path, channels: Sequence[int] | None = None) -> None:
+    def __init__(self, path: str | Path, channels: Sequence[int] | None = None, most: int = MAX_MICS) -> None:
         self.path = Path(path)
         self.warnings: list[str] = []
         check_is_file(self.path)
@@ -39,7 +39,7 @@ class AudioFile:
             with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
                 self.samplerate: int = sound.samplerate
                 self.channels: int = sound.channels
-                self.columns = self._choose(channels, sound.channels)
+                self.columns = self._choose(channels, sound.channels, most)
                 damaged = bool(file.patch)
                 promised = sound.frames
         except soundfile.LibsndfileError as error:
@@ -48,7 +48,6 @@ class AudioFile:
         if not SAMPLERATE_RANGE_HZ[0] <= self.samplerate <= SAMPLERATE_RANGE_HZ[1]:
             raise InputError(f"{self.path} has a rate of {self.samplerate} Hz; it must be 4 to 384 kHz.")
         self.stats = SignalStats(len(self.columns))
-        self.channels_differ = False
         self._survey()
         if not self.frames:
             raise InputError(f"{self.path} holds no audio; check that it was saved or copied whole.")
@@ -73,13 +72,13 @@ class AudioFile:
             yield resampler.process(block)
         yield resampler.finish()
 
-    def _choose(self, channels: Sequence[int] | None, count: int) -> list[int]:
+    def _choose(self, channels: Sequence[int] | None, count: int, most: int) -> list[int]:
         chosen = list(range(1, count + 1) if channels is None else channels)
         for channel in chosen:
             if not 1 <= channel <= count:
                 raise InputError(f"{self.path} has no channel {channel}; it has {count}, counted from 1.")
-        if not 1 <= len(chosen) <= MAX_MICS:
-            raise InputError(f"{self.path}: choose 1 to {MAX_MICS} channels, not {len(chosen)}.")
+        if not 1 <= len(chosen) <= most:
+            raise InputError(f"{self.path}: choose 1 to {most} channels, not {len(chosen)}.")
         return [channel - 1 for channel in chosen]
 
     def _raw_blocks(self) -> Iterator[Array]:
@@ -104,28 +103,54 @@ class AudioFile:
                     f"({frame / self.samplerate:.3f} s) of channel {self.columns[column] + 1}; repair or cut it."
                 )
             self.stats.add(block)
-            spread = np.abs(block - block[:, :1]).max()
-            self.channels_differ |= bool(spread > min(SAME_CHANNEL_TOLERANCE, self.stats.peaks.max() / 100))
+            self._notice(block)
+
+    def _notice(self, block: Array) -> None:
+        """Called for each block while the file is first read."""
 
 
-def open_mono(path: str | Path, channel: int | None, flag: str) -> AudioFile:
-    """A file whose first chosen channel is the signal. Several channels must be copies of each other."""
-    audio = AudioFile(path, None if channel is None else [channel])
-    if audio.channels_differ:
-        raise InputError(f"{audio.path} has {len(audio.columns)} different channels; {flag}.")
-    return audio
+class FeedFile(AudioFile):
+    """A channel for each loudspeaker. Unless `channels` chooses, copies count once and silent channels not at all."""
+
+    def __init__(self, path: str | Path, channels: Sequence[int] | None = None, but: Sequence[int] = ()) -> None:
+        """`but` are channels that are not the feed's."""
+        self._differ: Array | bool = False  # for each pair of channels
+        super().__init__(path, channels, MAX_MICS if channels is None else MAX_LOUDSPEAKERS)
+        self.taken = [column + 1 for column in self.columns if column + 1 not in but]  # copies included
+        self.notes: list[str] = []
+        if channels is not None and len(set(channels)) < len(channels):
+            raise InputError(f"A feed channel is given twice in {list(channels)}; each is one loudspeaker.")
+        if channels is None and self.taken:
+            self._keep_distinct()
+
+    def _notice(self, block: Array) -> None:
+        spreads = np.array([np.abs(block - channel[:, None]).max(axis=0) for channel in block.T])
+        self._differ |= spreads > np.minimum(SAME_CHANNEL_TOLERANCE, self.stats.peaks / 100)
+
+    def _keep_distinct(self) -> None:
+        peaks, differ, kept = self.stats.peaks, np.asarray(self._differ), list[int]()
+        sounding = [each - 1 for each in self.taken if peaks[each - 1] > min(SAME_CHANNEL_TOLERANCE, peaks.max() / 100)]
+        for column in sounding:
+            kept += [column] * bool(differ[column, kept].all())
+        if len(kept) > MAX_LOUDSPEAKERS:
+            raise InputError(
+                f"{self.path} has {len(kept)} different channels; choose up to {MAX_LOUDSPEAKERS} with --feed-channel."
+            )
+        self.columns = kept or [self.taken[0] - 1]
+        if 1 < len(kept) < len(self.taken) or 0 < len(sounding) < len(self.taken):
+            names = ", ".join(str(column + 1) for column in kept)
+            self.notes.append(f"The loudspeakers are the feed's channels {names}; the others are copies, or silent.")
 
 
 class BlockQueue:
     """Takes exactly as many frames as asked for from uneven blocks, with zeros past their end."""
 
-    def __init__(self, blocks: Iterator[Array]) -> None:
-        self._blocks, self._held = blocks, np.zeros(0, np.float32)
+    def __init__(self, blocks: Iterator[Array], channels: int) -> None:
+        self._blocks, self._held = blocks, np.zeros((0, channels), np.float32)
 
     def take(self, frames: int) -> Array:
-        """The next frames of the first channel."""
         while len(self._held) < frames:
-            block = next(self._blocks, np.zeros((frames, 1), np.float32))
-            self._held = np.concatenate([self._held, block[:, 0]])
+            block = next(self._blocks, np.zeros((frames, self._held.shape[1]), np.float32))
+            self._held = np.concatenate([self._held, block])
         taken, self._held = self._held[:frames], self._held[frames:]
         return taken

@@ -8,8 +8,8 @@ import numpy as np
 
 from streamrir.basics.clipping import mic_warnings
 from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
-from streamrir.files.audio import AudioFile, BlockQueue, check_is_file, open_mono
+from streamrir.basics.signals import Array, Channels
+from streamrir.files.audio import AudioFile, BlockQueue, FeedFile, check_is_file
 
 Progress = Callable[[float, float], None]  # seconds of audio done, and in all
 
@@ -24,22 +24,25 @@ class Pair:
         self,
         feed: str | Path,
         mic: str | Path,
-        feed_channel: int | None = None,
+        feed_channels: Sequence[int] | None = None,
         mic_channels: Sequence[int] | None = None,
     ) -> None:
-        self.feed = open_mono(feed, feed_channel, "say which is the feed with --feed-channel")
-        check_is_file(Path(mic))
-        if self.feed.path.samefile(mic):
-            taken = {column + 1 for column in self.feed.columns}
+        for path in (feed, mic):
+            check_is_file(Path(path))
+        shared = Path(feed).samefile(mic)
+        self.feed = FeedFile(feed, feed_channels, but=mic_channels or () if shared and not feed_channels else ())
+        if shared:
+            taken = set(self.feed.taken)
             if mic_channels is None:
                 mic_channels = [channel for channel in range(1, self.feed.channels + 1) if channel not in taken]
-            if not mic_channels or taken & set(mic_channels):
+            if not mic_channels or not taken or taken & set(mic_channels):
                 raise InputError(
                     f"{mic} is the same file and channel for both feed and mic; give two files, or "
                     "choose channels with --feed-channel and --mic-channel."
                 )
         self.mic = AudioFile(mic, mic_channels)
         self.rates = self.feed.samplerate, self.mic.samplerate
+        self.channels = Channels(len(self.mic.columns), len(self.feed.columns))
 
     @property
     def warnings(self) -> list[str]:
@@ -48,7 +51,7 @@ class Pair:
     def notes(self, samplerate: int) -> list[str]:
         """What is done to use this pair at a working rate."""
         feed, mic = self.feed, self.mic
-        notes = []
+        notes = list(feed.notes)
         if {feed.samplerate, mic.samplerate} != {samplerate}:
             notes.append(
                 f"Resampled to {samplerate} Hz: the feed is {feed.samplerate} Hz, the mic {mic.samplerate} Hz."
@@ -61,8 +64,8 @@ class Pair:
         return notes
 
     def blocks(self, mic_lag: int = 0) -> Iterator[tuple[Array, Array]]:
-        """(frames,) and (frames, mics) at the files' own rates, with `mic_lag` frames of silence before the mic."""
-        feed, feed_frames, mic_frames = BlockQueue(self.feed.blocks()), 0, 0
+        """(frames, loudspeakers) and (frames, mics) at the files' rates, the mic `mic_lag` frames late."""
+        feed, feed_frames, mic_frames = BlockQueue(self.feed.blocks(), self.channels.loudspeakers), 0, 0
         for mic in chain([np.zeros((mic_lag, len(self.mic.columns)), np.float32)], self.mic.blocks()):
             mic_frames += len(mic)
             due = round(mic_frames / self.mic.samplerate * self.feed.samplerate)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array, as_samplerate
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, as_samplerate
 from streamrir.files.audio import AudioFile, check_is_file
 from streamrir.motion.route import Route
 
@@ -48,7 +48,7 @@ def read_route(path: str | Path, samplerate: int | None = None) -> Route:
 def route_from_files(
     files: Sequence[Path], times_s: Sequence[float], samplerate: int | None, positions_m: Array | None = None
 ) -> Route:
-    audios = [AudioFile(file) for file in files]
+    audios = [AudioFile(file, most=MAX_MICS * MAX_LOUDSPEAKERS) for file in files]
     samplerate = as_samplerate(samplerate or audios[0].samplerate)
     return Route.from_rirs([_rir(audio, samplerate) for audio in audios], times_s, samplerate, positions_m=positions_m)
 

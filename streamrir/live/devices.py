@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from streamrir.basics.errors import DeviceError, InputError
-from streamrir.basics.signals import MAX_MICS, as_samplerate, whole_number
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, as_samplerate, whole_number
 
 NO_DEVICE = "No audio device was found. Plug in an interface or start your audio server, then try again."
 MAX_CHANNEL = 1024
@@ -72,12 +72,13 @@ class Wiring:
     device: str | int | None
     output_device: str | int | None  # when it is not `device`
     input_channels: Sequence[int]
-    output_channels: Sequence[int]  # all play the same; none records only
+    output_channels: Sequence[int]  # each plays the whole feed
     blocksize: int = 0  # 0 leaves it to the driver
     samplerate: int | None = None  # None is the device's own
+    loudspeaker_channels: Sequence[int] = ()  # each plays one channel of it; with neither, nothing plays
 
     def __post_init__(self) -> None:
-        for channel in (*self.input_channels, *self.output_channels):
+        for channel in (*self.input_channels, *self.outputs):
             whole_number("A channel", channel, 1, MAX_CHANNEL)
         whole_number("The number of input channels", len(self.input_channels), 1, MAX_MICS)
         whole_number("blocksize", self.blocksize, 0, MAX_BLOCKSIZE)
@@ -85,3 +86,14 @@ class Wiring:
             as_samplerate(self.samplerate)
         if len(set(self.input_channels)) < len(self.input_channels):
             raise InputError(f"An input channel is used twice in {list(self.input_channels)}; give each one job.")
+        whole_number("The number of loudspeakers", len(self.loudspeaker_channels), 0, MAX_LOUDSPEAKERS)
+        if any(self.outputs.count(channel) > 1 for channel in self.loudspeaker_channels):
+            raise InputError(f"An output channel is used twice in {self.outputs}; give each one job.")
+
+    @property
+    def outputs(self) -> list[int]:
+        return [*self.loudspeaker_channels, *self.output_channels]
+
+    @property
+    def loudspeakers(self) -> int:
+        return len(self.loudspeaker_channels) or 1

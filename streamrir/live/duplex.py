@@ -26,10 +26,11 @@ class Duplex:
 
     def __init__(self, wiring: Wiring) -> None:
         self._inputs = np.array(wiring.input_channels) - 1
-        self._outputs = np.array(wiring.output_channels, int) - 1
+        self._shared = np.array(wiring.output_channels, int) - 1
+        self._own = np.array(wiring.loudspeaker_channels or wiring.output_channels[:1], int) - 1
         self.device = find_device(wiring.device, "input", max(wiring.input_channels))
         self.samplerate = int(wiring.samplerate or self.device.samplerate)
-        self._input_count, self._output_count = max(wiring.input_channels), max(wiring.output_channels, default=0)
+        self._input_count, self._output_count = max(wiring.input_channels), max(wiring.outputs, default=0)
         # Plain bytes: each operation on them is atomic, and never gives up the interpreter lock.
         self._to_play = bytearray()
         self._captured: deque[tuple[bytes | bytearray, bytes]] = deque()
@@ -50,7 +51,7 @@ class Duplex:
             raise DeviceError(f"Cannot start {self.device.name}: {error}.") from None
 
     def exchange(self) -> tuple[Array, Array]:
-        """Wait a moment; return what was played (frames,) and heard (frames, channels) since the last call."""
+        """Wait a moment; return what was played and heard since the last call, each as (frames, channels)."""
         time.sleep(POLL_S)
         if self._error:
             raise DeviceError(f"The audio callback failed: {self._error}") from self._error
@@ -63,8 +64,8 @@ class Duplex:
         heard = heard.reshape(-1, self._input_count)[:, self._inputs]
         self._taken += len(heard)
         if not self._output_count:
-            return np.zeros(len(heard), np.float32), heard
-        return played.reshape(-1, self._output_count)[:, self._outputs[0]], heard
+            return np.zeros((len(heard), 1), np.float32), heard
+        return played.reshape(-1, self._output_count)[:, self._own], heard
 
     def take_dropouts(self) -> list[tuple[float, str]]:
         """The time in seconds and the kind of each dropout since the last call."""
@@ -103,7 +104,8 @@ class Duplex:
             return
         wanted = round(PLAY_AHEAD_S * self.samplerate) - len(self._to_play) // (SAMPLE_BYTES * self._output_count)
         sound = np.zeros((max(wanted, 0), self._output_count), np.float32)
-        sound[:, self._outputs] = self._source(len(sound))[:, None]
+        sound[:, self._own] = feed = self._source(len(sound))
+        sound[:, self._shared] = feed.sum(axis=1, keepdims=True)
         self._to_play += sound.tobytes()
 
     def _play_and_record(self, indata: Any, outdata: Any, frames: int, clock: Any, status: Any) -> None:

@@ -13,17 +13,24 @@ import numpy as np
 from streamrir.basics.clipping import SignalStats, mic_warnings
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
-from streamrir.basics.signals import Array
-from streamrir.files.audio import BlockQueue, open_mono
+from streamrir.basics.settings import (
+    DEFAULT_LEVEL_DB,
+    DEFAULT_SAMPLERATE,
+    DEFAULT_TAPS,
+    Settings,
+    check_channels,
+    in_real_time,
+)
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
+from streamrir.files.audio import BlockQueue, FeedFile
 from streamrir.files.output import WavWriter, check_output
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
-from streamrir.live.sources import Noise, Source, amplitude
+from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker
 from streamrir.methods.catalogue import builder_for
 from streamrir.motion.route import Route
-from streamrir.runs.session import Session
+from streamrir.runs.session import Session, one_or_all
 from streamrir.runs.writer import RAW_FILES, check_run_folder
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 from streamrir.streaming.plan import Plan
@@ -45,7 +52,8 @@ class Status(NamedTuple):
 class LiveRig:
     """Plays a feed, records the microphones and tracks the RIR into a run folder, inside a `with` block.
 
-    The arguments are those of `streamrir live`; channels count from 1. `start_after_s=None` holds the
+    The arguments are those of `streamrir live`; channels count from 1. Each of `loudspeaker_channels` plays
+    its own signal, and they take the place of `output_channels`. `start_after_s=None` holds the
     route's clock until `start_route` is called. A lost device or an error in a worker is raised by
     `wait`, or on leaving the block. Every method and property may be used from any thread.
     """
@@ -59,7 +67,7 @@ class LiveRig:
         mic_channels: Sequence[int] = (1,),
         output_channels: Sequence[int] = (1,),
         feed: str | Path | None = None,
-        feed_channel: int | None = None,
+        feed_channel: int | Sequence[int] | None = None,
         level_db: float = DEFAULT_LEVEL_DB,
         duration_s: float | None = None,
         blocksize: int = 0,
@@ -75,6 +83,9 @@ class LiveRig:
         measurement_noise: float | None = None,
         lag_s: float | None = None,
         speed_m_s: float | None = None,
+        loudspeaker_channels: Sequence[int] = (),
+        signal: str = "white",
+        period_s: float | None = None,
         force: bool = False,
     ) -> None:
         settings = in_real_time(
@@ -86,18 +97,26 @@ class LiveRig:
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
         amplitude(level_db)
-        self._file = None if feed is None else open_mono(feed, None, "mix it to mono to play it")
-        self._feed_is_input = feed_channel is not None
-        inputs = [*mic_channels, *([] if feed_channel is None else [feed_channel])]
-        plays = self._file or not self._feed_is_input
-        self._wiring = Wiring(
-            device, output_device, inputs, output_channels if plays else (), blocksize, device_samplerate
+        check_signal(signal, period_s)
+        self._file, self._signal = None if feed is None else FeedFile(feed), (signal, period_s)
+        self._feed_inputs = as_channel_list(feed_channel) or []
+        if signal != "white" and (self._file or self._feed_inputs):
+            raise InputError(f"--signal {signal} would not be played, as the feed comes from a file or an input.")
+        shared, own = _outputs(self._file, output_channels, loudspeaker_channels)
+        if self._feed_inputs and not self._file:
+            shared = own = ()
+        inputs = [*mic_channels, *self._feed_inputs]
+        self._wiring = Wiring(device, output_device, inputs, shared, blocksize, device_samplerate, own)
+        loudspeakers = len(self._feed_inputs) or self._wiring.loudspeakers
+        self._channels = Channels(
+            len(mic_channels), whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
         )
+        check_channels(settings, self._channels)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
         self._folder, self._force, self._level_db, self._mics = (Path(output), force, level_db, len(mic_channels))
         builder_for(settings)  # loads its compiled code before the sound card is opened
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
-        self._writer.begin(self._mics)
+        self._writer.begin(self._channels)
         self._stats, self._powers = SignalStats(self._mics), np.zeros(2)
         self._dropouts, self._last_flag_s = 0, -math.inf
         self._route_started = start_after_s is not None
@@ -107,6 +126,11 @@ class LiveRig:
     def estimates(self) -> EstimateRing:
         """Empty until the round trip has been measured, which takes about a second."""
         return self._writer.ring
+
+    @property
+    def loudspeakers(self) -> int:
+        """With more than one, each estimate's `rir` is (mics, loudspeakers, taps)."""
+        return self._channels.loudspeakers
 
     @property
     def status(self) -> Status:
@@ -144,14 +168,16 @@ class LiveRig:
                 if (self._folder / name).exists():
                     check_output(self._folder / name, self._force, inputs)
             rates = card.samplerate, card.samplerate
-            session = Session(self._folder, self._plan, self._mics, rates, self._describe(), self._writer.publish)
+            session = Session(self._folder, self._plan, self._channels, rates, self._describe(), self._writer.publish)
             self._session = stack.enter_context(closing(session))
-            session.warn(self._file.warnings if self._file else [])
+            if self._file:
+                session.warn(self._file.warnings)
+                session.note(self._file.notes)
             self._raw = [
                 stack.enter_context(WavWriter(self._folder / name, card.samplerate, channels))
-                for name, channels in zip(RAW_FILES, (1, self._mics), strict=True)
+                for name, channels in zip(RAW_FILES, self._channels[::-1], strict=True)
             ]
-            self._worker = Worker(session, card.samplerate, self._mics)
+            self._worker = Worker(session, card.samplerate, self._channels)
             card.start(self._source())
             self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
             self._cleanup = stack.pop_all()
@@ -179,16 +205,19 @@ class LiveRig:
             "device_samplerate": self._card.samplerate,
             "blocksize": int(wiring.blocksize),
             "mic_channels": [int(each) for each in wiring.input_channels[: self._mics]],
-            "feed_channel": int(wiring.input_channels[-1]) if self._feed_is_input else None,
+            "feed_channel": one_or_all([int(each) for each in self._feed_inputs]) or None,
             "output_channels": [int(each) for each in wiring.output_channels],
+            "loudspeaker_channels": [int(each) for each in wiring.loudspeaker_channels],
+            "signal": None if self._file or self._feed_inputs else self._signal[0],
             "feed": str(self._file.path) if self._file else None,
             "level_db": float(self._level_db),
         }
 
     def _source(self) -> Source:
         if not self._file:
-            return Noise(self._card.samplerate, self._level_db)
-        queue = BlockQueue(self._file.blocks(self._card.samplerate))
+            source = generator(self._signal[0], self._card.samplerate, self._wiring.loudspeakers, self._signal[1])
+            return FadedIn(source, self._card.samplerate, self._level_db)
+        queue = BlockQueue(self._file.blocks(self._card.samplerate), len(self._file.columns))
         return lambda frames: queue.take(frames).clip(-1, 1)
 
     def _spawn(self, work: Callable[[], None]) -> threading.Thread:
@@ -211,7 +240,9 @@ class LiveRig:
                     return
                 played, heard = self._card.exchange()
                 frames = round(min(left, len(played)))
-                self._keep(heard[:frames, -1] if self._feed_is_input else played[:frames], heard[:frames, : self._mics])
+                self._keep(
+                    (heard[:, self._mics :] if self._feed_inputs else played)[:frames], heard[:frames, : self._mics]
+                )
 
     def _keep(self, feed: Array, mic: Array) -> None:
         if not len(feed):
@@ -228,3 +259,16 @@ class LiveRig:
                 entry = {"time_s": round(time_s, 4), "kind": kind}
                 self._worker.later(partial(self._session.info["dropouts"].append, entry))
             self._last_flag_s = time_s
+
+
+def _outputs(file: FeedFile | None, shared: Sequence[int], own: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:
+    """The channels that all play the same, and those that each play their own."""
+    count = len(file.columns) if file else len(own) or 1
+    if count > 1 and not own:
+        own = range(1, count + 1) if list(shared) == [1] else shared
+    if file and len(own) not in (0, count):
+        raise InputError(
+            f"{file.path} has {count} distinct channel{'s' * (count > 1)}; give --loudspeaker-channel as many, not "
+            f"{len(own)}." + " --output-channel plays it on several." * (count == 1)
+        )
+    return () if own else shared, own

@@ -30,9 +30,9 @@ MAX_DISTANCE_M = 100.0
 
 
 class Measurement(NamedTuple):
-    rir: Array  # (taps, mics)
+    rir: Array  # (taps, channels): each microphone's loudspeakers in turn
     samplerate: int
-    snr_db: Array  # (mics,): the RIR's energy over that of the noise in it
+    snr_db: Array  # (channels,): the RIR's energy over that of the noise in it
     origin: str  # what tap 0 means
     warnings: list[str]
 
@@ -49,7 +49,10 @@ def exponential_sweep(samplerate: int, seconds: float, level_db: float) -> Array
 def measure(
     wiring: Wiring, *, has_loopback: bool, sweep_s: float, rir_s: float, level_db: float, distance_m: float | None
 ) -> Measurement:
-    """Play a sweep and deconvolve it. With `has_loopback`, the last input channel is a cable from the output."""
+    """Play a sweep on each loudspeaker in turn, while the latency stays the same, and deconvolve them.
+
+    With `has_loopback`, the last input channel is a cable from an output that plays the first.
+    """
     for name, value in (("--duration", sweep_s), ("--length", rir_s)):
         if not SECONDS_RANGE[0] <= value <= SECONDS_RANGE[1]:
             raise InputError(f"{name} must be from {SECONDS_RANGE[0]} to {SECONDS_RANGE[1]:g} seconds, not {value}.")
@@ -58,8 +61,9 @@ def measure(
     with closing(Duplex(wiring)) as card:
         rate = card.samplerate
         sweep = np.r_[np.zeros(round(LEAD_IN_S * rate)), exponential_sweep(rate, sweep_s, level_db)]
-        frames = len(sweep) + round((LATENCY_ROOM_S + rir_s + NOISE_S) * rate)
-        card.start(BlockQueue(iter([sweep[:, None]])).take)
+        turn = np.pad(sweep, (0, round((LATENCY_ROOM_S + rir_s + NOISE_S) * rate)))
+        frames = wiring.loudspeakers * len(turn)
+        card.start(BlockQueue((np.outer(turn, own) for own in np.eye(wiring.loudspeakers)), wiring.loudspeakers).take)
         blocks: list[tuple[Array, Array]] = []
         while sum(len(played) for played, _ in blocks) < frames:
             blocks.append(card.exchange())
@@ -74,33 +78,39 @@ def measure(
 def deconvolve(
     played: Array, heard: Array, rate: int, taps: int, has_loopback: bool, distance_m: float | None
 ) -> Measurement:
-    size = next_fast_len(2 * len(played), real=True)  # distortion lands at negative times, out of the way
-    sent = rfft(played.astype(float), size)
+    """`played` is (frames, loudspeakers), each in its own share of the frames."""
+    loudspeakers, mics = played.shape[1], heard.shape[1] - has_loopback
+    turns = played.sum(axis=1, dtype=float).reshape(loudspeakers, -1).T
+    size = next_fast_len(2 * len(turns), real=True)  # distortion lands at negative times, out of the way
+    sent = rfft(turns, size, axis=0)
     power = np.abs(sent) ** 2
     inverse = sent.conj() / (power + INVERSE_FLOOR * np.median(power) + TINY)
-    responses = irfft(rfft(heard, size, axis=0) * inverse[:, None], size, axis=0)
-
+    by_turn = heard.reshape(loudspeakers, len(turns), -1).transpose(1, 2, 0)
+    responses = irfft(rfft(by_turn, size, axis=0) * inverse[:, None], size, axis=0)  # (lags, inputs, loudspeakers)
     room = round(LATENCY_ROOM_S * rate)
     noise_power = np.mean(responses[room + taps : room + taps + round(NOISE_S * rate)] ** 2, axis=0)
     audible = ratio_db(np.max(responses[:room] ** 2, axis=0), noise_power) > HEARD_DB
-    mics = heard.shape[1] - has_loopback
     if has_loopback:
-        if not audible[-1]:
+        if not audible[-1, 0]:
             raise InputError("The sweep did not come back on the loopback channel; check its cable and its number.")
-        first = int(np.abs(responses[:room, -1]).argmax())
+        first = int(np.abs(responses[:room, -1, 0]).argmax())
         origin = f"Tap 0 is the loopback's arrival, {first} samples after the sweep was sent."
     else:
-        first, origin = _origin_from_direct_sound(responses[:, 0], room, rate, distance_m)
+        # A distance is the first loudspeaker's. With none, no direct sound may come before tap 0.
+        judged = responses[:, 0, :1] if distance_m or not audible[0].any() else responses[:, 0, audible[0]]
+        first, origin = min(_origin_from_direct_sound(each, room, rate, distance_m) for each in judged.T)
     rir = responses.take(range(first, first + taps), axis=0, mode="wrap")[:, :mics]
 
     stats = SignalStats(mics)
     stats.add(heard[:, :mics])
     warnings = mic_warnings(stats) + [
-        f"Microphone {index + 1} heard only silence or noise; check the cables, and raise --level or its gain."
-        for index in np.flatnonzero(~audible[:mics] & (stats.peaks > 0))
+        f"Microphone {mic + 1} heard only silence or noise"
+        + f" from loudspeaker {loudspeaker + 1}" * (loudspeakers > 1)
+        + "; check the cables, and raise --level or its gain."
+        for mic, loudspeaker in np.argwhere(~audible[:mics] & (stats.peaks[:, None] > 0))
     ]
     snr_db = ratio_db(np.maximum(np.mean(rir**2, axis=0) - noise_power[:mics], 0), noise_power[:mics])
-    return Measurement(rir, rate, snr_db, origin, warnings)
+    return Measurement(rir.reshape(taps, -1), rate, snr_db.ravel(), origin, warnings)
 
 
 def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m: float | None) -> tuple[int, str]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.runs.session import Session
 
 BACKLOG_S = 5.0  # more than this is skipped; it leaves room to catch up once the delay is found
@@ -16,15 +16,15 @@ PIECE_S = 0.1  # skipped audio is filled in pieces this long
 LOAD_MEMORY_S = 2.0
 BEHIND = (
     "Tracking fell behind and skipped audio; the raw recording is whole and can be replayed. Lower --taps or "
-    "--samplerate, use fewer microphones, or use the adaptive method with a higher --omega."
+    "--samplerate, use fewer channels, or use the adaptive method with a higher --omega."
 )
 
 
 class Worker:
     """`put` and `later` may be called from any thread. Only `run` touches the session."""
 
-    def __init__(self, session: Session, device_rate: int, mics: int) -> None:
-        self._session, self._rate, self._channels = session, device_rate, 1 + mics
+    def __init__(self, session: Session, device_rate: int, channels: Channels) -> None:
+        self._session, self._rate, self._channels = session, device_rate, channels
         self._queue: deque[Array | int] = deque()  # audio as (frames, feed and mics), or a count of skipped frames
         self._actions: deque[Callable[[], None]] = deque()
         self._changed = threading.Condition()
@@ -94,8 +94,8 @@ class Worker:
         self._frames += frames
         while frames and not self._abandoned:
             piece = min(frames, round(PIECE_S * self._rate))
-            self._push(np.zeros((piece, self._channels), np.float32))
+            self._push(np.zeros((piece, sum(self._channels)), np.float32))
             frames -= piece
 
     def _push(self, audio: Array) -> None:
-        self._session.push(audio[:, 0], audio[:, 1:])
+        self._session.push(audio[:, : self._channels.loudspeakers], audio[:, self._channels.loudspeakers :])

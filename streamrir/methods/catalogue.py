@@ -3,13 +3,15 @@
 from collections.abc import Callable
 
 from streamrir.basics.settings import Settings
+from streamrir.basics.signals import Channels
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
 from streamrir.methods.smooth.offline.pieces import Smoother
+from streamrir.methods.smooth.offline.still import StillSmoother
 from streamrir.motion.route import Route
 
-Builder = Callable[[Settings, int, Route | None], Method]  # takes the number of microphones too
+Builder = Callable[[Settings, Channels, Route | None], Method]
 
 
 def builder_for(settings: Settings) -> Builder:
@@ -19,9 +21,7 @@ def builder_for(settings: Settings) -> Builder:
     if settings.method == "paper":
         return PaperTracker
     if settings.lag_s is None:
-        return Smoother
-    from streamrir.methods.smooth.lagged.schedule import (
-        LaggedSmoother,
-    )  # only this needs numba, which is slow to import
+        return StillSmoother if settings.is_still else Smoother
+    from streamrir.methods.smooth.lagged.schedule import LaggedSmoother  # compiled on import, and only when wanted
 
     return LaggedSmoother

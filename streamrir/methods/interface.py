@@ -10,7 +10,7 @@ from streamrir.motion.route import Route
 class Block(NamedTuple):
     """One block of audio, with as much of its past as the method asked for."""
 
-    feed: Array  # (feed_span + feed_ahead,): up to the block's end, and beyond it; zero where it has not come yet
+    feed: Array  # (loudspeakers, feed_span + feed_ahead): to the block's end and beyond; zero where yet to come
     mic: Array  # (mics, mic_span), likewise
     start: int  # the block's first mic sample
     heard: int  # how many of its samples count; the rest is padding
@@ -20,15 +20,22 @@ class Step(NamedTuple):
     """What a method makes of one block."""
 
     sample: int  # the mic sample that `rirs` belongs to
-    rirs: Array  # (mics, taps)
-    delay_rates: Array  # (mics, taps), samples of delay gained a sample
-    error_energy: Array  # (mics,), the expected |rirs − truth|²
+    rirs: Array  # (mics, loudspeakers, taps)
+    delay_rates: Array  # likewise: samples of delay gained a sample
+    error_energy: Array  # (mics,), the expected |rirs − truth|² of all loudspeakers
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
     echo: Array | None = None  # for a canceller: the best estimate of it, as (mics, block + feed_ahead)
 
 
+class Repeats(NamedTuple):
+    """What a feed that repeats means for a method."""
+
+    length: int  # of each loudspeaker's response; what comes later cannot be told from its start
+    speed_m_s: float | None  # at which the sound last changed from one period to the next
+
+
 class Method(ABC):
-    """Built from `(settings, mics, route)`. Every block gets one step, in order, at once or later."""
+    """Built from `(settings, channels, route)`. Every block gets one step, in order, at once or later."""
 
     feed_span: int
     feed_ahead = 0
@@ -56,12 +63,15 @@ class Method(ABC):
 
     @property
     def response(self) -> Array | None:
-        """The whole (mics, taps) response as of the newest block, if the method can `resume` from one."""
+        """The whole (mics, loudspeakers, taps) response as of the newest block, if the method can `resume`."""
         return None
 
     def resume(self, response: Array) -> list[Step]:
         """Drop the estimate for this one, which is known to predict better. Returns any steps that this makes final."""
         return []
+
+    def expect_repeats(self, repeats: Repeats | None) -> None:  # noqa: B027
+        """Take what is known of the feed's period just now; None if it has none."""
 
     def adopt(self, route: Route) -> bool:
         """Follow this route from now on and keep what was learned, or return False if that cannot be done."""

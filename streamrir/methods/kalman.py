@@ -130,10 +130,10 @@ class Covariance:
         self._owed_shifts[:] = 0
         return transition
 
-    def slide(self, taps: int, new_variance: float) -> None:
+    def slide(self, taps: int, new_variance: float, loudspeakers: int = 1) -> None:
         """Keep the variances only, as correlations cannot cross from tile to tile."""
-        variances = self._diagonal.ravel()
-        moved = slide(variances, taps) + new_variance * (1 - slide(np.ones(len(variances)), taps))
+        variances = self._diagonal.reshape(loudspeakers, -1)
+        moved = slide(variances, taps) + new_variance * (1 - slide(np.ones(variances.shape[1]), taps))
         self.reset(0)
         self._diagonal[:] = moved.reshape(len(self.tiles), -1)
 

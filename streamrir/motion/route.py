@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import resample_rir
-from streamrir.basics.signals import Array, as_channels, as_samplerate
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
 from streamrir.basics.taps import fitted
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
@@ -23,7 +23,7 @@ LEAD_IN_S = 0.016  # more silence than this before the direct sound is system la
 
 @dataclass(frozen=True, eq=False)
 class Leg:
-    """The straight stretch between two waypoints, for one microphone."""
+    """The straight stretch between two waypoints, for one microphone and loudspeaker."""
 
     transition: Transition  # one step is one sample
     start_rir: Array  # the taps that DTW compared, from `first_tap` on
@@ -50,7 +50,7 @@ class Route:
     afterwards. A route of one waypoint gives the initial RIR and nothing else.
     """
 
-    rirs: Array  # (waypoints, channels, taps); one channel serves any number of microphones
+    rirs: Array  # (waypoints, channels, taps): each microphone's loudspeakers in turn; one microphone's serve all
     times_s: Array  # on the mic signal's clock
     samplerate: int
     positions_m: Array | None  # (waypoints, 3)
@@ -65,7 +65,10 @@ class Route:
         *,
         positions_m: ArrayLike | None = None,
     ) -> "Route":
-        """Run DTW between each RIR, (taps,) or (taps, mics), and the next. They need a common time origin."""
+        """Run DTW between each RIR and the next. They need a common time origin.
+
+        Each is (taps,), (taps, mics) or (taps, mics, loudspeakers).
+        """
         samplerate = as_samplerate(samplerate)
         stacked, times = _stack(rirs), _times(times_s, len(rirs))
         legs = tuple(
@@ -100,11 +103,17 @@ class Route:
         return cls(stacked, times, samplerate, None, tuple(legs))
 
 
-def check_route(route: Route | None, mics: int | None = None) -> None:
+def check_route(route: Route | None, channels: Channels | None = None) -> None:
     if route is not None and not isinstance(route, Route):
         raise InputError(f"route must be a Route, from Route.from_rirs or read_route, not {route!r}.")
-    if route and mics and route.rirs.shape[1] not in (1, mics):
-        raise InputError(f"The route's RIRs have {route.rirs.shape[1]} channels, but there are {mics} microphones.")
+    if route and channels and route.rirs.shape[1] not in (channels.loudspeakers, channels.mics * channels.loudspeakers):
+        mics, loudspeakers = channels
+        raise InputError(
+            f"The route's RIRs have {route.rirs.shape[1]} channels, but there are {mics} microphones"
+            + f" and {loudspeakers} loudspeakers; give a channel for each loudspeaker, microphone by microphone"
+            * (loudspeakers > 1)
+            + "."
+        )
 
 
 def at_samplerate(route: Route, samplerate: int) -> Route:
@@ -114,9 +123,10 @@ def at_samplerate(route: Route, samplerate: int) -> Route:
     return Route.from_rirs(rirs, route.times_s, samplerate, positions_m=route.positions_m)
 
 
-def waypoint_rirs(route: Route, index: int, mics: int, taps: int) -> Array:
-    """(mics, taps) at one waypoint, cut or padded with zeros."""
-    return fitted(np.broadcast_to(route.rirs[index], (mics, route.rirs.shape[2])), taps)
+def waypoint_rirs(route: Route, index: int, channels: Channels, taps: int) -> Array:
+    """(mics, loudspeakers, taps) at one waypoint, cut or padded with zeros."""
+    rirs = route.rirs[index].reshape(-1, channels.loudspeakers, route.rirs.shape[2])
+    return fitted(np.broadcast_to(rirs, (*channels, rirs.shape[2])), taps)
 
 
 def _dtw_leg(start: Array, end: Array, steps: float, samplerate: int) -> Leg:
@@ -130,7 +140,10 @@ def _dtw_leg(start: Array, end: Array, steps: float, samplerate: int) -> Leg:
 
 
 def _stack(rirs: Sequence[ArrayLike] | Array) -> Array:
-    checked = [as_channels(f"RIR {index + 1}", rir, np.float64) for index, rir in enumerate(rirs)]
+    checked = [
+        as_channels(f"RIR {index + 1}", _flat(rir), np.float64, MAX_MICS * MAX_LOUDSPEAKERS)
+        for index, rir in enumerate(rirs)
+    ]
     if not checked:
         raise InputError("A route needs at least one RIR.")
     for index, rir in enumerate(checked):
@@ -140,6 +153,10 @@ def _stack(rirs: Sequence[ArrayLike] | Array) -> Array:
             raise InputError(f"RIR {index + 1} has {rir.shape[1]} channels, but RIR 1 has {checked[0].shape[1]}.")
     taps = max(len(rir) for rir in checked)
     return np.stack([np.pad(rir, ((0, taps - len(rir)), (0, 0))).T for rir in checked])
+
+
+def _flat(rir: ArrayLike) -> ArrayLike:
+    return rir.reshape(len(rir), -1) if isinstance(rir, np.ndarray) and rir.ndim == 3 else rir
 
 
 def _times(times_s: ArrayLike, waypoints: int) -> Array:

@@ -19,32 +19,41 @@ TRACK_GAP = 4  # columns that a reflection may be missing from
 SHORTEST_TRACK_SHARE = 0.08  # of the picture's width
 
 
-def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False) -> None:
-    snapshots, mics, taps = run.rirs.shape
+def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, loudspeaker: int | None = None) -> None:
+    snapshots, mics, *_, taps = run.rirs.shape
     if snapshots < 2:
         raise InputError(f"{run.folder} holds too few snapshots to draw.")
     if not 1 <= mic <= mics:
         raise InputError(f"{run.folder} has no microphone {mic}; it has {mics}, counted from 1.")
+    if loudspeaker is not None and not 1 <= loudspeaker <= run.loudspeakers:
+        raise InputError(f"{run.folder} has no loudspeaker {loudspeaker}; it has {run.loudspeakers}, counted from 1.")
+    numbers = [loudspeaker] if loudspeaker else list(range(1, run.loudspeakers + 1))
     axis, label = run.times_s, "Time (s)"
     if run.has_positions and not by_time and np.ptp(distances := run.distance_at(run.times_s)) > 0:
         axis, label = distances, "Distance along the path (m)"
     places = np.linspace(axis[0], axis[-1], min(snapshots, MOST_COLUMNS))
     moving = np.flatnonzero(np.diff(axis, prepend=axis[0]) + np.diff(axis, append=axis[-1]))
     shown = np.interp(places, axis[moving], moving).round().astype(int)
-    rirs = np.array(run.rirs[shown, mic - 1])
-    levels = levels_db(rirs)
+    rirs = [run.rirs[shown, mic - 1].reshape(len(shown), -1, taps)[:, number - 1] for number in numbers]
+    levels = [levels_db(each) for each in rirs]
+    top_db = max(float(np.percentile(each.max(axis=1), 95)) for each in levels)
 
     with matplotlib.rc_context(STYLE):
-        figure = new_figure(10, 6.4, window=path is None)
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[3.2, 1])
+        heights = [3.2 if len(numbers) == 1 else 1.9] * len(numbers)
+        figure = new_figure(10, 2.2 + 1.3 * sum(heights), window=path is None)
+        *pictures, bottom = figure.subplots(len(numbers) + 1, sharex=True, height_ratios=[*heights, 1])
         extent = axis[0], axis[-1], -500 / run.samplerate, 1000 * (taps - 0.5) / run.samplerate
-        image = draw_history(top, levels, extent, float(np.percentile(levels.max(axis=1), 95)))
-        figure.colorbar(image, ax=top, label="Envelope (dB re peak)", pad=0.015)
-        for track in _tracks(rirs, run.times_s[shown], run.samplerate):
-            top.plot(places[track[:, 0].astype(int)], 1000 * track[:, 1], color=CYAN, linewidth=0.7)
-        top.plot([], [], color=CYAN, linewidth=1, label="Reflection tracks")
-        top.legend(loc="upper right", facecolor="black", labelcolor="white", edgecolor="none")
-        top.set_title(f"{run.folder.resolve().name}: microphone {mic}, {run.info['settings']['method']} method")
+        for axes, number, own_rirs, own_levels in zip(pictures, numbers, rirs, levels, strict=True):
+            image = draw_history(axes, own_levels, extent, top_db)
+            for track in _tracks(own_rirs, run.times_s[shown], run.samplerate):
+                axes.plot(places[track[:, 0].astype(int)], 1000 * track[:, 1], color=CYAN, linewidth=0.7)
+            source = f"loudspeaker {number}, " * (run.loudspeakers > 1)
+            axes.set_title(
+                f"{run.folder.resolve().name}: {source}microphone {mic}, {run.info['settings']['method']} method"
+            )
+        figure.colorbar(image, ax=pictures, label="Envelope (dB re peak)", pad=0.015, aspect=20 * len(numbers) ** 0.5)
+        pictures[0].plot([], [], color=CYAN, linewidth=1, label="Reflection tracks")
+        pictures[0].legend(loc="upper right", facecolor="black", labelcolor="white", edgecolor="none")
 
         bottom.plot(
             places, run.echo_reduction_db[shown, mic - 1], color=BLUE, label="Echo reduction (higher is better)"

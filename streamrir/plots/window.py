@@ -1,4 +1,4 @@
-"""The live window, as a program of its own: `python -m streamrir.plots.window SAMPLERATE TAPS`.
+"""The live window, as a program of its own: `python -m streamrir.plots.window SAMPLERATE TAPS LOUDSPEAKERS`.
 
 It reads float32 RIRs from standard input and ends with it. Drawing holds Python's interpreter lock for
 tens of milliseconds, which in the recording process would starve the audio callback.
@@ -15,20 +15,20 @@ from matplotlib import pyplot
 from streamrir.basics.errors import InputError
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array
-from streamrir.plots.common import BLUE, RANGE_DB, STYLE, draw_history, levels_db, new_figure
+from streamrir.plots.common import RANGE_DB, STYLE, draw_history, levels_db, new_figure
 
 HISTORY_S = 5.0
 REDRAW_S = 0.1
 HEADROOM = 1.3  # the amplitude axis changes only when the peak leaves it, or shrinks to a third of it
 
 
-def show(samplerate: int, taps: int) -> None:
+def show(samplerate: int, taps: int, loudspeakers: int) -> None:
     columns = round(HISTORY_S * samplerate / block_frames(samplerate))
     incoming: deque[Array] = deque(maxlen=columns)
 
     def read() -> None:
-        while len(data := sys.stdin.buffer.read(4 * taps)) == 4 * taps:
-            incoming.append(np.frombuffer(data, np.float32))
+        while len(data := sys.stdin.buffer.read(size := 4 * loudspeakers * taps)) == size:
+            incoming.append(np.frombuffer(data, np.float32).reshape(loudspeakers, taps))
 
     reader = threading.Thread(target=read, daemon=True)
     figure = new_figure(9, 6, window=True)
@@ -36,7 +36,9 @@ def show(samplerate: int, taps: int) -> None:
     figure.suptitle("streamrir live")
     now, past = figure.subplots(2, height_ratios=[1, 2])
     length_ms = 1000 * taps / samplerate
-    (line,) = now.plot(np.arange(taps) * 1000 / samplerate, np.zeros(taps), color=BLUE, linewidth=0.9)
+    lines = now.plot(np.arange(taps) * 1000 / samplerate, np.zeros((taps, loudspeakers)), linewidth=0.9)
+    if loudspeakers > 1:
+        now.legend(lines, map(str, range(1, loudspeakers + 1)), title="Loudspeaker", ncols=4, loc="upper right")
     now.set(xlabel="Arrival time after tap 0 (ms)", ylabel="Amplitude", xlim=(0, length_ms))
     history = np.full((columns, taps), -10 * RANGE_DB)
     image = draw_history(past, history, (-HISTORY_S, 0, 0, length_ms), 0)
@@ -46,9 +48,12 @@ def show(samplerate: int, taps: int) -> None:
 
     while reader.is_alive() and pyplot.get_fignums():
         if rirs := [incoming.popleft() for _ in range(len(incoming))]:
-            history = np.concatenate([history, levels_db(np.array(rirs))])[-columns:]
+            history = np.concatenate([history, np.max([levels_db(each) for each in np.stack(rirs, axis=1)], axis=0)])[
+                -columns:
+            ]
             image.set_data(history.T - history[-1].max())
-            line.set_ydata(rirs[-1])
+            for line, rir in zip(lines, rirs[-1], strict=True):
+                line.set_ydata(rir)
             peak = float(np.abs(rirs[-1]).max()) + TINY
             if not now.get_ylim()[1] / 3 < peak < now.get_ylim()[1]:
                 now.set_ylim(-HEADROOM * peak, HEADROOM * peak)
@@ -59,6 +64,6 @@ def show(samplerate: int, taps: int) -> None:
 if __name__ == "__main__":
     try:
         with matplotlib.rc_context(STYLE):
-            show(int(sys.argv[1]), int(sys.argv[2]))
+            show(*map(int, sys.argv[1:]))
     except InputError:
         sys.exit("warning: --plot needs a display and Tk or Qt; the run goes on without it.")

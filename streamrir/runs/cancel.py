@@ -45,7 +45,7 @@ def cancel_pair(
     progress: Progress | None = None,
 ) -> Cancelled:
     """Write the mic less its echo, at the mic's rate and lined up with it."""
-    rate, mics = pair.mic.samplerate, len(pair.mic.columns)
+    rate, mics = pair.mic.samplerate, pair.channels.mics
     if not SAMPLERATE_RANGE_HZ[0] <= rate <= SAMPLERATE_RANGE_HZ[1]:
         raise InputError(f"{pair.mic.path} is {rate} Hz, and the canceller works at 8 to 48 kHz; resample it first.")
     check_output(output, force, [pair.feed.path, pair.mic.path])
@@ -56,7 +56,7 @@ def cancel_pair(
     lead = round(JUMP_ROOM_S * rate) + min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate)
     lag = max(0, lead - scouted.delay)
     plan = replace(plan, start_after_s=lag / rate, delay=scouted.delay + lag)
-    pipeline = Pipeline(plan, mics, pair.rates, EchoMixer)
+    pipeline = Pipeline(plan, pair.channels, pair.rates, EchoMixer)
     cleaner = Cleaner(pipeline, block, mics, echo_exists=scouted.found)
 
     energies = np.zeros(2)

@@ -23,7 +23,7 @@ MAX_WAV_FILES = 10_000
 
 class _Selection(NamedTuple):
     times_s: Array
-    rirs: Array  # (times, mics, taps)
+    rirs: Array  # (times, mics, taps) or (times, mics, loudspeakers, taps)
     delays_samples: Array
     positions_m: Array | None
 
@@ -92,16 +92,18 @@ def _write_sofa(run: Run, path: Path, selection: _Selection) -> None:
         import sofar
     except ImportError:
         raise InputError("SOFA export needs the sofar package; install it with: pip install sofar") from None
-    mics = selection.rirs.shape[1]
-    sofa = sofar.Sofa("GeneralFIR")
+    mics, several = selection.rirs.shape[1], run.loudspeakers > 1
+    sofa = sofar.Sofa("GeneralFIR-E" if several else "GeneralFIR")
     sofa.GLOBAL_Title = "Room impulse responses along a microphone's path"
     sofa.GLOBAL_ApplicationName, sofa.GLOBAL_ApplicationVersion = "streamrir", __version__
     sofa.GLOBAL_RoomType = "reverberant"
     sofa.add_attribute("GLOBAL_RoomDescription", "Not recorded")
     unknown = "source and receiver" if selection.positions_m is not None else "listener, source and receiver"
     sofa.GLOBAL_Comment = f"The {unknown} positions are not known, and are given as zero."
-    sofa.Data_IR, sofa.Data_SamplingRate = selection.rirs.astype(float), run.samplerate
-    sofa.Data_Delay = np.repeat(selection.delays_samples[:, None], mics, axis=1).astype(float)
+    sofa.Data_IR = (selection.rirs.mT if several else selection.rirs).astype(float)  # the emitters come last
+    sofa.Data_SamplingRate = run.samplerate
+    sofa.Data_Delay = np.multiply.outer(selection.delays_samples, np.ones(selection.rirs.shape[1:-1]))
+    sofa.EmitterPosition = np.zeros((run.loudspeakers, 3))
     sofa.ReceiverPosition = np.zeros((mics, 3))
     sofa.SourcePosition, sofa.SourcePosition_Type, sofa.SourcePosition_Units = [0, 0, 0], "cartesian", "metre"
     if selection.positions_m is not None:
@@ -121,7 +123,7 @@ def _write_wavs(run: Run, path: Path, selection: _Selection, force: bool) -> lis
     for each in paths + tables:
         check_output(each, force, run.folder.iterdir())
     for each, rir in zip(paths, selection.rirs, strict=True):
-        write_wav(each, rir.T, run.samplerate)
+        write_wav(each, rir.reshape(-1, rir.shape[-1]).T, run.samplerate)
     for table in tables:
         positions = np.zeros((count, 0)) if selection.positions_m is None else selection.positions_m.round(6)
         with table.open("w", newline="", encoding="utf-8") as file:

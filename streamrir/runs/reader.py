@@ -24,7 +24,7 @@ class Run:
 
     folder: Path
     info: dict[str, Any]  # run.json
-    rirs: Array  # (snapshots, mics, taps)
+    rirs: Array  # (snapshots, mics, taps), or (snapshots, mics, loudspeakers, taps) if there are several
     samples: Array  # the mic sample of each snapshot
     delays_samples: Array  # how far the mic is behind the feed at tap 0 of each
     echo_reduction_db: Array  # (snapshots, mics)
@@ -33,6 +33,10 @@ class Run:
     @property
     def samplerate(self) -> int:
         return int(self.info["samplerate"])
+
+    @property
+    def loudspeakers(self) -> int:
+        return self.rirs.shape[2] if self.rirs.ndim == 4 else 1
 
     @property
     def times_s(self) -> Array:
@@ -71,7 +75,7 @@ class Run:
     def rir_at(
         self, time_s: float | None = None, *, distance_m: float | None = None, position_m: ArrayLike | None = None
     ) -> Array:
-        """The (mics, taps) RIR at a time, a distance along the path, or a position on it."""
+        """The RIRs, shaped like a snapshot, at a time, a distance along the path, or a position on it."""
         if sum(each is not None for each in (time_s, distance_m, position_m)) != 1:
             raise InputError("Give one of time_s, distance_m and position_m.")
         if time_s is None:

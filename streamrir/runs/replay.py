@@ -6,12 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from streamrir.alignment.aligner import Timing
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, check_channels
+from streamrir.basics.signals import as_channel_list
 from streamrir.files.pair import Pair, Progress
 from streamrir.motion.route import Route
 from streamrir.runs.reader import Run, open_run
 from streamrir.runs.scout import scout
-from streamrir.runs.session import Session
+from streamrir.runs.session import Session, one_or_all
 from streamrir.runs.writer import check_run_folder
 from streamrir.streaming.plan import Plan
 
@@ -27,7 +28,7 @@ def replay(
     omega: int = 1,
     samplerate: int = DEFAULT_SAMPLERATE,
     delay: int | None = None,
-    feed_channel: int | None = None,
+    feed_channel: int | Sequence[int] | None = None,
     mic_channels: Sequence[int] | None = None,
     start_after_s: float = 0.0,
     speed_m_s: float | None = None,
@@ -46,20 +47,25 @@ def replay(
         samplerate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
     )
     plan = Plan.for_run(settings, route, start_after_s, delay)
-    return replay_pair(Pair(feed, mic, feed_channel, mic_channels), Path(output), plan, force, progress)
+    return replay_pair(
+        Pair(feed, mic, as_channel_list(feed_channel), mic_channels), Path(output), plan, force, progress
+    )
 
 
 def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Progress | None) -> Run:
     check_run_folder(folder, force, [pair.feed.path, pair.mic.path])
+    check_channels(plan.settings, pair.channels)
     source = {
         "feed": str(pair.feed.path),
         "mic": str(pair.mic.path),
-        "feed_channel": pair.feed.columns[0] + 1,
+        "feed_channel": one_or_all([column + 1 for column in pair.feed.columns]),
         "mic_channels": [column + 1 for column in pair.mic.columns],
     }
-    if plan.timing is Timing.FOLLOWED and (found := scout(pair, plan)).origin:
-        plan = replace(plan, delay=found.origin)
-    with closing(Session(folder, plan, len(pair.mic.columns), pair.rates, source)) as session:
+    if plan.timing is Timing.FOLLOWED:
+        found = scout(pair, plan)
+        # A long sweep is half over before its delay shows. Other runs find it as they would have live.
+        plan = replace(plan, delay=found.delay if plan.settings.is_still else found.origin)
+    with closing(Session(folder, plan, pair.channels, pair.rates, source)) as session:
         session.warn(pair.warnings)
         session.note(pair.notes(plan.settings.samplerate))
         for blocks in pair.blocks():

@@ -35,9 +35,9 @@ def scout(pair: Pair, plan: Plan) -> Scouted:
 
 
 def _search(pair: Pair, plan: Plan, origin: int) -> Scouted:
-    rate, mics = plan.settings.samplerate, len(pair.mic.columns)
-    aligner = Aligner(rate, plan.settings.taps, mics, delay=origin, timing=plan.timing)
-    intake, check, sounded_s = Intake(*pair.rates, rate, mics), PairCheck(), 0.0
+    rate = plan.settings.samplerate
+    aligner = Aligner(rate, plan.settings.taps, pair.channels, delay=origin, timing=plan.timing)
+    intake, check, sounded_s = Intake(*pair.rates, rate, pair.channels), PairCheck(), 0.0
     for blocks in pair.blocks():
         feed, mic = intake.push(*blocks)
         check.add(feed, mic)

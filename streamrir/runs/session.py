@@ -10,7 +10,7 @@ import numpy as np
 from streamrir import __version__
 from streamrir.alignment.aligner import Timing
 from streamrir.basics.settings import METHODS
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.runs.writer import RunWriter
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.pipeline import Outcome, Pipeline
@@ -20,7 +20,14 @@ JUMPED = (
     "The delay jumped, as after a dropout, and was found again. Do not rely on the estimates just before each jump; "
     "delay_changes in run.json has their times."
 )
-FIGURE_DECIMALS = {"held_out_db": 2, "top_speed_m_s": 3}
+FIGURE_DECIMALS = {
+    "held_out_db": 2,
+    "top_speed_m_s": 3,
+    "period_s": 6,
+    "period_speed_m_s": 3,
+    "holds_to_hz": 0,
+    "holds_to_s": 6,
+}
 
 
 class Session:
@@ -30,14 +37,14 @@ class Session:
         self,
         folder: Path,
         plan: Plan,
-        mics: int,
+        channels: Channels,
         rates: tuple[int, int],
         source: dict[str, Any],
         publish: Callable[[Estimate], None] = lambda estimate: None,
     ) -> None:
         self._plan, self._publish = plan, publish
-        self._pipeline = Pipeline(plan, mics, rates)
-        self._writer = RunWriter(folder, _describe(plan, mics, source), mics, plan.settings.taps)
+        self._pipeline = Pipeline(plan, channels, rates)
+        self._writer = RunWriter(folder, _describe(plan, channels, source), channels, plan.settings.taps)
         self.info = self._writer.info
         if plan.start_after_s is not None:
             self.start_route(plan.start_after_s)
@@ -67,10 +74,10 @@ class Session:
     def finish(self) -> None:
         """Use the last of the audio, and mark the run complete."""
         self._keep(self._pipeline.finish())
-        for name, value in self._pipeline.method.figures.items():
+        for name, value in (self._pipeline.method.figures | self._pipeline.feed_check.figures).items():
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
         self.warn(self._pipeline.diagnosis())
-        self.note(self._pipeline.method.notes)
+        self.note(self._pipeline.feed_check.notes + self._pipeline.method.notes)
         self.info["complete"] = True
 
     def close(self) -> None:
@@ -97,7 +104,12 @@ class Session:
                 self.warn([JUMPED])
 
 
-def _describe(plan: Plan, mics: int, source: dict[str, Any]) -> dict[str, Any]:
+def one_or_all(channels: list[int]) -> int | list[int]:
+    """How run.json gives the feed's channels."""
+    return channels[0] if len(channels) == 1 else channels
+
+
+def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[str, Any]:
     unused = {"tail_s"} | {"speed_m_s", "lag_s"}.difference(METHODS[plan.settings.method])
     settings = {name: value for name, value in asdict(plan.settings).items() if name not in unused}
     settings.update(delay="auto" if plan.timing is Timing.FOLLOWED else plan.delay, start_after_s=plan.start_after_s)
@@ -105,7 +117,8 @@ def _describe(plan: Plan, mics: int, source: dict[str, Any]) -> dict[str, Any]:
         "streamrir_version": __version__,
         "complete": False,
         "samplerate": plan.settings.samplerate,
-        "mics": mics,
+        "mics": channels.mics,
+        "loudspeakers": channels.loudspeakers,
         "delay_samples": plan.delay,
         "settings": settings,
         "source": source,

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.files.output import GrowingFile, NpyWriter, WavWriter, check_output
 from streamrir.streaming.estimates import Estimate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; a run that the first release can read is still marked 1
 RESULT_FILES = ("run.json", "rirs.npy", "snapshots.csv", "residual.wav")
 RAW_FILES = ("feed.wav", "mic.wav")
 HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
@@ -44,13 +44,14 @@ def _was_live(folder: Path) -> bool:
 class RunWriter:
     """Call `check_run_folder` first. `info` is what run.json will hold at the next flush."""
 
-    def __init__(self, folder: Path, info: dict[str, Any], mics: int, taps: int) -> None:
+    def __init__(self, folder: Path, info: dict[str, Any], channels: Channels, taps: int) -> None:
+        mics = channels.mics
         folder.mkdir(parents=True, exist_ok=True)
         for name in RAW_FILES * _was_live(folder):
             (folder / name).unlink(missing_ok=True)
-        self.info = {"format_version": FORMAT_VERSION, **info}
+        self.info = {"format_version": 1 if channels.loudspeakers == 1 else FORMAT_VERSION, **info}
         self._folder, self._saved_info = folder, ""
-        self._rirs = NpyWriter(folder / "rirs.npy", (mics, taps))
+        self._rirs = NpyWriter(folder / "rirs.npy", channels.rir_shape(taps))
         self._residual = WavWriter(folder / "residual.wav", info["samplerate"], mics)
         self._table = GrowingFile(folder / "snapshots.csv")
         health = [health_column(name, mic) for mic in range(mics) for name in HEALTH_COLUMNS]

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from streamrir.alignment.aligner import Timing
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, EARLY_S, TAIL_S, Settings
-from streamrir.basics.signals import Array, whole_number
+from streamrir.basics.signals import Array, Channels, whole_number
 from streamrir.methods.echo.mixer import EchoMixer
 from streamrir.motion.route import Route
 from streamrir.streaming.cleaner import Cleaner
@@ -52,20 +52,20 @@ class EchoCanceller(BlockProcessor):
 
     @property
     def echo_path(self) -> Array:
-        """A copy of the current impulse response, (mics, taps), early part and tail together."""
+        """A copy of the current response, tail included: (mics, taps), or (mics, loudspeakers, taps) for several."""
         mixer = cast(EchoMixer, self._pipeline.method)
-        return mixer.response[:, : mixer.path_taps]
+        return mixer.response[..., : mixer.path_taps].reshape(self._channels.rir_shape(-1))
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length; return the mic less its echo, shaped like `mic`, `latency` samples late.
 
-        The feed is what went to the loudspeaker. Both are copied. A block that cannot be used raises
-        ValueError and leaves the canceller as it was.
+        The feed is what went to the loudspeakers, a channel for each. Both are copied. A block that cannot be
+        used raises ValueError and leaves the canceller as it was.
         """
         return self._process(feed, mic)
 
-    def _begin(self, mics: int) -> None:
-        self._cleaner = Cleaner(self._pipeline, self._plan.settings.block, mics)
+    def _begin(self, channels: Channels) -> None:
+        self._cleaner = Cleaner(self._pipeline, self._plan.settings.block, channels.mics)
 
     def _output(self, outcome: Outcome) -> Array:
         return self._cleaner.output(outcome)

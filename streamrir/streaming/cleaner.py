@@ -40,11 +40,11 @@ class Cleaner:
         return self._guard.subtract(mic, echo, heard).T[:heard]
 
     def _sound_of(self, kept: Kept, outcome: Outcome) -> Array:
-        size = next_fast_len(kept.response.shape[1] + 2 * self._block, real=True)
+        size = next_fast_len(kept.response.shape[2] + 2 * self._block, real=True)
         feed = self._pipeline.aligner.feed_for(
             outcome.block._replace(delay=kept.delay), size - self._block, self._block
         )
-        return irfft(rfft(feed) * kept.spectra(size), size)[:, -2 * self._block :]
+        return irfft((rfft(feed) * kept.spectra(size)).sum(axis=1), size)[:, -2 * self._block :]
 
     def _or_kept(self, mic: Array, echo: Array, kept: Array) -> Array:
         """When a mute ends, this cancels from the first moment, before the method has its room back."""

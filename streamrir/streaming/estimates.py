@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.motion.arrivals import Arrival, find_arrivals
 
 RING_CAPACITY = 256  # about 4 s of estimates
@@ -17,8 +17,8 @@ class Estimate:
     sample: int  # the mic sample, counted from 0, whose RIR this is
     samplerate: int
     delay_samples: int  # how far the mic is behind the feed at tap 0
-    rir: Array  # (mics, taps)
-    delay_rate: Array  # (mics, taps): seconds of delay that each tap gains a second
+    rir: Array  # (mics, taps), or (mics, loudspeakers, taps) if there are several
+    delay_rate: Array  # likewise: seconds of delay that each tap gains a second
     echo_reduction_db: Array  # (mics,): mic power over residual power, lately; higher is better
     uncertainty_db: Array  # (mics,): the filter's own idea of its misalignment; 0 means it knows nothing
 
@@ -26,9 +26,10 @@ class Estimate:
     def time_s(self) -> float:
         return self.sample / self.samplerate
 
-    def arrivals(self, mic: int = 0, *, floor_db: float = -20.0, most: int = 12) -> list[Arrival]:
+    def arrivals(self, mic: int = 0, *, floor_db: float = -20.0, most: int = 12, loudspeaker: int = 0) -> list[Arrival]:
         """The direct sound and the strong reflections, earliest first, down to `floor_db` below the loudest."""
-        return find_arrivals(self.rir[mic], self.delay_rate[mic], self.samplerate, floor_db, most)
+        rir, rates = (np.atleast_2d(each[mic])[loudspeaker] for each in (self.rir, self.delay_rate))
+        return find_arrivals(rir, rates, self.samplerate, floor_db, most)
 
 
 class EstimateRing:
@@ -41,7 +42,7 @@ class EstimateRing:
     def __init__(self, samplerate: int, taps: int, capacity: int = RING_CAPACITY) -> None:
         self._samplerate, self._taps = samplerate, taps
         self._stamps = [-1] * capacity
-        self._slots = self._allocate(1)
+        self._slots = self._allocate(Channels(1))
         self._written = 0
         self._first = 0  # anything older belongs to an earlier recording
 
@@ -56,8 +57,9 @@ class EstimateRing:
         """A cursor that gives every estimate published from now on. Use one for each reading thread."""
         return EstimateReader(self)
 
-    def _allocate(self, mics: int) -> Array:
-        fields = [("sample", "i8"), ("delay", "i8"), ("arrays", "f4", (2, mics, self._taps)), ("db", "f4", (2, mics))]
+    def _allocate(self, channels: Channels) -> Array:
+        self._channels, arrays = channels, (2, *channels.rir_shape(self._taps))
+        fields = [("sample", "i8"), ("delay", "i8"), ("arrays", "f4", arrays), ("db", "f4", (2, channels.mics))]
         return np.zeros(len(self._stamps), fields)
 
     def _copy(self, number: int) -> Estimate | None:
@@ -96,13 +98,13 @@ class EstimateWriter:
     def __init__(self, ring: EstimateRing) -> None:
         self.ring = ring
 
-    def begin(self, mics: int) -> None:
-        """Start a recording: `latest` is None again, and the slots fit this many microphones."""
+    def begin(self, channels: Channels) -> None:
+        """Start a recording: `latest` is None again, and the slots fit these channels."""
         ring = self.ring
         ring._first = ring._written
-        if ring._slots["db"].shape[2] != mics:
+        if ring._channels != channels:
             ring._stamps[:] = [-1] * len(ring._stamps)
-            ring._slots = ring._allocate(mics)
+            ring._slots = ring._allocate(channels)
 
     def publish(self, estimate: Estimate) -> None:
         ring = self.ring

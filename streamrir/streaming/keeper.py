@@ -32,7 +32,7 @@ SMALL_SHIFT_S = 0.0015  # may as well be motion, so the response moves along its
 
 
 class Kept:
-    """A (mics, taps) response, and the delay of its tap 0."""
+    """A (mics, loudspeakers, taps) response, and the delay of its tap 0."""
 
     def __init__(self, response: Array, delay: int) -> None:
         self.response, self.delay = response, delay
@@ -78,7 +78,7 @@ class Keeper:
         if not self.kept or share < TROUBLE_SHARE or not mic.any():
             return None
 
-        taps = self.kept.response.shape[1]
+        taps = self.kept.response.shape[2]
         feed = self._aligner.feed_for(block, span + taps + self._reach, self._reach)
         match = window.match(self.kept.response, feed, self._reach)
         if match.error_share > min(WORST_MATCH, share / MATCH_MARGIN):
@@ -96,10 +96,10 @@ class Keeper:
         if self._aligner.follows and abs(lag - delay) > SMALL_SHIFT_S * self._samplerate:
             jumped = abs(lag - kept.delay) > SMALL_SHIFT_S * self._samplerate
             delay = self._aligner.move_to(round(lag), "jump" if jumped else "drift")
-        taps = kept.response.shape[1]
+        taps = kept.response.shape[2]
         size = next_fast_len(taps + self._reach, real=True)
         turn = np.exp(-2j * np.pi * rfftfreq(size) * (lag - delay))
-        response = irfft(gains[:, None] * turn * rfft(kept.response, size), size)[:, :taps].astype(np.float32)
+        response = irfft(gains[:, None, None] * turn * rfft(kept.response, size), size)[..., :taps].astype(np.float32)
         self._keep(Kept(response, delay))
         self._last_lag = np.inf
         self._past = History(WINDOW_BLOCKS * self._block, 2, len(response))  # its errors were the dropped estimate's

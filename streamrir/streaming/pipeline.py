@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner, Timing
-from streamrir.alignment.diagnosis import PairCheck
+from streamrir.alignment.diagnosis import PairCheck, beyond_the_taps
+from streamrir.alignment.feed_check import FeedCheck
 from streamrir.basics.history import History
 from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.signals import Array
+from streamrir.basics.settings import check_channels
+from streamrir.basics.signals import Array, Channels
 from streamrir.methods.catalogue import Builder, builder_for
-from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.interface import Block, Method, Repeats, Step
 from streamrir.motion.route import check_route
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.health import Health
@@ -44,18 +46,20 @@ class Pipeline:
     """
 
     def __init__(
-        self, plan: Plan, mics: int, rates: tuple[int, int] | None = None, build: Builder | None = None
+        self, plan: Plan, channels: Channels, rates: tuple[int, int] | None = None, build: Builder | None = None
     ) -> None:
-        check_route(plan.route, mics)
+        check_channels(plan.settings, channels)
+        check_route(plan.route, channels)
         rate = plan.settings.samplerate
-        self._plan, self._mics, self._build_method = plan, mics, build or builder_for(plan.settings)
-        self._intake = Intake(*rates or (rate, rate), rate, mics)
-        self.aligner = Aligner(rate, plan.settings.taps, mics, plan.route, delay=plan.delay, timing=plan.timing)
-        self.keeper = Keeper(self.aligner, rate, mics)
+        self._plan, self._channels, self._build_method = plan, channels, build or builder_for(plan.settings)
+        self._intake = Intake(*rates or (rate, rate), rate, channels)
+        self.aligner = Aligner(rate, plan.settings.taps, channels, plan.route, delay=plan.delay, timing=plan.timing)
+        self.keeper = Keeper(self.aligner, rate, channels.mics)
+        self.feed_check = FeedCheck(plan.settings, channels)
         self._check = PairCheck()
         self._method: Method | None = None
         self._failures: list[str] = []
-        self._waiting: deque[AlignedBlock] = deque()  # for their steps
+        self._waiting: deque[tuple[AlignedBlock, float]] = deque()  # for their steps, with the feed's hidden share
         self.first_delay = plan.delay  # as found, or as given
         self.start_route(NEVER_S if plan.start_after_s is None else plan.start_after_s)
 
@@ -72,7 +76,9 @@ class Pipeline:
         """What is wrong with the pair, judging by all of it so far."""
         settings, delay = self._plan.settings, self._plan.delay
         lags = range(delay, delay + settings.taps) if self._plan.timing is Timing.FIXED else None
-        return self._check.warnings(self.aligner.onset_lag, lags, settings.samplerate)
+        found = self._check.warnings(self.aligner.onset_lag, lags, settings.samplerate)
+        furthest = (self.aligner.onset_lag or 0) + self.aligner.spread - self.aligner.delay
+        return found + beyond_the_taps(furthest, settings) * bool(self.aligner.spread) + self.feed_check.warnings
 
     def start_route(self, start_after_s: float) -> None:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
@@ -83,7 +89,7 @@ class Pipeline:
                 self._method.retime(times_s)
 
     def push(self, feed: Array, mic: Array) -> Iterator[Outcome]:
-        """Take (frames,) and (frames, mics). The work is done as the outcomes are taken, so take them all."""
+        """Take (frames, loudspeakers) and (frames, mics). The work is done as the outcomes are taken, so take all."""
         return self._take(*self._intake.push(feed, mic))
 
     def finish(self) -> Iterator[Outcome]:
@@ -109,13 +115,13 @@ class Pipeline:
         except (FloatingPointError, np.linalg.LinAlgError):
             self._failures[:] = [OVERFLOW]
             self._build()
-            return self._outcomes([self._blank(block) for block in self._waiting])
+            return self._outcomes([self._blank(block) for block, _ in self._waiting])
 
     def _blank(self, block: AlignedBlock) -> Step:
-        nothing = np.zeros((self._mics, self._plan.settings.taps), np.float32)
-        echo = np.zeros((self._mics, len(block.mic) + self.method.feed_ahead), np.float32)
+        nothing = np.zeros((*self._channels, self._plan.settings.taps), np.float32)
+        echo = np.zeros((self._channels.mics, len(block.mic) + self.method.feed_ahead), np.float32)
         sample = block.start + min(len(block.mic) // 2, block.heard - 1)
-        return Step(sample, nothing, nothing, np.ones(self._mics), block.mic.T, echo)
+        return Step(sample, nothing, nothing, np.ones(self._channels.mics), block.mic.T, echo)
 
     def _realign(self, block: AlignedBlock) -> list[Outcome]:
         """Tell the method of a new delay or a newly fitted route."""
@@ -135,10 +141,14 @@ class Pipeline:
 
     def _advance(self, block: AlignedBlock) -> list[Outcome]:
         method = self.method
-        self._waiting.append(block)
+        self._waiting.append((block, self.feed_check.hidden_share))
         self._past_mic.append(block.mic)
         mic = self._past_mic.read(self._past_mic.end - method.mic_span, self._past_mic.end).T.copy()
         feed = self.aligner.feed_for(block, method.feed_span, method.feed_ahead)
+        if self._plan.timing is not Timing.CAUSAL:  # a canceller has no use for the RIRs themselves
+            newest = feed[:, method.feed_span - len(block.mic) : method.feed_span]
+            self.feed_check.hear(newest, block.mic)
+            method.expect_repeats(self.feed_check.repeats and Repeats(*self.feed_check.repeats))
         steps = method.push(Block(feed, mic, block.start, block.heard))
         residual = method.latest_residual
         if residual is not None and (kept := self.keeper.watch(block, residual, lambda: method.response)) is not None:
@@ -146,9 +156,9 @@ class Pipeline:
         return self._outcomes(steps)
 
     def _build(self) -> Method:
-        self._method = self._build_method(self._plan.settings, self._mics, self.aligner.route)
-        self._past_mic = History(self._method.mic_span, self._mics)
-        self._health = Health(self._plan.settings.samplerate, self._mics)
+        self._method = self._build_method(self._plan.settings, self._channels, self.aligner.route)
+        self._past_mic = History(self._method.mic_span, self._channels.mics)
+        self._health = Health(self._plan.settings.samplerate, self._channels)
         return self._method
 
     def _outcomes(self, steps: list[Step]) -> list[Outcome]:
@@ -156,8 +166,8 @@ class Pipeline:
             raise FloatingPointError
         outcomes = []
         for step in steps:
-            block = self._waiting.popleft()
-            estimate = self._health.estimate(step, block.mic.T, block.delay)
+            block, hidden_share = self._waiting.popleft()
+            estimate = self._health.estimate(step, block.mic.T, block.delay, hidden_share)
             outcomes.append(
                 Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard], block, step.echo)
             )

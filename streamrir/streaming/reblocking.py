@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.signals import MAX_MICS, Array, as_pair, whole_number
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_pair, whole_number
 from streamrir.methods.catalogue import Builder
-from streamrir.motion.route import check_route
+from streamrir.motion.route import Route
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
 
@@ -19,8 +19,8 @@ class BlockProcessor(ABC):
     def __init__(self, plan: Plan, mics: int | None, build: Builder | None = None) -> None:
         self._plan, self._build = plan, build
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
-        check_route(plan.route, self._mics)
-        self._channels = self._mics or (plan.route.rirs.shape[1] if plan.route else 1)
+        self._loudspeakers: int | None = None  # the first block decides
+        self._channels = _likeliest_channels(plan.route, self._mics)
         self._flat, self._flushed = True, False
         self.reset()
 
@@ -40,31 +40,32 @@ class BlockProcessor(ABC):
         What was estimated stays readable. The next `process` begins a new recording.
         """
         if self._flushed:
-            rest = np.zeros((self.latency, self._channels), np.float32)
+            rest = np.zeros((self.latency, self._channels.mics), np.float32)
         else:
             rest = self._take(self._pipeline.finish(), self.latency)
         self._flushed = True
-        return rest[:, 0] if self._flat and self._channels == 1 else rest
+        return rest[:, 0] if self._flat and self._channels.mics == 1 else rest
 
     def reset(self) -> None:
         """Forget all audio, and go back to the start of the route."""
         self._restart(self._channels)
 
     def _process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
-        feed_block, mic_block = as_pair(feed, mic, self._mics)
+        feed_block, mic_block = as_pair(feed, mic, self._mics, self._loudspeakers)
         if len(feed_block):
-            if self._flushed or mic_block.shape[1] != self._channels:
-                self._restart(mic_block.shape[1])
-            self._mics, self._flat = self._channels, np.ndim(mic) == 1
+            channels = Channels(mic_block.shape[1], feed_block.shape[1])
+            if self._flushed or channels != self._channels:
+                self._restart(channels)
+            (self._mics, self._loudspeakers), self._flat = channels, np.ndim(mic) == 1
             mic_block = self._take(self._pipeline.push(feed_block, mic_block), len(feed_block))
         return mic_block.reshape(np.shape(mic))
 
-    def _restart(self, mics: int) -> None:
+    def _restart(self, channels: Channels) -> None:
         """Cheap, as a pipeline builds its method only when that is first needed."""
-        self._pipeline = Pipeline(self._plan, mics, build=self._build)
-        self._channels, self._ready = mics, np.zeros((self.latency, mics), np.float32)
+        self._pipeline = Pipeline(self._plan, channels, build=self._build)
+        self._channels, self._ready = channels, np.zeros((self.latency, channels.mics), np.float32)
         self._flushed = False
-        self._begin(mics)
+        self._begin(channels)
 
     def _take(self, outcomes: Iterable[Outcome], frames: int) -> Array:
         output = np.concatenate([self._ready, *map(self._output, outcomes)], dtype=np.float32)
@@ -72,9 +73,16 @@ class BlockProcessor(ABC):
         return output[:frames]
 
     @abstractmethod
-    def _begin(self, mics: int) -> None:
+    def _begin(self, channels: Channels) -> None:
         """Set up for a new recording."""
 
     @abstractmethod
     def _output(self, outcome: Outcome) -> Array:
         """One block's (heard, mics) output."""
+
+
+def _likeliest_channels(route: Route | None, mics: int | None) -> Channels:
+    """Until the first block tells. A route has channels for every microphone, or for one."""
+    count = route.rirs.shape[1] if route else 1
+    mics = mics or count
+    return Channels(mics, min(count if count % mics else count // mics, MAX_LOUDSPEAKERS))

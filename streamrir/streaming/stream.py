@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.motion.route import Route
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 from streamrir.streaming.pipeline import Outcome
@@ -13,7 +13,7 @@ from streamrir.streaming.reblocking import BlockProcessor
 
 
 class RIRStream(BlockProcessor):
-    """Tracks the RIR from a loudspeaker feed to one or more moving microphones.
+    """Tracks the RIR from each of up to 8 loudspeakers to one or more moving microphones.
 
     Tap 0 is the feed sample that comes with the same mic sample, so take any system latency out first;
     `replay` and `LiveRig` do that for you. Call `process`, `flush` and `reset` from one thread at a time.
@@ -75,18 +75,18 @@ class RIRStream(BlockProcessor):
     @property
     def warnings(self) -> list[str]:
         """What the tracker has to tell, such as that the route does not fit."""
-        return self._pipeline.warnings
+        return self._pipeline.warnings + self._pipeline.feed_check.warnings
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length and return the residual, shaped like `mic` and `latency` samples late.
 
-        The feed is (frames,) and the mic (frames,) or (frames, mics). Both are copied. A block that
-        cannot be used raises ValueError and leaves the stream as it was.
+        The feed is (frames,) or (frames, loudspeakers), and the mic (frames,) or (frames, mics). Both are
+        copied. A block that cannot be used raises ValueError and leaves the stream as it was.
         """
         return self._process(feed, mic)
 
-    def _begin(self, mics: int) -> None:
-        self._writer.begin(mics)
+    def _begin(self, channels: Channels) -> None:
+        self._writer.begin(channels)
 
     def _output(self, outcome: Outcome) -> Array:
         self._writer.publish(outcome.estimate)

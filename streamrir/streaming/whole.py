@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
-from streamrir.basics.signals import Array, as_pair
+from streamrir.basics.signals import Array, Channels, as_pair
 from streamrir.motion.route import Route
 from streamrir.streaming.pipeline import Pipeline
 from streamrir.streaming.plan import Plan
@@ -17,7 +17,7 @@ from streamrir.streaming.plan import Plan
 class Smoothed:
     """What `smooth` returns."""
 
-    rirs: Array  # (snapshots, mics, taps)
+    rirs: Array  # (snapshots, mics, taps), or (snapshots, mics, loudspeakers, taps) for a feed of several channels
     samples: Array  # the mic sample of each snapshot
     residual: Array  # shaped like the mic, and lined up with it
     held_out_db: Array  # (mics,): mic power over prediction error, on samples that were not fitted
@@ -43,7 +43,7 @@ def smooth(
     sent, heard = as_pair(feed, mic)
     if not len(heard):
         raise InputError("There is nothing to smooth: the signals are empty.")
-    pipeline = Pipeline(plan, heard.shape[1])
+    pipeline = Pipeline(plan, Channels(heard.shape[1], sent.shape[1]))
     estimates, _, residuals, *_ = zip(*pipeline.push(sent, heard), *pipeline.finish(), strict=True)
     figures = pipeline.method.figures
     return Smoothed(

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from streamrir.alignment.aligner import Aligner
+from streamrir.basics.signals import Channels
 from streamrir.simulation import white_noise
 
 
@@ -10,8 +11,9 @@ def test_ten_minutes_of_drift_never_push_the_direct_sound_out(ppm):
     rate, taps = 8000, 256
     feed, now = white_noise(600 * rate), np.arange(600 * rate)
     lags = 400 + ppm * 1e-6 * now
-    aligner = Aligner(rate, taps, 1)
+    aligner = Aligner(rate, taps, Channels(1))
     direct = [
-        lags[block.start] - block.delay for block in aligner.push(feed, np.interp(now - lags, now, feed)[:, None])
+        lags[block.start] - block.delay
+        for block in aligner.push(feed[:, None], np.interp(now - lags, now, feed)[:, None])
     ]
     assert 8 < min(direct) <= max(direct) < taps / 2

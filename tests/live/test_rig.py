@@ -61,10 +61,14 @@ def direct_sound(run):
 
 
 def test_devices_and_wrong_choices(card):
-    assert re.search(r"3 +1 +48000 +room", succeeded(command("devices", env=card.environment)).stdout)
+    assert re.search(r"3 +2 +48000 +room", succeeded(command("devices", env=card.environment)).stdout)
     assert_refused(card.run("live", "-o", "run", "--mic-channel", 4), "no input channel 4")
     assert_refused(card.run("live", "-o", "run", "--device", "garage"), "streamrir devices")
     assert_refused(card.run("measure", "-o", "a.wav", "--device-samplerate", 44100), "44100 Hz")
+    assert_refused(card.run("live", "-o", "run", "--loudspeaker-channel", "1,3"), "no output channel 3")
+    assert_refused(
+        card.run("live", "-o", "run", "--loudspeaker-channel", "1,2", "--method", "paper"), "one loudspeaker"
+    )
     assert not (card.folder / "run").exists()
 
 
@@ -265,3 +269,38 @@ def test_the_live_plot_shows_the_rir(card):
                 assert process.wait(30) == 0
         finally:
             display.terminate()
+
+
+@pytest.mark.parametrize("flags", [[], ["--signal", "sweep", "--period", 0.2, "--method", "smooth"]])
+def test_two_loudspeakers_are_measured_and_told_apart(card, flags):
+    both = ["--loudspeaker-channel", "1,2"]
+    truths = [room.rir(0, 48000, round(room.LENGTH_S * 48000), loudspeaker=each) for each in range(2)]
+    card.tell("latency 300")
+    succeeded(card.run("measure", "-o", "at.wav", *both, "--loopback-channel", 3, "--duration", 0.5, "--length", 0.1))
+    for measured, truth in zip(soundfile.read(card.folder / "at.wav")[0].T, truths, strict=True):
+        assert band_error_db(measured.copy(), 48000, truth, 48000, 20000) < -35
+
+    succeeded(card.run("live", "-o", "run", *both, "--duration", 3, *flags))
+    run = open_run(card.folder / "run")
+    assert (run.rirs.shape[1:], run.warnings) == ((1, 2, 512), [])
+    for rir, truth in zip(run.rirs[-9, 0].astype(float), truths, strict=True):
+        # JACK's own round trip is one period or two.
+        lags = [300 + periods * 256 - 3 * int(run.delays_samples[-9]) for periods in (1, 2)]
+        errors = [band_error_db(rir, 16000, delayed(np.pad(truth, (0, 500)), lag), 48000, 6500) for lag in lags]
+        assert min(errors) < -25
+    again = ["--method", "smooth", "--lag", 0.4] if flags else []
+    succeeded(command("replay", "run/feed.wav", "run/mic.wav", "-o", "again", *again, cwd=card.folder))
+    np.testing.assert_array_equal(open_run(card.folder / "again").rirs, run.rirs)
+
+
+def test_the_same_signal_on_two_outputs_is_one_loudspeaker_and_a_stereo_file_is_two(card):
+    succeeded(card.run("live", "-o", "same", "--output-channel", "1,2", "--duration", 1.5))
+    same = open_run(card.folder / "same")
+    soundfile.write(card.folder / "stereo.wav", white_noise(96000).reshape(-1, 2), 48000)
+    succeeded(card.run("live", "-o", "stereo", "--feed", "stereo.wav"))
+    stereo = open_run(card.folder / "stereo")
+    assert (same.loudspeakers, stereo.loudspeakers) == (1, 2)
+    joint, apart = (
+        np.abs(np.fft.rfft(each, 1600)[5:650]) for each in (same.rirs[-9, 0], stereo.rirs[55, 0].sum(axis=0))
+    )
+    assert misalignment_db(joint, apart) < -20

@@ -6,6 +6,7 @@ import pytest
 
 from streamrir import open_run
 from streamrir.basics.settings import Settings
+from streamrir.basics.signals import Channels
 from streamrir.live.worker import BACKLOG_S, Worker
 from streamrir.runs.session import Session
 from streamrir.simulation import white_noise
@@ -14,10 +15,10 @@ from tests.scenes import RATE, delayed
 
 
 def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path):
-    session = Session(tmp_path, Plan.for_run(Settings(taps=128), None, 0, delay=0), 1, (RATE, RATE), {})
-    worker = Worker(session, RATE, 1)
-    feed = np.float32(white_noise(RATE))
-    mic = delayed(feed, 50)[:, None]
+    session = Session(tmp_path, Plan.for_run(Settings(taps=128), None, 0, delay=0), Channels(1), (RATE, RATE), {})
+    worker = Worker(session, RATE, Channels(1))
+    feed = np.float32(white_noise(RATE))[:, None]
+    mic = delayed(feed[:, 0], 50)[:, None]
     tracemalloc.start()
     for _ in range(40):  # nothing is tracking yet
         worker.put(feed, mic)

@@ -8,6 +8,7 @@ import pytest
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, open_run, replay
 from streamrir.basics.settings import Settings
+from streamrir.basics.signals import Channels
 from streamrir.methods.interface import Block
 from streamrir.methods.smooth.lagged.schedule import LaggedSmoother
 from streamrir.simulation import Room, white_noise
@@ -110,16 +111,16 @@ def test_it_keeps_its_state_through_changes_of_delay(tmp_path):
 @pytest.mark.parametrize("taps", [-130, 57, 200])
 def test_a_slide_by_whole_band_taps_loses_nothing(taps):
     scene, lag = hall((2, 0.3)), 140
-    method, steps = LaggedSmoother(Settings(RATE, 640, "smooth", lag_s=0.4), 1, None), []
+    method, steps = LaggedSmoother(Settings(RATE, 640, "smooth", lag_s=0.4), Channels(1), None), []
     feed, mic = np.pad(np.float32(scene.feed), RATE), np.pad(np.float32(scene.mic), (RATE + 400, 0))[None]
     for start in range(0, len(scene.mic) - 128, 128):
         steps += method.slide(taps) if start == 70 * 128 else []
         end, delay = RATE + start + 128, 400 - lag - taps * (start >= 70 * 128)
         steps += method.push(
-            Block(feed[: end - delay][-method.feed_span :], mic[:, :end][:, -method.mic_span :], start, 128)
+            Block(feed[None, : end - delay][:, -method.feed_span :], mic[:, :end][:, -method.mic_span :], start, 128)
         )
     errors = [
-        misalignment_db(step.rirs[0, lag + taps * (at >= 70) :][:TAPS], scene.rir(max(step.sample - 400, 0)))
+        misalignment_db(step.rirs[0, 0, lag + taps * (at >= 70) :][:TAPS], scene.rir(max(step.sample - 400, 0)))
         for at, step in enumerate(steps)
     ]
     assert max(errors[50:]) < np.mean(errors[30:45]) + 5 < -12

@@ -25,7 +25,7 @@ def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
 
     feed, mic, probe = noise(BANK.bands, count, TAPS), 0.1 * noise(BANK.bands, MICS, count), noise(BANK.bands, TAPS)
     variances, noises = random.uniform(0.1, 1, (BANK.bands, TAPS)), random.uniform(0.05, 0.2, (BANK.bands, count))
-    stages = StageFilter(BANK, TAPS, MICS, probe)
+    stages = StageFilter(BANK, TAPS, MICS, probe[:, None])
     stages.add_variance(variances)
     for first, speed in zip(range(0, count, SAMPLES), speeds, strict=True):
         part = slice(first, first + SAMPLES)
@@ -44,7 +44,7 @@ def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
         )
         pulls = np.linalg.solve(covariance, mic[band].T)
         expected = np.einsum("ts,sl,sm->tml", correlation(band, wanted, way[:-1]), variances[band] * rows.conj(), pulls)
-        np.testing.assert_allclose(taps[:, :, band], expected, atol=2e-4)
+        np.testing.assert_allclose(taps[:, :, 0, band], expected, atol=2e-4)
         np.testing.assert_allclose(stages.stages[1].pulls[band], pulls[SAMPLES : 2 * SAMPLES], atol=2e-3)
         cross = correlation(band, wanted, way[:-1])[2] * (rows @ (variances[band] * probe[band].conj()))
         doubt = variances[band] @ np.abs(probe[band]) ** 2 - np.vdot(cross, np.linalg.solve(covariance, cross)).real

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.motion.route import Leg, Route, waypoint_rirs
 from streamrir.motion.warp import warp
 
@@ -23,15 +23,15 @@ AUDIBLE_SHARE = 0.1  # of the mic; blocks with less predicted sound, as in a fad
 
 
 class Guide:
-    def __init__(self, route: Route, mics: int, taps: int, check_start: bool = True) -> None:
-        self._route, self._mics, self._taps = route, mics, taps
+    def __init__(self, route: Route, channels: Channels, taps: int, check_start: bool = True) -> None:
+        self._route, self._channels, self._taps = route, channels, taps
         self._marks = route.times_s * route.samplerate
         self._reflections = [[_as_columns(leg) for leg in legs] for legs in route.legs]
         self._early_rirs = [self.rirs(waypoint, taps) for waypoint in range(len(route.rirs))]
         self._stage: int | None = None  # how many waypoints lie behind
         self._longest_shifts = [max(np.abs(leg[1]).max(initial=0) for leg in legs) for legs in self._reflections]
         self._progress, self._drawn_for = 0.0, (0, 0)
-        self._rates = np.zeros((mics, taps), np.float32)
+        self._rates = np.zeros((*channels, taps), np.float32)
         self._start_blocks_left, self._start_energies = START_BLOCKS * check_start, np.zeros(2)
         self.warnings: list[str] = []
 
@@ -39,10 +39,10 @@ class Guide:
         return int(np.abs(self._marks - sample).argmin())
 
     def rirs(self, waypoint: int, taps: int) -> Array:
-        return waypoint_rirs(self._route, waypoint, self._mics, taps)
+        return waypoint_rirs(self._route, waypoint, self._channels, taps)
 
     def advance(self, sample: float) -> tuple[Array, int | None]:
-        """The route's (mics, taps) delay rates at `sample`, and the waypoint just passed, if any."""
+        """The route's (mics, loudspeakers, taps) delay rates at `sample`, and the waypoint just passed, if any."""
         before, stage = self._stage, int(np.searchsorted(self._marks, sample))
         self._stage = stage
         if 0 < stage < len(self._marks):
@@ -51,7 +51,8 @@ class Guide:
             steps = self._longest_shifts[stage - 1] + 1
             if (place := (stage, round(self._progress * steps))) != self._drawn_for:
                 legs = self._reflections[stage - 1]
-                self._rates[:] = [self._tap_rates(columns, place[1] / steps) for columns in legs]
+                rates = [self._tap_rates(columns, place[1] / steps) for columns in legs]
+                self._rates[:] = np.reshape(rates, (-1, *self._rates.shape[1:]))
                 self._drawn_for = place
         else:
             self._rates[:] = self._progress = 0
@@ -72,10 +73,10 @@ class Guide:
         If the known RIR is right, it differs from the estimate by the estimate's own error. Any
         difference beyond that is the known RIR's error, and the two are weighed accordingly.
         """
-        difference = np.vecdot(known - rirs, known - rirs)
+        difference = np.sum((known - rirs) ** 2, axis=(1, 2))
         # Latencies are matched to about a sample only, so a smaller offset is no misfit.
-        nearest = np.min([np.sum((warp(known, np.array(shift)) - rirs) ** 2, axis=1) for shift in OFFSETS], axis=0)
-        misfit = nearest > np.maximum(MISFIT_SHARE * np.vecdot(known, known), MISFIT_MARGIN * error_energy)
+        nearest = np.min([np.sum((warp(known, np.array(shift)) - rirs) ** 2, axis=(1, 2)) for shift in OFFSETS], axis=0)
+        misfit = nearest > np.maximum(MISFIT_SHARE * np.sum(known**2, axis=(1, 2)), MISFIT_MARGIN * error_energy)
         if misfit.any():
             self._warn_of(waypoint)
         return np.minimum(1, 2 * error_energy / (difference + TINY)) * ~misfit

@@ -16,7 +16,7 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import dot, invert, multiply
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.methods.kalman import by_tile
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
@@ -37,11 +37,15 @@ KNOTS, GAIN, ROUTE = slice(-2), -2, -1  # the parts of θ
 
 
 class RateLearner:
-    def __init__(self, taps: int, mics: int, samplerate: int, most_knots: int) -> None:
+    def __init__(self, taps: int, channels: Channels, samplerate: int, most_knots: int) -> None:
+        """The loudspeakers' `taps` lie end to end. Each has knots of its own, but the more there are, the fewer."""
+        (mics, loudspeakers), self._taps = channels, taps
+        most_knots = 2 * most_knots // (loudspeakers + 1)
         knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, most_knots))
         distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
-        self._basis = np.zeros((mics, knots + 2, taps), np.float32)  # φ: the knots, the gain, the route
-        self._basis[:, KNOTS] = np.maximum(0, 1 - np.abs(distance))
+        knots *= loudspeakers
+        self._basis = np.zeros((mics, knots + 2, loudspeakers * taps), np.float32)  # φ: the knots, the gain, the route
+        self._basis[:, KNOTS] = np.kron(np.eye(loudspeakers), np.maximum(0, 1 - np.abs(distance)))
         knot_shape = np.pad(np.eye(knots) + COMMON_SHARE, (0, 2))
         others = np.zeros(knots)
         self._start_covariance = START_RATE**2 * knot_shape + np.diag([*others, GAIN_NOISE, ROUTE_SPREAD**2])
@@ -71,7 +75,7 @@ class RateLearner:
         self._sensitivities = moved.transpose(1, 0, 2).reshape(self._sensitivities.shape)
 
     def follow_route(self, rates: Array) -> None:
-        self._basis[:, ROUTE] = rates
+        self._basis[:, ROUTE] = rates.reshape(len(rates), -1)
 
     def trust_route(self) -> None:
         """Let the route's rates stand in for the learned ones."""
@@ -91,9 +95,10 @@ class RateLearner:
         self._covariance += trust[:, :, None] * self._start_covariance
 
     def slide(self, taps: int) -> None:
-        knots, span = self._weights.shape[1] - 2, self._basis.shape[2]
-        places = np.linspace(0, span - 1, knots)
-        self._weights[:, KNOTS] = [np.interp(places - taps, places, each) for each in self._weights[:, KNOTS]]
+        weights = self._weights[:, KNOTS].reshape(self._basis[:, 0].size // self._taps, -1)
+        places = np.linspace(0, self._taps - 1, weights.shape[1])
+        moved = [np.interp(places - taps, places, each) for each in weights]
+        self._weights[:, KNOTS] = np.reshape(moved, (len(self._weights), -1))
         self._sensitivities[:] = 0
 
     def predict(self, rirs: Array, rates: Array, slopes: Array, samples: int) -> None:

@@ -14,10 +14,14 @@ from streamrir.basics.spectra import fade, power
 
 EVERY_BLOCKS = 2
 GAP_LOOKS = 4  # a sweep has moved on by then
-PAST_MEMORY, MEMORY = 0.7, 0.8  # a look: of what was played before, and of the result
+PAST_MEMORY, MEMORY = 0.75, 0.85  # a look: of what was played before, and of the result
 RELATIVE_WIDTH, WIDTH_RANGE_BINS = 0.2, (1, 5)  # of a band; wide enough to hold a gliding voice's harmonic
-LIKENESS_RANGE = (0.3, 0.5)  # sweeps mostly stay below the first, and speech above the second
+LIKENESS_RANGE = (0.12, 0.3)  # sweeps mostly stay below the first, and speech above the second
 LEAST_SHARE = 0.003  # so that a room can change, slowly, even under a sweep
+SWEEP_SHARE, IN_A_ROW_BLOCKS = 0.1, 8  # below it for so long, which no syllable is, the feed counts as a sweep, ...
+SWEPT_TIME = 0.2  # ... and so does a whole recording for this much of its time; a slow sweep's bass passes for a tone
+LATELY_BLOCKS = 125  # 2 s, to last through that bass
+SWEPT = "The feed is a sweep, which the adaptive method follows poorly. --method smooth is far more accurate with it."
 
 
 class Revisits:
@@ -30,11 +34,28 @@ class Revisits:
         self._recent: deque[Array] = deque()
         self._past: Array = np.zeros(1)
         self._blocks, self._overlap, self._most = 0, 0.0, 0.0
-        self.share = 1.0  # of the usual change in a block that is allowed for
+        self._swept_blocks = self._in_a_row = self._swept_until = 0
+        self._newest_share = 1.0
+
+    @property
+    def share(self) -> float:
+        """Of the usual change in a block, that is allowed for."""
+        return LEAST_SHARE if self.lately_swept else self._newest_share
+
+    @property
+    def mostly_sweeps(self) -> bool:
+        return self._swept_blocks > SWEPT_TIME * self._blocks
+
+    @property
+    def lately_swept(self) -> bool:
+        return self._blocks < self._swept_until
 
     def hear(self, feed: Array) -> None:
         """Take the feed up to the end of a block, as (loudspeakers, samples)."""
         self._blocks += 1
+        self._in_a_row = self._in_a_row + 1 if self._newest_share < SWEEP_SHARE else 0
+        if self._in_a_row > IN_A_ROW_BLOCKS:
+            self._swept_blocks, self._swept_until = self._swept_blocks + 1, self._blocks + LATELY_BLOCKS
         if self._blocks % EVERY_BLOCKS:
             return
         newest = np.add.reduceat(power(rfft(feed[:, -len(self._window) :] * self._window)), self._edges, axis=1).ravel()
@@ -45,4 +66,4 @@ class Revisits:
             self._most = MEMORY * self._most + float(newest.sum() * self._past.sum()) ** 0.5
             low, high = LIKENESS_RANGE
             rise = ((self._overlap + TINY) / (self._most + TINY) - low) / (high - low)
-            self.share = LEAST_SHARE ** (1 - min(max(rise, 0), 1))
+            self._newest_share = LEAST_SHARE ** (1 - min(max(rise, 0), 1))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import power
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
@@ -39,14 +39,16 @@ MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 class Tail:
     """Models `partitions × size` taps. `predict` gives `outputs` samples, and `learn` uses the last `block`."""
 
-    def __init__(self, mics: int, taps: int, block: int, outputs: int, samplerate: int) -> None:
+    def __init__(self, channels: Channels, taps: int, block: int, outputs: int, samplerate: int) -> None:
+        (mics, loudspeakers), self._channels = channels, channels
         self._frame, self._block, self._outputs = 2 * block, block, outputs
         self._size = self._frame - outputs
         partitions = max(1, -(-taps // self._size))
         self.taps = partitions * self._size
         self.feed_span = self.taps + outputs
         seconds = np.arange(partitions) * self._size / samplerate
-        self._decay = 10 ** (-DECAY_DB_S * seconds / 10)
+        self._decay = np.tile(10 ** (-DECAY_DB_S * seconds / 10), loudspeakers)
+        partitions *= loudspeakers  # one after another
         self._weights = np.zeros((mics, partitions, block + 1), np.complex64)
         self._variances: Array = np.zeros(self._weights.shape, np.float32)
         self._residual_power = np.zeros((mics, block + 1), np.float32)
@@ -57,7 +59,7 @@ class Tail:
 
     @property
     def rirs(self) -> Array:
-        return irfft(self._weights)[..., : self._size].reshape(len(self._weights), -1)
+        return irfft(self._weights)[..., : self._size].reshape(*self._channels, -1)
 
     def replace(self, rirs: Array) -> None:
         """Take these taps, and keep the variances."""
@@ -66,7 +68,7 @@ class Tail:
     def move_toward(self, known: Array, trust: Array) -> None:
         """`trust` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
         rirs = self.rirs
-        rirs += trust * known.any(axis=1, keepdims=True) * (known - rirs)
+        rirs += trust * known.any(axis=2, keepdims=True) * (known - rirs)
         self.replace(rirs)
 
     def start_from(self, rirs: Array) -> None:
@@ -80,30 +82,28 @@ class Tail:
 
     def doubt(self, rir_energies: Array) -> None:
         """Add the variances of a tail that is not known at all."""
-        self._variances += np.outer(COLD_SHARE * rir_energies, self._decay).astype(np.float32)[:, :, None]
+        self._variances += np.outer(COLD_SHARE / self._channels.loudspeakers * rir_energies, self._decay).astype(
+            np.float32
+        )[:, :, None]
 
     def turn_around(self) -> None:
         self._drift *= -1
 
     def predict(self, feed: Array) -> Array:
-        """The tail's sound, (mics, outputs), from `feed_span` samples that end where the tail begins."""
-        step = feed.itemsize
-        frames = np.ndarray(
-            (len(self._spectra), self._frame),
-            feed.dtype,
-            np.ascontiguousarray(feed),
-            (len(feed) - self._frame) * step,
-            (-self._size * step, step),
-        )
-        self._spectra = rfft(frames)
+        """The tail's sound, (mics, outputs), from `feed_span` samples of each feed that end where the tail begins."""
+        feed, step = np.ascontiguousarray(feed), feed.itemsize
+        shape, strides = (len(feed), self.taps // self._size, self._frame), (feed.strides[0], -self._size * step, step)
+        frames = np.ndarray(shape, feed.dtype, feed, (feed.shape[1] - self._frame) * step, strides)
+        self._spectra = rfft(frames).reshape(self._spectra.shape)
         return irfft((self._spectra * self._weights).sum(axis=1))[:, -self._outputs :]
 
     def learn(self, errors: Array, early: Array, rir_energies: Array) -> None:
         """Take the (2, mics, block) errors before and after the early part learned. Fit the latter, and age."""
         padded = np.zeros((*errors.shape[:2], self._frame), np.float32)
         padded[:, :, -self._block :] = errors
-        last_taps = early[:, -early.shape[1] // 8 :]
-        seeds = SEED_SHARE * self._size / last_taps.shape[1] * np.vecdot(last_taps, last_taps)
+        last_taps = early[..., -early.shape[2] // 8 :]
+        seeds = SEED_SHARE * self._size / last_taps.shape[2] * np.vecdot(last_taps, last_taps)
+        seeds = seeds.repeat(self.taps // self._size, axis=1)
         for mic, (before, after) in enumerate(rfft(padded).transpose(1, 0, 2)):
             state = self._weights[mic], self._variances[mic], self._trend[mic]
             change, evidence, lag = _correct(*state, self._spectra, self._residual_power[mic], before, after)

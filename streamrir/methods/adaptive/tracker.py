@@ -1,6 +1,6 @@
 """The self-tuning tracker: the paper's filter, with the motion, Q and R learned from the audio.
 
-The state h is the RIR at the middle of a block. Each block:
+The state h is the RIR at the middle of a block, with the loudspeakers' taps end to end. Each block:
 
 1. warp h by the delay rates (`rates`, guided by the route) and add Q (`process_noise`);
 2. predict the mic signal, late reverberation (`tail`) included;
@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.basics.likeness import Likeness
 from streamrir.basics.rumble import FEWEST_SAMPLES, audible_energies, without_rumble
 from streamrir.basics.settings import Settings
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.taps import fitted, slide
 from streamrir.methods.adaptive.guide import Guide
 from streamrir.methods.adaptive.limit import REVERBERANT, Limit
@@ -22,7 +23,7 @@ from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, Measur
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
 from streamrir.methods.adaptive.regressors import sound
-from streamrir.methods.adaptive.revisits import Revisits
+from streamrir.methods.adaptive.revisits import SWEPT, Revisits
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
@@ -35,6 +36,7 @@ KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
 LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
 LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+LIKENESS_MEMORY = 0.992  # a block; 2 s, as what was learned under another mix does not last
 RECENT_MEMORY = 0.97  # a block; about one sweep
 RUMBLE_WEIGHT = 1e-4  # of the feed's, in its level; with none, a feed of rumble alone would have no level
 
@@ -55,26 +57,28 @@ def size_for(taps: int, observations_per_s: float) -> _Size:
 
 
 class AdaptiveTracker(Method):
-    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
-        size = size_for(taps, samplerate / settings.omega)
+        (mics, loudspeakers), self._channels = channels, channels
+        size = size_for(loudspeakers * taps, samplerate / settings.omega)
         tiles = max(1, round(taps / size.tile_taps))
         tile_taps = -(-taps // tiles)
-        self._covariance = Covariance(tiles, tile_taps)
+        self._covariance = Covariance(loudspeakers * tiles, tile_taps)
         self._taps, self._state_taps = taps, tiles * tile_taps
         self._block, self._omega = block, settings.omega
         self._fixed_process_noise, self._initial_covariance = settings.process_noise, settings.initial_covariance
         self.mic_span = block + WHITENING_ORDER
-        self._tail = Tail(mics, round(settings.tail_s * samplerate), block, self.mic_span, samplerate)
+        self._tail = Tail(channels, round(settings.tail_s * samplerate), block, self.mic_span, samplerate)
         self.feed_span = self._state_taps + self._tail.feed_span
 
-        self._rirs = np.zeros((mics, self._state_taps), np.float32)
-        self._rates = RateLearner(self._state_taps, mics, samplerate, size.most_knots)
-        self._process_noise = ProcessNoise(tiles, tile_taps, mics)
+        self._rirs = np.zeros((*channels, self._state_taps), np.float32)
+        self._rates = RateLearner(self._state_taps, channels, samplerate, size.most_knots)
+        self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
         self._level, self._limit, self._revisits = Level(mics), Limit(), Revisits(block)
-        self._guide = Guide(route, mics, self._state_taps) if route else None
+        self._likeness = Likeness(loudspeakers, block, LIKENESS_MEMORY)
+        self._guide = Guide(route, channels, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
@@ -88,12 +92,17 @@ class AdaptiveTracker(Method):
 
     @property
     def notes(self) -> list[str]:
-        return [REVERBERANT] * self._limit.is_reverberation
+        return [SWEPT] if self._revisits.mostly_sweeps else [REVERBERANT] * self._limit.is_reverberation
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether the feed has lately been a sweep."""
+        return self._revisits.lately_swept
 
     @property
     def response(self) -> Array:
         """The early part and the tail together."""
-        return np.concatenate([self._rirs, self._tail.rirs], axis=1)
+        return np.concatenate([self._rirs, self._tail.rirs], axis=2)
 
     def turn_around(self) -> None:
         """From now on the blocks come in reverse order."""
@@ -101,12 +110,12 @@ class AdaptiveTracker(Method):
         self._tail.turn_around()
 
     def adopt(self, route: Route) -> bool:
-        self._guide = Guide(route, len(self._rirs), self._state_taps, check_start=False)
+        self._guide = Guide(route, self._channels, self._state_taps, check_start=False)
         self._rates.trust_route()
         return True
 
     def resume(self, response: Array) -> list[Step]:
-        early, late = np.split(fitted(response, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        early, late = np.split(fitted(response, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         self._forget(np.ones(len(early), bool), cold=False)
         self._start_from(early, late)
         return []
@@ -116,9 +125,11 @@ class AdaptiveTracker(Method):
             self._guide.retime(times_s)
 
     def slide(self, taps: int) -> list[Step]:
-        self._rirs, late = np.split(slide(self.response, taps), [self._state_taps], axis=1)
+        self._rirs, late = np.split(slide(self.response, taps), [self._state_taps], axis=2)
         self._tail.replace(late)
-        self._covariance.slide(taps, self._shared(self._level.energies) / self._state_taps)
+        self._covariance.slide(
+            taps, self._shared(self._level.energies) / self._rirs[0].size, self._channels.loudspeakers
+        )
         self._rates.slide(taps)
         return []
 
@@ -127,15 +138,16 @@ class AdaptiveTracker(Method):
 
     def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
         centre, block = start + self._block // 2, slice(WHITENING_ORDER, None)
-        early_feed = feed[None, 1 - self._state_taps - self.mic_span :]
+        early_feed = np.ascontiguousarray(feed[:, 1 - self._state_taps - self.mic_span :])
         rates, slopes = self._advance(centre)
 
         self.latest_residual = self.refined_residual = mic[:, block]
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
-            late = self._tail.predict(feed[: self._tail.feed_span])
+            late = self._tail.predict(feed[:, : self._tail.feed_span])
             errors = mic - late - self._echo(early_feed, rates, slopes)
             self._limit.observe(mic, late, errors)
             self._revisits.hear(early_feed)
+            self._likeness.hear(early_feed[:, -self._block :])
             if heard >= FEWEST_SAMPLES:
                 errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
             self.latest_residual = self.refined_residual = errors[:, block]
@@ -146,24 +158,25 @@ class AdaptiveTracker(Method):
         rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
         self._last_error_energy = self._error_energy()
         return Step(
-            sample, rirs[:, : self._taps], rates[:, : self._taps], self._last_error_energy, self.latest_residual
+            sample, rirs[..., : self._taps], rates[..., : self._taps], self._last_error_energy, self.latest_residual
         )
 
     def _advance(self, centre: int) -> tuple[Array, Array]:
         """The time update. Returns the delay rates and the slopes of the moved RIRs."""
-        rates, samples = self._rates.rates, self._direction * self._block
+        rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
         if self._guide:
             rates = self._follow(self._guide, centre, rates)
         else:
             self._rirs = warp(self._rirs, rates * samples)
         slopes = slope(self._rirs)
 
-        self._move_covariance(rates * samples, slopes)
-        self._rates.predict(self._rirs, rates, slopes, samples)
+        flat_rates, flat_slopes = _flat(rates), _flat(slopes)
+        self._move_covariance(flat_rates * samples, flat_slopes)
+        self._rates.predict(_flat(self._rirs), flat_rates, flat_slopes, samples)
         if (share := self._revisits.share) < 1:
             for part in (self._rates, self._process_noise, self._noise):
                 part.hold_back(share)
-        self._grow_covariance(slopes)
+        self._grow_covariance(flat_slopes)
         return rates, slopes
 
     def _follow(self, guide: Guide, centre: int, last_rates: Array) -> Array:
@@ -172,7 +185,7 @@ class AdaptiveTracker(Method):
         self._rates.follow_route(route_rates)
         if waypoint is not None:
             self._rates.turn_corner()
-        rates, samples = self._rates.rates, self._direction * self._block
+        rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
         if not self._started:
             self._start_from_waypoint(guide, centre, rates)
         elif waypoint is None:
@@ -186,20 +199,20 @@ class AdaptiveTracker(Method):
 
     def _start_from_waypoint(self, guide: Guide, centre: int, rates: Array) -> None:
         waypoint = guide.nearest_waypoint(centre)
-        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         travelled = np.clip(guide.samples_past(waypoint, centre), 0, self._block)
         self._start_from(warp(early, rates * travelled), late)
 
     def _start_from(self, early: Array, late: Array) -> None:
         self._rirs = early
         self._tail.start_from(late)
-        self._level.expect(np.vecdot(early, early))
+        self._level.expect(_energies(_flat(early)))
         self._reset_covariance(KNOWN_ERROR_SHARE)
 
     def _pass_waypoint(self, guide: Guide, waypoint: int, shifts_since: Array) -> None:
-        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=1)
+        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         early = warp(early, shifts_since)
-        trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None]
+        trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None, None]
         self._rirs = self._rirs + trust * (early - self._rirs)
         self._tail.move_toward(late, trust)
         self._covariance.scale(max(1 - float(trust.min()), LEAST_KEPT_DOUBT))
@@ -222,23 +235,23 @@ class AdaptiveTracker(Method):
         else:
             white = self._fixed_process_noise * self._block / self._omega
         self._covariance.add_variance(white, ROUNDING_SHARE)
-        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(np.vecdot(self._rirs, self._rirs))))
+        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(_energies(_flat(self._rirs)))))
 
     def _echo(self, feed: Array, rates: Array, slopes: Array) -> Array:
         """The early part's sound, with the RIR moving through the block to second order."""
         terms = np.array([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
-        still, linear, quadratic = sound(feed, terms.reshape(-1, *feed.shape[:1], self._state_taps)).reshape(
-            3, -1, self.mic_span
-        )
+        still, linear, quadratic = sound(feed, terms.reshape(-1, *terms.shape[2:])).reshape(3, -1, self.mic_span)
         return still + self._from_centre * (linear + self._from_centre * quadratic)
 
     def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
         both = without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]).reshape(2, len(mic), -1)
         blocks = feed[:, feed.shape[1] % self._block :].reshape(-1, self._block)
-        sent = (audible_energies(blocks) + RUMBLE_WEIGHT * _energies(blocks)).tolist()
+        sent = (
+            (audible_energies(blocks) + RUMBLE_WEIGHT * _energies(blocks)).reshape(len(feed), -1).sum(axis=0).tolist()
+        )
         powers = np.empty((4, len(mic)))
-        powers[0], powers[1] = sum(sent) / blocks.size, min(sent) / self._block
+        powers[0], powers[1] = sum(sent) / blocks.size, min(sent) / self._block / len(feed)
         powers[2:] = _energies(both) / both.shape[2]
         self._recent_powers = RECENT_MEMORY * self._recent_powers + powers[2:]
         lost, rise = self._level.observe(powers)
@@ -250,8 +263,8 @@ class AdaptiveTracker(Method):
             errors[lost] = mic[lost]
         elif self._initial_covariance is None and rise.any():
             doubts = self._last_error_energy + TINY
-            rise *= (doubts / (doubts + np.vecdot(self._rirs, self._rirs))) ** 2
-            self._covariance.add_variance(self._shared(rise) / self._state_taps)
+            rise *= (doubts / (doubts + _energies(_flat(self._rirs)))) ** 2
+            self._covariance.add_variance(self._shared(rise) / self._rirs[0].size)
             self._tail.doubt(rise)
         return errors
 
@@ -261,17 +274,17 @@ class AdaptiveTracker(Method):
         if observed.start >= heard:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
-        corrections = self._update(rows, white_errors)
+        corrections = self._update(rows, white_errors).reshape(self._rirs.shape)
         self._rirs = self._rirs + corrections
 
-        self.refined_residual = (errors - sound(feed, corrections[:, None]))[:, WHITENING_ORDER:]
+        self.refined_residual = (errors - sound(feed, corrections))[:, WHITENING_ORDER:]
         if heard == self._block:
             both = np.concatenate([self.latest_residual, self.refined_residual])
             both = without_rumble(both, 1 - (1 - self._noise.rumble_shares) ** 2)
             self._tail.learn(both.reshape(2, -1, self._block), self._rirs, self._level.energies)
 
     def _restart(self, which: Array) -> None:
-        self._rirs = self._rirs * ~which[:, None]
+        self._rirs = self._rirs * ~which[:, None, None]
         self._forget(which, cold=True)
         self._reset_covariance(1.0)
 
@@ -282,7 +295,7 @@ class AdaptiveTracker(Method):
         self._noise.restart()
 
     def _reset_covariance(self, error_share: float) -> None:
-        variance = error_share * self._shared(self._level.energies) / self._state_taps
+        variance = error_share * self._shared(self._level.energies) / self._rirs[0].size
         given = None if self._started else self._initial_covariance
         self._covariance.reset(variance if given is None else given)
         self._started = True
@@ -293,10 +306,17 @@ class AdaptiveTracker(Method):
 
     def _error_energy(self) -> Array:
         energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        if self._channels.loudspeakers > 1:  # P's tiles hold no correlation from one loudspeaker to another
+            whole = np.maximum(self._level.energies, _energies(_flat(self._rirs))) + TINY
+            energy = np.maximum(energy, whole * self._likeness.unknown_shares(energy / whole))
         if (share := self._revisits.share) < 1:  # P then knows nothing of any motion, but the errors show it
             missed = self._recent_powers[1] / (self._recent_powers[0] + TINY)
             energy = np.maximum(energy, (1 - share) * np.minimum(missed, LARGEST_ERROR_SHARE) * self._level.energies)
         return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
+
+
+def _flat(rirs: Array) -> Array:
+    return rirs.reshape(len(rirs), -1)
 
 
 def _energies(rows: Array) -> Array:

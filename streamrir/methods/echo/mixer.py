@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.settings import EARLY_S, Settings
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
@@ -25,12 +25,12 @@ HANDOVER_SHARE = 1 / 4  # of a block, over which a corrected filter takes over, 
 class EchoMixer(Method):
     """Its steps hold the echo, in frames of the block and the one after it, as far as the feed is known."""
 
-    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._block = block = settings.block
-        self._tracker = AdaptiveTracker(settings, mics, route)
-        self.path_taps = self._tracker.response.shape[1]
+        self._tracker, mics = AdaptiveTracker(settings, channels, route), channels.mics
+        self.path_taps = self._tracker.response.shape[2]
         length = round((EARLY_S + settings.tail_s) * settings.samplerate)
-        self._filters = [BandFilter(block, length) for _ in range(mics)]
+        self._filters = [BandFilter(block, length, channels.loudspeakers) for _ in range(mics)]
         self._lead, self._length = self._filters[0].lead, self._filters[0].length
         self._size = next_fast_len(self._length + 3 * block, real=True)
         self.feed_span, self.feed_ahead, self.mic_span = (
@@ -54,7 +54,7 @@ class EchoMixer(Method):
         size = next_fast_len(taps + self._block, real=True)
         bins = np.linspace(0, self._shares.shape[1] - 1, size // 2 + 1)
         shares = np.array([np.interp(bins, np.arange(len(each)), each) for each in self._shares], np.float32)
-        return banded + irfft(shares * rfft(tracked - banded, size), size)[:, :taps]
+        return banded + irfft(shares[:, None] * rfft(tracked - banded, size), size)[..., :taps]
 
     @property
     def warnings(self) -> list[str]:
@@ -63,7 +63,7 @@ class EchoMixer(Method):
     def push(self, block: Block) -> list[Step]:
         size, feed, mic = self._block, block.feed, block.mic
         tracker = self._tracker
-        step = tracker.step(feed[-size - tracker.feed_span : -size], mic[:, -tracker.mic_span :], *block[2:])
+        step = tracker.step(feed[:, -size - tracker.feed_span : -size], mic[:, -tracker.mic_span :], *block[2:])
         before, after = self._run_bands(feed, mic, learn=block.heard == size and bool(mic[:, size:].any()))
 
         # From here on, arrays hold this block and then the next.
@@ -102,26 +102,29 @@ class EchoMixer(Method):
     def _banded(self) -> Array:
         return np.array([each.response for each in self._filters])
 
+    def _band_sound(self, sent: Array) -> Array:
+        return irfft((sent * rfft(self._banded(), self._size)).sum(axis=1), self._size)[:, -3 * self._block :]
+
     def _run_bands(self, feed: Array, mic: Array, learn: bool) -> tuple[Array, Array]:
         """The band filters' sound in this block and the next, before and after they learn from this one."""
-        size, end = self._block, len(feed) - self._block - self._lead
+        size, end = self._block, feed.shape[1] - self._block - self._lead
         ends = range(end - size, end - self._length + self._lead - size, -size) if self._feed_moved else ()
         if ends:
-            padded = np.pad(feed, (3 * size, 0))
-            frames = rfft(np.array([padded[each + size : each + 3 * size] for each in ends]) * self._window)
+            padded = np.pad(feed, ((0, 0), (3 * size, 0)))
+            frames = rfft(np.stack([padded[:, each + size : each + 3 * size] for each in ends], axis=1) * self._window)
             for each in self._filters:
                 each.recall(frames)
             self._feed_moved = False
-        newest = rfft(feed[end - 2 * size : end] * self._window)
+        newest = rfft(feed[:, end - 2 * size : end] * self._window)
         for each in self._filters:
             each.advance(newest)
-        sent = rfft(feed[-self._size :])
-        before = after = irfft(sent * rfft(self._banded(), self._size), self._size)[:, -3 * size :]
+        sent = rfft(feed[:, -self._size :])
+        before = after = self._band_sound(sent)
         if learn and feed.any():
             heard, missed = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
             for each, *spectra in zip(self._filters, heard, missed, strict=True):
                 each.learn(*spectra)
-            after = irfft(sent * rfft(self._banded(), self._size), self._size)[:, -3 * size :]
+            after = self._band_sound(sent)
         return before[:, size:], after[:, size:]
 
     def _weigh(self, tracker_error: Array, band_error: Array) -> None:

@@ -1,7 +1,7 @@
 """The whole echo path of one microphone, as a Kalman filter with a full covariance in each narrow band.
 
 Frames are two blocks long, so bands lie 31 Hz apart at any sample rate. In a band, with the feed's last frames
-x (taps,), the weights g and the error e:
+x (taps,), of one loudspeaker after another, the weights g and the error e:
 
     P += Q        C = P x*        S = xᵀ C + R        g += C e / S        P −= C Cᴴ / S
 
@@ -53,14 +53,15 @@ def frame_window(block: int) -> Array:
 
 
 class BandFilter:
-    def __init__(self, block: int, length: int) -> None:
+    def __init__(self, block: int, length: int, loudspeakers: int) -> None:
         """Models about `length` samples."""
         self._block, self.lead = block, round(LEAD_SHARE * block)
         taps = int(np.clip(-(-length // block), 2, MOST_TAPS))
         self.length = self.lead + taps * block
         self._prior = 10 ** (-DECAY_DB_A_TAP * np.arange(taps) / 10) * (1 + (np.arange(taps) == 0))
-        self._prior /= self._prior.sum()
-        bands = block + 1
+        self._prior = np.tile(self._prior / self._prior.sum() / loudspeakers, loudspeakers)
+        bands, self._apart = block + 1, (block + 1, loudspeakers, taps)
+        taps *= loudspeakers
         self._radians = np.linspace(0, np.pi, bands)
         self._feed, self._weights, self._cross = np.zeros((3, bands, taps), np.complex64)  # x, g, C
         self._sensitivities, self._newest_pull = np.zeros((2, bands, taps), np.complex64)  # ψ, and its next term
@@ -72,13 +73,13 @@ class BandFilter:
 
     @property
     def response(self) -> Array:
-        """The impulse response: each tap's bands make a piece of it, and the pieces are crossfaded."""
-        block, pieces = self._block, irfft(self._weights.T)
-        joined = pieces[:, :block] * fade(0, 0, block)
-        joined[:-1] += pieces[1:, block:] * fade(block)
-        response = np.concatenate([pieces[0, -self.lead :], joined.ravel()])
+        """(loudspeakers, length): each tap's bands make a piece of it, and the pieces are crossfaded."""
+        block, pieces = self._block, irfft(self._weights.T).reshape(*self._apart[1:], -1)
+        joined = pieces[..., :block] * fade(0, 0, block)
+        joined[:, :-1] += pieces[:, 1:, block:] * fade(block)
+        response = np.concatenate([pieces[:, 0, -self.lead :], joined.reshape(len(joined), -1)], axis=1)
         rise = round(RISE_SHARE * block)
-        response[:rise] *= fade(rise)
+        response[:, :rise] *= fade(rise)
         return response
 
     def resume(self, response: Array) -> None:
@@ -98,18 +99,19 @@ class BandFilter:
         self._covariances[:] = variances[:, :, None] * np.eye(len(self._prior))
 
     def recall(self, frames: Array) -> None:
-        """Take the spectra of the feed's last frames anew, (taps, bands) and newest first, as its delay changed."""
-        self._feed[:] = frames.T
+        """Take the spectra of the feed's last frames anew, (loudspeakers, taps, bands) and newest first."""
+        self._feed[:] = frames.reshape(-1, len(self._feed)).T
 
     def advance(self, feed: Array) -> None:
-        """Take the spectrum of the feed's newest frame, `lead` samples late, and follow the drift."""
-        self._feed[:, 1:], self._feed[:, 0] = self._feed[:, :-1], feed
+        """Take the spectra of the feed's newest frame, `lead` samples late, and follow the drift."""
+        frames = self._feed.reshape(self._apart)
+        frames[..., 1:], frames[..., 0] = frames[..., :-1], feed.T
         self._weights *= np.exp(-1j * self._drift * self._radians).astype(np.complex64)[:, None]
 
     def learn(self, mic: Array, error: Array) -> None:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
         sent = power(self._feed)
-        powers = np.array([sent @ self._prior, sent[:, 0], power(mic), power(error)])
+        powers = np.array([sent @ self._prior, sent[:, :: self._apart[2]].mean(axis=1), power(mic), power(error)])
         lost, rise = self._level.observe(smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
@@ -144,8 +146,9 @@ class BandFilter:
         downdate(self._covariances, self._cross, NEW_SHARE * inverse)
 
     def _replace(self, response: Array) -> None:
-        padded = np.pad(fitted(response[None], self.length)[0], (self._block - self.lead, 0)).reshape(-1, self._block)
-        self._weights[:] = rfft(np.concatenate([padded[1:], padded[:-1]], axis=1)).T
+        padded = np.pad(fitted(response, self.length), ((0, 0), (self._block - self.lead, 0)))
+        blocks = padded.reshape(len(padded), -1, self._block)
+        self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(-1, self._block + 1).T
         self._sensitivities[:] = self._newest_pull[:] = 0
 
     def _learn_drift(self, change: Array, powers: Array, informative: Array) -> None:

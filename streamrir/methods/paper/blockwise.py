@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import multiply
 from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.basics.taps import slide
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, inverse_root, regressors
@@ -34,14 +34,14 @@ CALIBRATION_MEMORY = 0.95  # a chunk; smooths the measured scale of P over about
 class PaperTracker(Method):
     """Microphones share one filter unless the route gives each its own transition."""
 
-    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._taps = taps = settings.taps
         self.feed_span, self.mic_span = settings.block + taps - 1, settings.block
         q = PAPER_PROCESS_NOISE if settings.process_noise is None else settings.process_noise
         variance = settings.initial_covariance
         if variance is None:
             variance = q if route else COLD_VARIANCE * q
-        rirs = waypoint_rirs(route, 0, mics, taps) if route else np.zeros((mics, taps), np.float32)
+        rirs = waypoint_rirs(route, 0, channels, taps)[:, 0] if route else np.zeros((channels.mics, taps), np.float32)
         self._filters = []
         for channel, group in enumerate(np.split(rirs, route.rirs.shape[1] if route else 1)):
             motion = _Motion(route, channel, taps, settings.fill_empty_rows)
@@ -49,7 +49,7 @@ class PaperTracker(Method):
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, heard = block
-        rows = regressors(feed, self._taps)
+        rows = regressors(feed[0], self._taps)
         residual = np.zeros_like(mic)
         groups = len(self._filters)
         for each, signal, out in zip(self._filters, np.split(mic, groups), np.split(residual, groups), strict=True):
@@ -57,7 +57,7 @@ class PaperTracker(Method):
                 chunk = slice(first, min(first + CHUNK, heard))
                 out[:, chunk] = each.advance(np.ascontiguousarray(rows[chunk]), signal[:, chunk], start + first)
         rirs, rates, errors = (np.concatenate(part) for part in zip(*(f.state() for f in self._filters), strict=True))
-        return [Step(start + heard - 1, rirs, rates, errors, residual)]
+        return [Step(start + heard - 1, rirs[:, None], rates[:, None], errors, residual)]
 
     def retime(self, times_s: Array) -> None:
         for each in self._filters:
@@ -80,8 +80,8 @@ class _Motion:
         for index, legs in enumerate(route.legs if route else ()):
             assert route
             shifts, owned = legs[channel].transition.row_shifts(taps)
-            energy = waypoint_rirs(route, index, len(legs), taps)[channel] ** 2
-            missed = energy[~owned].sum() > FILL_ABOVE_SHARE * energy.sum()
+            energy = route.rirs[index, channel, :taps] ** 2
+            missed = energy[~owned[: len(energy)]].sum() > FILL_ABOVE_SHARE * energy.sum()
             fill = missed if fill_empty_rows is None else fill_empty_rows
             self._legs.append((shifts / legs[channel].transition.steps, owned | fill))
 

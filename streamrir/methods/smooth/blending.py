@@ -4,7 +4,7 @@ Shares run from 0 (the field) to 1 (the tracker), over bands evenly spaced from 
 """
 
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.fft import dct, idct, irfft, rfft
 from scipy.ndimage import uniform_filter
 
 from streamrir.basics.signals import TINY, Array
@@ -19,19 +19,34 @@ JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
 SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
 DOUBT_BLOCKS, DOUBT_BANDS = 21, 3  # over which the two estimates' difference is averaged
+SHAKE_HZ = 3.0  # of change beyond the Doppler shift that may still be real
+SPARSE_RANGE_S = (0.03, 0.05)  # over which the gaps between arrivals close; later the error decays with the sound
+SPARSE_BLOCKS, SPARSE_TAPS, SPARSE_MARGIN = 61, 11, 1.5  # over which a tap's power is averaged; times the error
 
 
 def block_sounds(feeds: Array, rirs: Array) -> Array:
     """Each block's sound through its own RIR."""
-    size = feeds.shape[1]
-    return irfft(rfft(feeds) * rfft(rirs, size), size)[:, rirs.shape[1] - 1 :]
+    size = feeds.shape[2]
+    return irfft((rfft(feeds) * rfft(rirs, size)).sum(axis=1), size)[:, rirs.shape[2] - 1 :]
 
 
 def equalise(rirs: Array, shares: Array) -> Array:
-    """Weight (blocks, taps) over frequency by (blocks, bands)."""
-    taps, bands = rirs.shape[1], shares.shape[1]
+    """Weight (blocks, loudspeakers, taps) over frequency by (blocks, bands)."""
+    taps, bands = rirs.shape[2], shares.shape[1]
     gains = [np.interp(np.linspace(0, bands - 1, taps + 1), np.arange(bands), row) for row in shares]
-    return irfft(rfft(rirs, 2 * taps) * np.reshape(gains, (-1, taps + 1)))[:, :taps]
+    return irfft(rfft(rirs, 2 * taps) * np.reshape(gains, (-1, 1, taps + 1)))[..., :taps]
+
+
+def tracker_part(differences: Array, shares: Array, doppler_hz: float, block_s: float) -> Array:
+    """What is taken of the tracker's differences from the field. `doppler_hz` is that at the Nyquist frequency.
+
+    What changes faster than sound can is the tracker's own noise, unless the tracker is plainly the better.
+    """
+    blocks, _, taps = differences.shape
+    changes_hz = np.arange(blocks)[:, None, None] / (2 * blocks * block_s)
+    passed = 1 / (1 + (changes_hz / np.linspace(SHAKE_HZ, SHAKE_HZ + doppler_hz, taps + 1)) ** 4)
+    slow = irfft(idct(dct(rfft(differences, 2 * taps), axis=0) * passed, axis=0))[..., :taps]
+    return equalise(slow, shares) + equalise(differences - slow, shares**4)
 
 
 def shares_by_doubt(differences: Array, field_errors: Array) -> Array:
@@ -40,8 +55,8 @@ def shares_by_doubt(differences: Array, field_errors: Array) -> Array:
     This decides where the feed is silent, about which held-out samples can say nothing.
     """
     period = 2 * (field_errors.shape[1] - 1)
-    finer = -(-differences.shape[1] // period)
-    gaps = uniform_filter(power(rfft(differences, finer * period)), (DOUBT_BLOCKS, DOUBT_BANDS * finer))
+    finer = -(-differences.shape[2] // period)
+    gaps = uniform_filter(power(rfft(differences, finer * period)).sum(axis=1), (DOUBT_BLOCKS, DOUBT_BANDS * finer))
     return np.minimum(field_errors / np.maximum(gaps[:, ::finer], TINY), 1) ** 2
 
 
@@ -65,21 +80,33 @@ def shares_by_prediction(misses: Array, differences: Array, bands: int) -> Array
 
 
 def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_error: Array) -> tuple[Array, Array]:
-    """The bands' (mics, taps) and the tracker's, each weighed by the other's error; and the error energy that is left.
+    """The bands' (n, loudspeakers, taps) and the tracker's, each weighed by the other's error; and the error left.
 
     The tracker knows only its total error, so that is spread over frequency as the difference between the two is.
     """
-    bands, taps = error_spectra.shape[1], tracked.shape[1]
+    bands, taps = error_spectra.shape[1], tracked.shape[2]
     finer = -(-(taps + bands) // (2 * (bands - 1)))
-    difference = rfft(tracked - rirs[:, :taps], 2 * finer * (bands - 1))
-    gaps = smoothed(power(difference), BLEND_REACH * finer)[:, ::finer]
+    difference = rfft(tracked - rirs[..., :taps], 2 * finer * (bands - 1))
+    gaps = smoothed(power(difference).sum(axis=1), BLEND_REACH * finer)[:, ::finer]
     errors = smoothed(error_spectra, BLEND_REACH)
-    ours = errors * (taps / rirs.shape[1])
+    ours = errors * (taps / rirs.shape[2])
     theirs = np.maximum(gaps * (tracked_error / (gaps.mean(axis=1) + TINY))[:, None], gaps - PLAIN_RATIO * ours)
     # Both miss much the same things, so the better one counts for more than if their errors were independent.
-    shares = tracked.any(axis=1, keepdims=True) / (1 + ((theirs + TINY) / (ours + TINY)) ** SHARPNESS)
-    places = np.arange(difference.shape[1]) / finer
+    shares = tracked.reshape(len(tracked), -1).any(axis=1, keepdims=True) / (
+        1 + ((theirs + TINY) / (ours + TINY)) ** SHARPNESS
+    )
+    places = np.arange(difference.shape[2]) / finer
     gains = np.array([np.interp(places, np.arange(bands), each) for each in shares], np.float32)
     blended = rirs.copy()
-    blended[:, :taps] += irfft(gains * difference)[:, :taps]
+    blended[..., :taps] += irfft(gains[:, None] * difference)[..., :taps]
     return blended, (PESSIMISM_SHARE * (errors - shares * ours) + shares * theirs).mean(axis=1)
+
+
+def sparse_gains(rirs: Array, errors: Array, samplerate: int) -> Array:
+    """Gains for (blocks, loudspeakers, taps) that silence what is no louder than the blocks' error.
+
+    A band cannot place sound to within 10 ms, so it spreads its error over the gaps between the first arrivals.
+    """
+    powers = uniform_filter(np.square(rirs, dtype=float), (SPARSE_BLOCKS, 1, SPARSE_TAPS))
+    early = np.interp(np.arange(rirs.shape[2]) / samplerate, SPARSE_RANGE_S, (SPARSE_MARGIN / rirs[0].size, 0))
+    return 1 / (1 + (early * errors[:, None, None] / np.maximum(powers, TINY)) ** 2)

@@ -12,6 +12,7 @@ is the output cᵀ z of a Chebyshev low-pass in φ, scaled so that z has a covar
 Both are in distance and not in time, so the speed may change as it likes.
 """
 
+import sys
 from functools import cache
 from typing import NamedTuple
 
@@ -19,10 +20,12 @@ import numpy as np
 from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
 
 from streamrir.basics.signals import SOUND_SPEED_M_S, Array
-from streamrir.methods.smooth.bank import PRECURSORS
+from streamrir.methods.interface import Repeats
+from streamrir.methods.smooth.bank import PRECURSORS, Bank
 
 DECAY_DB_S = 130.0  # a reverberation time of 0.46 s, until the audio says otherwise
 PRECURSOR_DECAY = 8.0  # times faster
+ROUGH_PACE = 3.0  # times the speed
 ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
 RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a share of the Doppler shift
 
@@ -34,13 +37,22 @@ def decay(count: int, step_s: float) -> Array:
     return shares / shares.sum()
 
 
+def distinct_length(repeats: Repeats | None, bank: Bank, taps: int) -> int:
+    """The most that should be modelled. Taps a period apart would share their sound out differently in every band."""
+    return max(repeats.length - PRECURSORS * bank.step, taps + bank.step) if repeats else sys.maxsize
+
+
 def phases(top_hz: Array | float, distance_m: Array | float) -> Array:
     return np.multiply.outer(top_hz, distance_m) * (2 * np.pi / SOUND_SPEED_M_S)
 
 
-def coherence(phase: Array) -> Array:
-    """ρ."""
+def coherence(phase: Array, roughness: float = 0.0) -> Array:
+    """ρ. The share `roughness` of the field changes faster than it should, as when the microphone shakes."""
     phase = np.abs(phase) + np.float32(1e-12)
+    if roughness:
+        return (
+            np.float32(1 - roughness) * np.sin(phase) + np.float32(roughness / ROUGH_PACE) * np.sin(ROUGH_PACE * phase)
+        ) / phase
     return np.sin(phase) / phase
 
 

@@ -85,3 +85,18 @@ def add_variances(covariances: Array, variances: Array) -> None:
         for tap in range(taps):
             for state in range(ORDER * (variances[band, tap] != 0)):
                 covariances[band, state, state * taps + tap, tap] += variances[band, tap]
+
+
+@compiled("void(f4[:, :, :, ::1], f4[:, ::1])", allocates=True)
+def scale(covariances: Array, factors: Array) -> None:
+    """P = D P D for D = diag(factors), which are alike for a tap's states, in every band."""
+    taps = covariances.shape[3]
+    products = np.zeros(taps * taps, np.float32)
+    for band in range(len(covariances)):
+        for row in range(taps):
+            for column in range(taps):
+                products[row * taps + column] = factors[band, row] * factors[band, column]
+        squares = covariances[band].reshape(ORDER**2, -1)
+        for pair in range(ORDER**2):
+            for at in range(len(products)):
+                squares[pair, at] *= products[at]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import power
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
@@ -31,28 +31,31 @@ class Known(NamedTuple):
     """An RIR that is known at one moment."""
 
     time: float  # in band samples
-    taps: Array  # (bands, mics, taps)
+    taps: Array  # (bands, mics, loudspeakers × taps)
 
 
 class Follower:
-    def __init__(self, bank: Bank, taps: int, mics: int, samples: int, top_speed_m_s: float | None) -> None:
+    def __init__(self, bank: Bank, taps: int, channels: Channels, samples: int, top_speed_m_s: float | None) -> None:
         """Serves RIRs of `taps`, in stages of `samples` band samples."""
-        self._bank, self._samples = bank, samples
+        self._bank, self._samples, (mics, loudspeakers) = bank, samples, channels
         kept = PRECURSORS + -(-taps // bank.step) + BEYOND_TAPS
-        self.taps = max(kept, PRECURSORS + round(RIR_S / bank.step_s))
+        self.taps = max(kept, PRECURSORS + round(RIR_S / bank.step_s))  # for each loudspeaker
+        decay = np.tile(prior.decay(self.taps, bank.step_s) / loudspeakers, (loudspeakers, 1))
         # One sum with random signs has, on average, the variance of all the views together.
         views = bank.core_views(kept, taps)
-        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, views.shape[2], 1)))
-        self.filter = StageFilter(bank, self.taps, mics, (views @ turns)[..., 0])
+        turns = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, views.shape[2], loudspeakers)))
+        self.filter = StageFilter(bank, decay.size, mics, (views @ turns).mT)
         self._stage_s = samples * bank.step_s
-        self._powers = Powers(bank, self.taps, samples)
+        self._powers = Powers(bank, decay, samples)
         self._speedometer = Speedometer(bank, samples, top_speed_m_s)
-        self._misfit = Misfit(bank.bands, mics, prior.decay(self.taps, bank.step_s), self._stage_s)
+        self._misfit = Misfit(bank.bands, mics, decay.ravel(), self._stage_s)
         self._mic_powers = np.zeros(mics)
         self.scales = np.ones(mics)  # each microphone's power in P's scale
         self.predicted_energies = np.zeros((2, mics))  # of the mic, and of the error in predicting each stage
         self.speeds_m_s: list[float] = []
         self.top_speed_m_s = 0.0
+        self.length = self.taps * bank.step  # in samples, after which the response is taken to be over
+        self.given_speed_m_s: float | None = None  # for a feed under which one stage cannot tell it
         # The samples that a stage needs, ending half a window after its last band sample.
         self.mic_span = (samples - 1 + 2 * bank.reach) * bank.step
         self.feed_span = self.mic_span + (self.taps - 1 - PRECURSORS + LATER_TAPS) * bank.step
@@ -63,13 +66,7 @@ class Follower:
         `heard` marks which of the mic's samples are real, and `known` holds the known RIRs of this stage, in order.
         """
         bank, stages = self._bank, self.filter
-        # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
-        sent = bank.split(np.pad(feed, (0, PRECURSORS * bank.step)))
-        feed, feed_powers = (
-            np.lib.stride_tricks.sliding_window_view(each, self._samples, axis=1)[:, ::-1]
-            for each in (sent.conj(), power(sent))
-        )
-        feed, feed_powers = np.ascontiguousarray(feed[:, : self.taps]), np.ascontiguousarray(feed_powers)
+        feed, feed_powers, later_powers = self._regressors(feed)
         tap_feeds = feed_powers @ np.full(self._samples, 1 / self._samples)
         bands = np.ascontiguousarray(bank.split(mic).transpose(1, 0, 2))
         missing = np.lib.stride_tricks.sliding_window_view(~heard, len(bank.window))[:: bank.step] @ bank.window**2
@@ -77,24 +74,29 @@ class Follower:
         whole = missing.max() < 0.5
 
         weights = self._weigh_mics(bands, feed) if whole else self._weights()
+        if self.given_speed_m_s is not None:
+            self._speedometer.take_as_given(self.given_speed_m_s)
         errors = bands - stages.predict(feed, self._speedometer.speed_m_s)
         if whole:
             energies = power(np.array([bands, errors])).mean(axis=3)
             self.predicted_energies += energies[:, 2:].sum(axis=1)
-            stages.clear(self._powers.hear(tap_feeds[:, : self.taps], *(energies @ weights)))
+            stages.clear(self._powers.hear(tap_feeds, *(energies @ weights)))
         for each in known:
             self._powers.expect(power(each.taps).mT @ weights)
-        stages.add_variance(self._powers.renew())
+        factors, added = self._powers.renew(PRECURSORS + self.length // bank.step)
+        stages.shrink(factors)
+        stages.add_variance(added)
 
         variances = self._powers.variances
-        later = variances[:, -1:] * (LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ feed_powers[:, self.taps :])
-        sound = (variances[:, None] @ feed_powers[:, : self.taps])[:, 0]
+        later = (variances[:, None, self.taps - 1 :: self.taps] @ later_powers)[:, 0]
+        sound = (variances[:, None] @ feed_powers)[:, 0]
         lacking = MISSING_WEIGHT * missing * (sound + self._powers.noise[:, None])
         noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
-        if whole:
+        if whole and self.given_speed_m_s is None:
             numbers, *tables = self._speedometer.candidates()
             likelihoods = stages.likelihoods(weights, feed, bands, variances, noise, self._speedometer.probes, *tables)
             self._speedometer.choose(numbers, likelihoods)
+        if whole:
             self._log_speed()
 
         if known:
@@ -117,18 +119,27 @@ class Follower:
         self.filter.clear(gaps > UNLIKE_SHARE * sizes)
         self._powers.clear(gaps > UNLIKE_SHARE * sizes)
 
+    def _regressors(self, feed: Array) -> tuple[Array, Array, Array]:
+        """Xᴴ and its powers, and the (bands, loudspeakers, samples) power of the feed that is older than the taps."""
+        # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
+        sent = self._bank.split(np.pad(feed, ((0, 0), (0, PRECURSORS * self._bank.step)))).transpose(1, 0, 2)
+        places = np.arange(self.taps + LATER_TAPS)[::-1, None] + np.arange(self._samples)
+        powers, shape = power(sent), (len(sent), -1, self._samples)
+        rows, row_powers = (each.take(places[: self.taps], axis=2).reshape(shape) for each in (sent.conj(), powers))
+        return rows, row_powers, LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ powers.take(places[self.taps :], axis=2)
+
     def _run_past(
         self, known: Sequence[Known], start: int, feed: Array, bands: Array, weights: Array, noise: Array
     ) -> None:
         """Cut the stage at each known RIR, which is a stage of no length that observes every tap."""
         variances, speed_m_s = self._powers.variances, self._speedometer.speed_m_s
-        times, identity = start + np.arange(self._samples), np.eye(self.taps, dtype=np.complex64)
+        times, identity = start + np.arange(self._samples), np.eye(feed.shape[1], dtype=np.complex64)
         edges = [start, *(each.time for each in known), start + self._samples]
         for index, (begin, end) in enumerate(pairwise(edges)):
             if index:
                 observed = np.tile(identity, (len(feed), 1, 1)), known[index - 1].taps
                 error = KNOWN_ERROR * (variances + variances.mean(axis=1, keepdims=True)) + TINY
-                self.filter.advance(begin, 0, np.zeros(self.taps), 0, observed, weights, variances, error)
+                self.filter.advance(begin, 0, np.zeros(len(identity)), 0, observed, weights, variances, error)
             if end > begin:
                 inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)
                 observed = feed * inside, bands * inside
@@ -136,7 +147,7 @@ class Follower:
 
     def _weigh_mics(self, bands: Array, feed: Array) -> Array:
         """Microphones share P, so each counts by its power beside the loudest, over the times that the feed plays."""
-        heard = power(bands[2:]).sum(axis=(0, 2)) * power(feed[2:, PRECURSORS]).sum()
+        heard = power(bands[2:]).sum(axis=(0, 2)) * power(feed[2:, PRECURSORS :: self.taps]).sum()
         self._mic_powers = np.exp(-self._stage_s / MIC_MEMORY_S) * self._mic_powers + heard
         if self._mic_powers.any():
             self.scales = self._mic_powers / self._mic_powers.max()

@@ -13,10 +13,11 @@ import numpy as np
 from streamrir.basics.history import History
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import LAG_SLACK_S, Settings
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Channels
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.interface import Block, Method, Repeats, Step
+from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
 from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
 from streamrir.methods.smooth.lagged.follower import Follower, Known
@@ -25,6 +26,8 @@ from streamrir.motion.route import Route, waypoint_rirs
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
+SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
+FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
 
 class _Waiting(NamedTuple):
@@ -35,22 +38,24 @@ class _Waiting(NamedTuple):
 
 
 class LaggedSmoother(Method):
-    def __init__(self, settings: Settings, mics: int, route: Route | None) -> None:
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         assert settings.lag_s is not None
-        self._taps, self._block, self._mics, self._route = settings.taps, settings.block, mics, route
+        self._taps, self._block, self._route = settings.taps, settings.block, route
+        self._channels, mics = channels, channels.mics
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
         self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
         self._speed_m_s = settings.speed_m_s
-        self._tracker = AdaptiveTracker(Settings(settings.samplerate, min(self._taps, TRACKED_TAPS)), mics, route)
+        self._sweep_speed_m_s = FIRST_SWEEP_M_S if self._speed_m_s is None else self._speed_m_s
+        self._tracker = AdaptiveTracker(Settings(settings.samplerate, min(self._taps, TRACKED_TAPS)), channels, route)
         self._bank = bank = Bank(settings.samplerate, QUICK)
         self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
-        self._follower = Follower(bank, self._taps, mics, self._samples, settings.speed_m_s)
+        self._follower = Follower(bank, self._taps, channels, self._samples, settings.speed_m_s)
         self.feed_span = max(self._follower.feed_span + self._block + bank.step, self._tracker.feed_span)
         self.mic_span = self._tracker.mic_span
         self._mic = History(self._follower.mic_span + self._block, mics + 1)  # and whether each sample is missing
         self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
         self._first, self._slid, self._began_in_sound = 0, 0, False
-        self._feed = np.zeros(0, np.float32)
+        self._feed: Array = np.zeros((0, 0), np.float32)
         self._dc = Offset(mics)
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
@@ -70,10 +75,10 @@ class LaggedSmoother(Method):
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, heard = block
-        tracked = self._tracker.step(feed[-self._tracker.feed_span :], mic, start, heard)
+        tracked = self._tracker.step(feed[:, -self._tracker.feed_span :], mic, start, heard)
         self.latest_residual = tracked.residual
         if not self._mic.end:
-            self._first, self._began_in_sound = start, bool(feed[: -self._block].any())
+            self._first, self._began_in_sound = start, bool(feed[:, : -self._block].any())
         mic = mic[:, -self._block :]
         offset = self._dc.follow(mic[:, :heard], tracked.residual[:, :heard]) * mic.any()
         self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
@@ -103,6 +108,12 @@ class LaggedSmoother(Method):
         self._follower.forget_unless_like(self._band_taps(response))
         return self._tracker.resume(response)
 
+    def expect_repeats(self, repeats: Repeats | None) -> None:
+        self._follower.length = prior.distinct_length(repeats, self._bank, self._taps)
+        # A sweep is in each band for only a moment, so the filter cannot find the speed by itself.
+        if repeats and repeats.speed_m_s is not None:
+            self._sweep_speed_m_s = SWEEP_SPEED_MARGIN * repeats.speed_m_s
+
     def retime(self, times_s: Array) -> None:
         if self._route:
             self._marks = times_s * self._route.samplerate
@@ -121,8 +132,9 @@ class LaggedSmoother(Method):
         places = np.arange(end - follower.mic_span, end)
         *mic, missing = self._mic.read(places[0], end).T
         heard = (missing == 0) & (places < self._mic.end) & ((places >= 0) | (not self._began_in_sound))
-        feed_end = len(self._feed) + end - self._mic.end - self._offset
-        feed = np.pad(self._feed, (0, max(feed_end - len(self._feed), 0)))[feed_end - follower.feed_span : feed_end]
+        feed_end = self._feed.shape[1] + end - self._mic.end - self._offset
+        feed = fitted(self._feed[:, feed_end - follower.feed_span :], follower.feed_span)
+        follower.given_speed_m_s = self._sweep_speed_m_s if self._tracker.is_swept else None
         follower.take(self._next, feed, np.array(mic), heard, self._known_rirs())
         self._next += self._samples
 
@@ -136,13 +148,13 @@ class LaggedSmoother(Method):
             times[0] = 0
         length = self._follower.taps * self._bank.step
         return [
-            Known(float(times[each]), self._band_taps(waypoint_rirs(self._route, each, self._mics, length)))
+            Known(float(times[each]), self._band_taps(waypoint_rirs(self._route, each, self._channels, length)))
             for each in np.flatnonzero((times >= first) & (times < stop)).tolist()
         ]
 
     def _band_taps(self, rirs: Array) -> Array:
-        taps = self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(1, 0, 2)
-        return np.ascontiguousarray(taps, np.complex64)
+        taps = self._bank.taps_of(rirs, self._follower.taps, self._offset).transpose(2, 0, 1, 3)
+        return np.ascontiguousarray(taps.reshape(*taps.shape[:2], -1), np.complex64)
 
     def _steps(self, count: int) -> list[Step]:
         stages, bank = self._follower.filter, self._bank
@@ -152,19 +164,19 @@ class LaggedSmoother(Method):
         stages.smooth()
         times = np.array([each.tracked.sample - self._first for each in waiting]) / bank.step
         taps, doubts, shifts = stages.taps_at(times)
-        residuals = self._residual(waiting[0].start, count * self._block).reshape(self._mics, count, -1)
+        residuals = self._residual(waiting[0].start, count * self._block).reshape(-1, count, self._block)
         stages.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
         rirs, errors = blend_by_doubt(
             np.concatenate([bank.join_taps(taps[places], first, self._taps) for first, places in runs]).reshape(
-                -1, self._taps
+                -1, self._channels.loudspeakers, self._taps
             ),
             (self._follower.scales[:, None] * doubts[:, None]).reshape(-1, bank.bands),
             np.concatenate([each.tracked.rirs for each in waiting]),
             np.concatenate([each.tracked.error_energy for each in waiting]),
         )
-        rirs, errors = rirs.reshape(count, self._mics, -1), errors.reshape(count, -1)
+        rirs, errors = rirs.reshape(count, *self._channels, -1), errors.reshape(count, -1)
         return [
             Step(
                 tracked.sample, rirs[at], fitted(tracked.delay_rates, self._taps), errors[at], residuals[:, at] + offset

@@ -1,4 +1,4 @@
-"""How fast the microphone is moving right now: the speed under which the newest band samples are likeliest."""
+"""How fast the microphone is moving right now: the speed under which the recent band samples are likeliest."""
 
 import numpy as np
 
@@ -12,11 +12,13 @@ NEAR_STEPS = (-14, -7, -3, -1, 1, 3, 7, 14)  # of the grid, tried on each side o
 FAR_M_S = (0.0, 0.01, 0.03, 0.07, 0.14, 0.28, 0.56)  # tried too, for a start or a stop
 PROBES = 32  # bands that are asked
 OUTLIER_COST = 5.0  # log-likelihood that a band must gain before it is put down to a talker
-TELLING = 3.0  # the spread in log-likelihood at which a probe can
+TELLING = 1.0  # the spread in log-likelihood at which a probe can
 CHANGE_COST, CHANGE_SCALE_M_S = 3.0, 0.03  # log-likelihood for a change as large as the speed, plus this
 # A band's empty edges make too low a speed look likely, and that does more harm than too high a one. This much
 # log-likelihood is added for each factor of e, as far as the probes can tell the speeds apart.
-BIAS = 12.0
+BIAS = 36.0
+EVIDENCE_MEMORY = 0.8  # a stage
+MOST_DOUBT = 50.0  # log-likelihood that the past may hold against a speed, so that a start or a stop is seen at once
 
 
 class Speedometer:
@@ -26,6 +28,7 @@ class Speedometer:
         top_m_s = FASTEST_M_S if top_m_s is None else top_m_s
         steps = int(np.log(max(top_m_s / SLOWEST_M_S, 1)) / np.log(GRID_RATIO))
         self._grid = np.unique([0, *top_m_s / GRID_RATIO ** np.arange(steps + 1)])
+        self._evidence = np.zeros(len(self._grid))
         self._far = self._nearest(np.array(FAR_M_S))
         self._index = int(self._nearest(np.array([FIRST_M_S]))[0])
         # Speech is mostly in the low bands, and slow motion shows only in the high ones.
@@ -52,8 +55,16 @@ class Speedometer:
         totals += (
             BIAS * np.minimum(likelihoods[:-1].std(axis=0) / TELLING, 1).mean() * np.log(speeds + CHANGE_SCALE_M_S)
         )
+        # One stage says little where the taps are many, so the stages' evidence is added up, for every speed.
+        rising, places = np.argsort(numbers), np.log(self._grid + CHANGE_SCALE_M_S)
+        newest = np.interp(places, places[numbers[rising]], totals[rising], right=totals.min() - MOST_DOUBT)
+        self._evidence = EVIDENCE_MEMORY * np.maximum(self._evidence - self._evidence.max(), -MOST_DOUBT) + newest
+        totals = self._evidence[numbers]
         totals -= CHANGE_COST * np.abs(speeds - speeds[0]) / (speeds[0] + CHANGE_SCALE_M_S)
         self._index = int(numbers[totals.argmax()])
+
+    def take_as_given(self, speed_m_s: float) -> None:
+        self._index = int(self._nearest(np.array([speed_m_s]))[0])
 
     def _nearest(self, speeds_m_s: Array) -> Array:
         return np.abs(self._grid - speeds_m_s[:, None]).argmin(axis=1)

@@ -12,7 +12,7 @@ from streamrir.basics.signals import Array
 from streamrir.basics.taps import slide
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import Bank
-from streamrir.methods.smooth.lagged.covariance import add_variances
+from streamrir.methods.smooth.lagged.covariance import add_variances, scale
 from streamrir.methods.smooth.lagged.recursion import advance, all_times, likelihoods, retreat
 from streamrir.methods.smooth.prior import ORDER
 
@@ -47,12 +47,17 @@ class Stage:
 
 
 class StageFilter:
-    """The feed is always Xᴴ, as (bands, taps, samples)."""
+    """The feed is always Xᴴ, as (bands, taps, samples). The loudspeakers' taps lie end to end."""
 
     def __init__(self, bank: Bank, taps: int, mics: int, probe: Array) -> None:
-        """`probe` (bands, kept taps) weighs the taps whose smoothed variance is followed. Only those can be read."""
-        self._bank, self._taps, self._mics, self._kept = bank, taps, mics, probe.shape[1]
-        padded = np.pad(probe.conj(), ((0, 0), (0, taps - self._kept)))
+        """`probe` (bands, loudspeakers, first taps) weighs the taps whose smoothed variance is followed.
+
+        Only those can be read. `taps` counts all loudspeakers'.
+        """
+        self._bank, self._taps, self._mics, self._each = bank, taps, mics, taps // probe.shape[1]
+        self._kept = np.flatnonzero(np.arange(taps) % self._each < probe.shape[2])
+        padded = np.zeros((bank.bands, taps), complex)
+        padded[:, self._kept] = probe.conj().reshape(bank.bands, -1)
         self._probe = (prior.output()[:, None] * padded[:, None]).reshape(bank.bands, -1, 1).astype(np.complex64)
         self._covariances = np.zeros((bank.bands, ORDER, ORDER * taps, taps), np.float32)
         self._unused: list[Array] = []  # room for P, which is too large to ask the system for again and again
@@ -82,10 +87,16 @@ class StageFilter:
     def add_variance(self, variances: Array) -> None:
         add_variances(self._covariances, variances)
 
+    def shrink(self, factors: Array) -> None:
+        """Scale the (bands, taps) taps and their variances, as a narrower prior would have."""
+        by_state = np.tile(factors.astype(np.float32), ORDER)
+        self._states *= by_state[:, :, None]
+        in_halves(scale, (), self._covariances, np.sqrt(by_state))
+
     def shift(self, taps: int) -> None:
         """Move the state later by whole band taps. Those that come in have no variance yet."""
         self._states = self._slid(self._states, taps)
-        squares = self._covariances.reshape(-1, self._taps, self._taps)
+        squares = self._covariances.reshape(-1, self._each, self._taps // self._each, self._each)
         self._covariances = slide(slide(squares, taps), taps, axis=1).reshape(self._covariances.shape)
         self.shifted += taps
 
@@ -167,7 +178,7 @@ class StageFilter:
                 adjoints = adjoints * ~stage.cleared[:, None, None]
 
     def taps_at(self, times: Array) -> tuple[Array, Array, list[int]]:
-        """The smoothed kept taps (times, mics, bands, taps), the probe's variance (times, bands), and their shifts."""
+        """The smoothed (times, mics, loudspeakers, bands, taps), the probe's variance (times, bands), the shifts."""
         stages = [stage for stage in self.stages if stage.duration]
         starts = np.array([stage.start for stage in stages])
         owners = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
@@ -188,23 +199,23 @@ class StageFilter:
         assert stage.adjoints
         moments = tuple((times - stage.start).clip(0, stage.duration).round(6))
         reading = self._reading(stage.speed_m_s, stage.duration, tuple(stage.moments), moments)
-        kept, (bands, samples, mics) = slice(self._kept), stage.pulls.shape
+        kept, (bands, samples, mics) = self._kept, stage.pulls.shape
         smoothed = np.empty_like(stage.adjoints[0])
         in_halves(all_times, (), stage.covariances, stage.adjoints[0], smoothed)
         smoothed += stage.states[..., :mics]
-        terms = np.empty((bands, 2 * ORDER + samples, self._kept, mics), np.complex64)
+        terms = np.empty((bands, 2 * ORDER + samples, len(kept), mics), np.complex64)
         terms[:, :ORDER] = self._by_state(smoothed)[:, :, kept]
         terms[:, ORDER : 2 * ORDER] = self._by_state(stage.adjoints[1])[:, :, kept]
         terms[:, 2 * ORDER :] = stage.feed.mT[:, :, kept, None] * stage.pulls[:, :, None].astype(np.complex64)
         terms[:, ORDER:] *= stage.variances[:, None, kept, None].astype(np.float32)
         taps = (reading @ terms.view(np.float32).reshape(*terms.shape[:2], -1)).view(np.complex64)
-        return taps.reshape(bands, len(times), -1, mics).transpose(1, 3, 0, 2)
+        return taps.reshape(bands, len(times), self._taps // self._each, -1, mics).transpose(1, 4, 2, 0, 3)
 
     def _by_state(self, columns: Array) -> Array:
         return columns.reshape(len(columns), ORDER, self._taps, -1)
 
     def _slid(self, columns: Array, taps: int) -> Array:
-        return slide(self._by_state(columns), taps, axis=2).reshape(columns.shape)
+        return slide(columns.reshape(-1, self._each, columns.shape[2]), taps, axis=1).reshape(columns.shape)
 
     def _make_model(self, speed_m_s: float, duration: float, moments: tuple[float, ...]) -> tuple[prior.Views, Array]:
         phases = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s * np.array([*moments, duration]))

@@ -17,7 +17,7 @@ ERROR_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)
 
 
 class Field(NamedTuple):
-    rirs: Array  # (times, taps)
+    rirs: Array  # (times, loudspeakers, taps)
     error_spectra: Array  # (times, bands): the expected |error|² of their frequency response, 0 Hz to Nyquist
     residual: Array  # the mic less the modelled sound
     held_out_rirs: Array  # the same from a fit that never saw the gaps
@@ -38,10 +38,11 @@ def fit_field(
 ) -> Field:
     """Estimate `taps` of the RIR at each of the mic's `samples`.
 
-    `feed` ends with `mic`, and begins as much earlier as the modelled RIR is long. `known` holds
-    (mic sample, RIR) pairs.
+    `feed` is (loudspeakers, samples). It ends with `mic`, and begins as much earlier as the modelled RIR is long.
+    `known` holds (mic sample, RIRs) pairs.
     """
-    step, step_s, count = bank.step, bank.step_s, PRECURSORS + (len(feed) - len(mic)) // bank.step
+    loudspeakers, earlier = len(feed), feed.shape[1] - len(mic)
+    step, step_s, count = bank.step, bank.step_s, PRECURSORS + earlier // bank.step
     margin = bank.design.join_reach
     modelled = np.arange(-margin, len(mic) // step + margin + 1)
     inside = slice(margin - BEYOND_ENDS, BEYOND_ENDS - margin)
@@ -52,7 +53,10 @@ def fit_field(
         padded = np.pad(signal, (start - (first - bank.reach) * step, (last + bank.reach) * step))
         return bank.split(padded[: (last - first + 2 * bank.reach) * step])
 
-    sent = split(feed, len(mic) - len(feed), modelled[0] + PRECURSORS + 1 - count, modelled[-1] + PRECURSORS)
+    sent = np.stack(
+        [split(each, -earlier, modelled[0] + PRECURSORS + 1 - count, modelled[-1] + PRECURSORS) for each in feed],
+        axis=2,
+    )
     feeds = np.lib.stride_tricks.sliding_window_view(sent, count, axis=1)[..., ::-1]
     gapped = mic.copy()
     for gap in gaps:
@@ -60,11 +64,11 @@ def fit_field(
     mics, gapped_mics = (split(each, 0, modelled[0], modelled[-1]) for each in (mic, gapped))
     shapes = np.hstack([np.zeros((len(observed), 0)), *(_gap_shapes(bank, observed, gap) for gap in gaps)])
     outside = np.arange((bank.reach + BEYOND_ENDS) * step)
-    unheard = bank.impulses(observed, np.r_[len(mic) + outside, -1 - outside[: len(outside) * feed[: -len(mic)].any()]])
+    unheard = bank.impulses(observed, np.r_[len(mic) + outside, -1 - outside[: len(outside) * feed[:, :earlier].any()]])
     turns, ignored = bank.turns(observed), ignored_noise(unheard @ unheard.T / (bank.window @ bank.window))
 
     known_times = np.array([sample for sample, _ in known]) / step * step_s
-    known_taps = bank.taps_of(np.array([rir for _, rir in known]), count) if known else np.zeros((0, bank.bands, count))
+    known_taps = bank.taps_of(np.array([rir for _, rir in known]), count) if known else np.zeros((0, 0, bank.bands, 0))
     bands = [
         Band(
             bank.top_hz[at],
@@ -73,11 +77,12 @@ def fit_field(
             mics[at, inside],
             (ignored, turns[at]),
             known_times,
-            known_taps[:, at],
+            known_taps[:, :, at].reshape(len(known), loudspeakers * count),
         )
         for at in range(bank.bands)
     ]
-    travel, known_error = learn_prior(bands, observed * step_s, prior.decay(count, step_s), speed_m_s, bool(known))
+    decay = np.tile(prior.decay(count, step_s), loudspeakers)
+    travel, known_error = learn_prior(bands, observed * step_s, decay, speed_m_s, bool(known))
 
     times = np.concatenate([samples / step, modelled]) * step_s
     error_samples = np.interp(ERROR_PLACES, (0, 1), samples[[0, -1]])
@@ -86,14 +91,16 @@ def fit_field(
     for at, band in enumerate(bands):
         band.fit(travel, known_error)
         held_out = band.solution_without(gapped_mics[at, inside], shapes * turns[at, :, None])
-        both = np.array(band.taps_at(times, [band.solution, held_out]), np.complex64)
-        band_rirs.append(both[:, : len(samples), :kept].copy())
-        band_residuals.append(mics[at] - np.sum(both[:, len(samples) :] * feeds[at], axis=2))
-        band_errors.append(band.error_at(error_samples / step * step_s, views[at]))
+        both = np.array(band.taps_at(times, [band.solution, held_out]), np.complex64).reshape(
+            2, len(times), loudspeakers, count
+        )
+        band_rirs.append(both[:, : len(samples), :, :kept].copy())
+        band_residuals.append(mics[at] - np.sum(both[:, len(samples) :] * feeds[at], axis=(2, 3)))
+        band_errors.append(band.error_at(error_samples / step * step_s, np.kron(np.eye(loudspeakers), views[at])))
         band.release()
 
     rirs, held_out_rirs = (
-        np.array([bank.join_taps(each, PRECURSORS * step, taps) for each in fit]) for fit in np.stack(band_rirs, axis=2)
+        np.array([bank.join_taps(each, PRECURSORS * step, taps) for each in fit]) for fit in np.stack(band_rirs, axis=3)
     )
     residual, held_out_residual = bank.join(np.stack(band_residuals, axis=1), margin * step, len(mic))
     error_spectra = np.exp([np.interp(samples, error_samples, np.log(each + TINY)) for each in band_errors]).T

@@ -18,7 +18,9 @@ from streamrir.methods.smooth.offline.subband import NOISE_RANGE, Band, Travel
 PROBES = 5
 PROBED_SHARE = 0.6  # probes come from the lower bands, where every feed and loudspeaker has sound
 SPEEDS_M_S = np.geomspace(0.005, 2, 13)  # the coarse search
+ROUGHNESS, ROUGH_START = 0.03, 0.8  # tried as well, from this share of the speed, which has had to stand in for it
 PACE_PASSES = 2  # of reading the changes of speed off the fitted taps, and fitting again
+PACE_EVIDENCE = 20.0  # log-likelihood that they must gain, being fitted to the same samples
 PACE_REACH = 8  # band samples on each side over which the speed is averaged
 WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a stretch still says something about it
 SPEED_PRECISION = 0.03  # relative
@@ -72,14 +74,21 @@ def _learn_travel(probes: list[Band], times_s: Array, top_m_s: float | None) -> 
         travel = max(map(steady.scaled, SPEEDS_M_S), key=partial(_likelihood, probes))
     _refine(probes, travel, ignored, passes=2)
     travel, best = _best_scale(probes, travel) if top_m_s is None else (travel, _likelihood(probes, travel))
-    for _ in range(PACE_PASSES * (top_m_s != 0)):
+    rough = travel._replace(roughness=ROUGHNESS)
+    rough, likelihood = (
+        _best_scale(probes, rough.scaled(ROUGH_START)) if top_m_s is None else (rough, _likelihood(probes, rough))
+    )
+    if likelihood > best:
+        _refine(probes, rough, ignored, passes=1)
+        travel, best = rough, _likelihood(probes, rough)
+    for _ in range(PACE_PASSES):
         paces = np.pad(_paces(probes, travel, times_s), 1, "edge")
         knots_s = np.r_[ends_s[0], times_s, ends_s[1]]
-        changing = Travel(knots_s, np.r_[0, np.cumsum(paces * np.diff(knots_s))])
+        changing = Travel(knots_s, np.r_[0, np.cumsum(paces * np.diff(knots_s))], travel.roughness)
         changing, likelihood = _best_scale(
             probes, changing, np.inf if top_m_s is None else top_m_s / (paces.max() + TINY)
         )
-        if not likelihood > best:
+        if not likelihood > best + PACE_EVIDENCE:
             break
         travel, best = changing, likelihood
         _refine(probes, travel, ignored, passes=1)
@@ -126,7 +135,9 @@ def _refine(bands: list[Band], travel: Travel, known_error: float, passes: int) 
         used, allowed = np.array(freedoms).transpose(1, 0, 2)
         levels = (used.sum(axis=1) + LEVEL_FLOOR) / (allowed.sum(axis=1) + LEVEL_FLOOR)
         pooled = uniform_filter1d(np.stack([used / levels[:, None], allowed]), NEIGHBOUR_BANDS, axis=1)
-        late = np.arange(used.shape[1]) > PRECURSORS + LATE_LAG
-        used, allowed = np.maximum(pooled + late * uniform_filter1d(pooled, NEIGHBOUR_LAGS) / 2, 0) + FREEDOM_FLOOR
+        pooled = pooled.reshape(2, len(bands), bands[0].loudspeakers, -1)
+        late = np.arange(pooled.shape[3]) > PRECURSORS + LATE_LAG
+        pooled = np.maximum(pooled + late * uniform_filter1d(pooled, NEIGHBOUR_LAGS) / 2, 0) + FREEDOM_FLOOR
+        used, allowed = pooled.reshape(2, len(bands), -1)
         for band, change in zip(bands, levels[:, None] * used / allowed, strict=True):
             band.variances = band.variances * change

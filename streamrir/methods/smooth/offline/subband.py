@@ -34,12 +34,13 @@ class Travel(NamedTuple):
 
     times_s: Array
     distances_m: Array
+    roughness: float = 0.0  # see `prior.coherence`
 
     def at(self, times_s: Array) -> Array:
         return np.interp(times_s, self.times_s, self.distances_m).astype(np.float32)
 
     def scaled(self, factor: float) -> "Travel":
-        return Travel(self.times_s, factor * self.distances_m)
+        return self._replace(distances_m=factor * self.distances_m)
 
 
 def ignored_noise(missing: Array) -> Array:
@@ -53,8 +54,8 @@ def ignored_noise(missing: Array) -> Array:
 class Band:
     """Works on signals scaled to unit power; `gain` takes its taps back to the recording's scale.
 
-    `regressors` is X (samples, taps), `known_taps` is (waypoints, taps), and times are in seconds. `ignored` is
-    the `ignored_noise`, and the band's carrier.
+    `regressors` is X (samples, loudspeakers, taps); everywhere else the loudspeakers' taps lie end to end.
+    `known_taps` is (waypoints, taps), and times are in seconds. `ignored` is the `ignored_noise` and the carrier.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class Band:
         known_times: Array,
         known_taps: Array,
     ) -> None:
+        self.loudspeakers, regressors = regressors.shape[1], regressors.reshape(len(regressors), -1)
         self.feed_power = float(np.mean(np.abs(regressors) ** 2)) + TINY
         self.mic_power = float(np.mean(np.abs(mic) ** 2)) + TINY
         self.gain = (self.mic_power / self.feed_power) ** 0.5
@@ -147,7 +149,8 @@ class Band:
 
     def _rho(self, times: Array, others: Array) -> Array:
         per_metre = np.float32(prior.phases(self.top_hz, 1.0))
-        return prior.coherence(per_metre * self._travel.at(times)[:, None] - per_metre * self._travel.at(others))
+        phases = per_metre * self._travel.at(times)[:, None] - per_metre * self._travel.at(others)
+        return prior.coherence(phases, self._travel.roughness)
 
     def _coherence_at(self, times: Array) -> tuple[Array, Array]:
         pull = self._rho(times, self._known_times) @ self._known_inverse

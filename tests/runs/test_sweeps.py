@@ -1,0 +1,170 @@
+"""Sweeps, and other feeds that repeat."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy.signal import chirp, max_len_seq, resample_poly, welch
+
+from apps.benchmark.voices import babble
+from streamrir import RIRStream, misalignment_db, replay, smooth
+from streamrir.live.sources import generator
+from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.streaming.stream import track_whole
+from tests.echoes import echo_of, hiss, room_rir
+from tests.scenes import RATE, delayed, record, write_pair
+
+
+def perfect(period_s, seconds, loudspeakers=1):
+    return 0.1 * generator("sweep", RATE, loudspeakers, period_s)(int(seconds * RATE)).squeeze()
+
+
+def sweep(seconds, kind="logarithmic", top_hz=7900):
+    return 0.3 * chirp(np.arange(int(seconds * RATE)) / RATE, 20, seconds, top_hz, kind, phi=90)
+
+
+def in_a_room(feed, rir, lag, snr_db=40):
+    echo = echo_of(feed, rir, lag)
+    return echo + hiss(len(feed), echo.std() * 10 ** (-snr_db / 20))
+
+
+def run_on(tmp_path, feed, mic, rate=RATE, **options):
+    return replay(*write_pair(tmp_path, feed, mic, rate), tmp_path / "run", force=True, **options)
+
+
+def error_db(run, rir, lag, snapshot=-5):
+    truth = delayed(np.pad(rir, (0, 512)), lag - int(run.delays_samples[snapshot]))[:512]
+    return misalignment_db(run.rirs[snapshot, 0], truth)
+
+
+LOOPS = {
+    "perfect": lambda: perfect(0.5, 0.5),
+    "short": lambda: perfect(0.1, 0.1),
+    "linear": lambda: sweep(0.6, "linear"),
+    "exponential": lambda: sweep(1),
+    "MLS": lambda: 0.2 * max_len_seq(12)[0] - 0.1,
+    "noise": lambda: white_noise(3001),
+}
+
+
+@pytest.mark.parametrize("lag", [200, 11000])
+@pytest.mark.parametrize("kind", LOOPS)
+def test_the_delay_comes_from_the_onset_and_the_period_is_named(tmp_path, kind, lag):
+    loop = LOOPS[kind]()
+    feed, rir = np.resize(loop, 4 * RATE), room_rir(0.08)
+    run = run_on(tmp_path, feed, in_a_room(feed, rir, lag), taps=128)
+    assert [(each["cause"], 10 < lag - each["delay_samples"] < 100) for each in run.info["delay_changes"]] == [
+        ("found", True)
+    ]
+    assert run.info["period_s"] == pytest.approx(len(loop) / RATE, abs=1e-4)
+    assert run.warnings == []
+    assert any("repeats every" in note and "every frequency" in note for note in run.info["notes"])
+
+
+def test_a_period_that_falls_between_samples_and_a_recording_that_missed_the_onset(tmp_path):
+    feed = np.resize(0.2 * max_len_seq(15)[0] - 0.1, 6 * 48000)
+    mic = in_a_room(feed, resample_poly(room_rir(0.08), 3, 1), 3000)
+    run = run_on(tmp_path, feed[30000:], mic[30000:], 48000, taps=128)
+    assert run.info["period_s"] == pytest.approx(32767 / 48000, abs=1e-5)
+    assert (900 < run.delays_samples.min() == run.delays_samples.max() < 1000, run.warnings) == (True, [])
+
+
+@pytest.mark.parametrize("kind", ["noise", "speech", "tone", "said twice"])
+def test_other_feeds_get_no_such_words(kind):
+    feed = {
+        "noise": white_noise(4 * RATE),
+        "speech": babble(4 * RATE),
+        "tone": 0.1 * np.sin(2 * np.pi * 441.3 * np.arange(4 * RATE) / RATE),
+        "said twice": np.r_[babble(4 * RATE, seed=1), babble(RATE), babble(RATE), babble(RATE, seed=2)],
+    }[kind]
+    stream = RIRStream(RATE, 16, method="paper", omega=64)
+    stream.process(feed, white_noise(len(feed), seed=3) + feed)
+    assert (stream.warnings, stream._pipeline.feed_check.notes) == ([], [])
+
+
+@pytest.mark.parametrize(("period_s", "decay_s"), [(0.4, 0.2), (0.4, 0.45), (0.5, 0.45)])
+def test_adaptive_learns_from_sweeps_and_advises_smoothing(tmp_path, period_s, decay_s):
+    feed, rir = perfect(period_s, 3), room_rir(decay_s, seed=1)
+    run = run_on(tmp_path, feed, in_a_room(feed, rir, 500))
+    assert error_db(run, rir, 500) < min(-15, run.uncertainty_db[-5, 0] + 3)
+    assert any("sweep" in note and "--method smooth" in note for note in run.info["notes"])
+
+
+@pytest.mark.parametrize("loop", [perfect(0.1, 0.1), white_noise(2400)], ids=["sweep", "noise"])
+def test_a_period_shorter_than_the_decay_is_named(tmp_path, loop):
+    feed, rir = np.resize(loop, 3 * RATE), room_rir(0.6)
+    (warning,) = run_on(tmp_path, feed, in_a_room(feed, rir, 500, snr_db=20)).warnings
+    assert f"every {len(loop) / RATE:g} s" in warning
+    folded_db = 10 * np.log10(np.sum(rir[len(loop) :] ** 2) / np.sum(rir**2))
+    assert float(re.search(r"(-\d+) dB", warning)[1]) == pytest.approx(folded_db, abs=3)
+
+
+@pytest.mark.parametrize("speed_m_s", [0.1, 0.25])
+def test_it_says_up_to_what_frequency_a_moving_microphone_can_be_followed(tmp_path, speed_m_s):
+    path = straight_path((3, 2, 1.3), (3.9, 2.6, 1.3), speed_m_s)[: 4 * RATE]
+    scene = record(path, Room((5, 6, 3), (1.05, 4, 1.5), 6, 0.8), np.resize(sweep(1), len(path)))
+    run = run_on(tmp_path, scene.feed, scene.mic)
+    assert 1 / 1.5 < run.info["holds_to_hz"] / (343 / (2 * speed_m_s)) < 1.5
+    assert re.search(r"every 1 s.* only up to \d+ Hz", run.warnings[0])
+
+
+@pytest.mark.parametrize("loop", [perfect(0.1, 0.1), np.r_[0.5, np.zeros(1599)]], ids=["chirps", "clicks"])
+@pytest.mark.parametrize("lag", [100, 3000])
+def test_a_quick_repeat_and_a_moving_microphone_keep_one_delay(tmp_path, loop, lag):
+    path = straight_path()
+    scene = record(path, Room(order=2), np.resize(loop, len(path)))
+    run = run_on(tmp_path, scene.feed, delayed(scene.mic, lag), taps=256)
+    assert np.abs(run.delays_samples - lag).max() < 50
+    assert not any("swapped" in each or "jumped" in each for each in run.warnings)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "kind", "snr_db"), [(3, "logarithmic", 10), (1, "linear", 60), (8, "logarithmic", 40)]
+)
+def test_one_sweep_of_a_still_microphone_is_as_good_as_deconvolution(tmp_path, seconds, kind, snr_db):
+    feed, rir, lag = np.r_[sweep(seconds, kind, 8000), np.zeros(RATE)], room_rir(0.5), 1000
+    mic = in_a_room(feed, rir, lag, snr_db)
+    run = run_on(tmp_path, feed, mic, method="smooth", speed_m_s=0)
+    sent, heard = np.fft.rfft([feed, mic], 2 * len(feed))
+    deconvolved = np.fft.irfft(heard * sent.conj() / (np.abs(sent) ** 2 + 1e-6 * np.median(np.abs(sent) ** 2)))
+    plain_db = misalignment_db(deconvolved[lag:][:460], rir[:460])
+    assert max(error_db(run, rir, lag, snapshot) for snapshot in (0, -1)) < plain_db + 3
+    assert error_db(run, rir, lag) - 3 < run.uncertainty_db[0, 0] < max(error_db(run, rir, lag) + 5, -60)
+    assert run.info["held_out_db"][0] == pytest.approx(snr_db, abs=0.15 * snr_db)
+    assert run.warnings == []
+
+
+def test_one_sweep_without_the_flag_gets_advice(tmp_path):
+    feed = np.r_[sweep(3), np.zeros(8000)]
+    (warning,) = run_on(tmp_path, feed, in_a_room(feed, room_rir(), 500)).warnings
+    assert "--speed 0" in warning
+
+
+def test_smoothing_follows_a_slow_microphone_through_sweeps():
+    path = straight_path(speed_m_s=0.035)[: int(3.2 * RATE)]
+    scene = record(path, Room(order=6), perfect(0.4, 3.2))
+    whole = smooth(scene.feed, scene.mic, RATE, 320)
+    assert scene.errors(whole.samples, whole.rirs[:, 0]).mean() < -30
+    assert scene.errors(*track_whole(RIRStream(RATE, 320, method="smooth"), scene.feed, scene.mic))[80:].mean() < -22
+
+
+def test_one_sweep_shifted_for_each_loudspeaker(tmp_path):
+    feed, rirs, lags = perfect(0.6, 4, loudspeakers=3), [room_rir(0.1, seed) for seed in range(3)], (9700, 9600, 9800)
+    mic = sum(in_a_room(*each) for each in zip(feed.T, rirs, lags, strict=True))
+    run = run_on(tmp_path, feed, mic, method="smooth", speed_m_s=0)
+    for found, rir, lag in zip(run.rirs[0, 0], rirs, lags, strict=True):
+        assert misalignment_db(found, delayed(rir, lag - int(run.delays_samples[0]))[:512]) < -30
+    assert (run.info["period_s"], run.info["holds_to_s"]) == pytest.approx((0.6, 0.2), abs=1e-3)
+    assert run.warnings == []
+
+
+@pytest.mark.parametrize(("signal", "slope_db"), [("white", 0), ("pink", -3), ("sweep", 0)])
+def test_the_signals_have_their_level_and_spectrum_however_they_are_asked_for(signal, slope_db):
+    source, whole = (generator(signal, RATE, 2, seed=1) for _ in range(2))
+    played = np.concatenate([source(frames) for frames in (0, 1, 999, 10 * RATE - 1000)])
+    np.testing.assert_allclose(played, whole(10 * RATE), atol=1e-9)
+    np.testing.assert_allclose(np.cov(played.T), np.eye(2), atol=0.05)
+    hertz, powers = welch(played[:, 1], RATE, nperseg=512, noverlap=384)
+    assert np.polyfit(np.log2(hertz[5:-5]), 10 * np.log10(powers[5:-5]), 1)[0] == pytest.approx(slope_db, abs=0.2)
+    if signal == "sweep":
+        np.testing.assert_allclose(np.abs(np.fft.rfft(played[:RATE, 0])), RATE**0.5)
