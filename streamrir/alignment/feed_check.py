@@ -68,8 +68,10 @@ class FeedCheck:
         times_s = np.arange(self._feed.end - hop, self._feed.end, len(mic)) / rate
         self._moments += times_s ** np.arange(3)[:, None] @ powers
         period = find_period(self._feed, rate)
+        speed_m_s = self._hear_period(period, hop / rate) if period else None
+        # The deep start of a slow sweep, or a held chord, can repeat for a moment.
         self.repeats = (
-            (round(period.samples / self._loudspeakers), self._hear_period(period, hop / rate)) if period else None
+            (round(self._period.samples / self._loudspeakers), speed_m_s) if self._period and self.figures else None
         )
 
     @property

@@ -25,9 +25,10 @@ def speed_between(mic: History, period: Period, samplerate: int) -> float | None
     """
     size = round(period.samples)
     pair = mic.read(mic.end - 2 * size, mic.end).T.reshape(-1, 2, size).astype(float)
-    before, now = rfft(
-        (pair - pair.mean(axis=2, keepdims=True)) * fade(size // 16, size - size // 16 * 2, size // 16)
-    ).transpose(1, 0, 2)
+    pair, edge = pair - pair.mean(axis=2, keepdims=True), size // 16
+    pair[..., :edge] *= fade(edge)
+    pair[..., -edge:] *= fade(0, 0, edge)
+    before, now = rfft(pair).transpose(1, 0, 2)
     turn = np.exp(2j * np.pi * rfftfreq(size) * (period.samples - size))
     edges = (
         np.unique(np.geomspace(LOWEST_HZ / samplerate * size, size / 2, BANDS).astype(int) // FEWEST_BINS) * FEWEST_BINS

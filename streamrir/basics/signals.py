@@ -83,8 +83,8 @@ def as_pair(
     feed_block, mic_block = as_channels("feed", feed), as_channels("mic", mic)
     frames, count = feed_block.shape
     if count > MAX_LOUDSPEAKERS or loudspeakers not in (None, count):
-        wanted = f"{loudspeakers}, as so far" if loudspeakers else f"at most {MAX_LOUDSPEAKERS}"
-        raise InputError(f"feed must be shaped (frames, loudspeakers) with {wanted}, not {np.shape(feed)}.")
+        wanted = f"(frames, {loudspeakers}), as so far" if loudspeakers else f"(frames, at most {MAX_LOUDSPEAKERS})"
+        raise InputError(f"feed must be shaped {wanted}, not {np.shape(feed)}.")
     if len(mic_block) != frames or mics not in (None, mic_block.shape[1]):
         raise InputError(
             f"mic must be shaped (frames, channels) = ({frames}, {mics or 'channels'}) to match the feed "

@@ -48,6 +48,11 @@ def test_the_benchmark_prints_every_table():
     )
 
 
+def test_the_feeds_are_compared():
+    rows = succeeded(python(ROOT / "apps/benchmark/feeds.py", "--seconds", 0.2)).stdout.splitlines()
+    assert [row.count("|") for row in rows] == [6] * 8
+
+
 def test_a_short_soak():
     cycles = list(soak.soak(cycles=3, cycle_s=10))
     assert soak.faults(cycles) == []

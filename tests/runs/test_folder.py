@@ -57,7 +57,7 @@ def test_a_folder_cut_off_in_mid_write_opens(run, tmp_path):
     folder = shutil.copytree(run.folder, tmp_path / "cut")
     (folder / "snapshots.csv").write_bytes((folder / "snapshots.csv").read_bytes()[:-9])
     assert len(open_run(folder).rirs) == len(run.rirs) - 1
-    (folder / "run.json").write_text('{"format_version": 2}')
+    (folder / "run.json").write_text('{"format_version": 3}')
     with pytest.raises(ValueError, match="upgrade streamrir"):
         open_run(folder)
 

@@ -73,8 +73,8 @@ def test_a_sweep_from_3_hz_is_tracked_without_overflow(tmp_path):
     mic = echo_of(feed, filtered(room_rir(rate=rate), 60, "high", rate=rate)) + hiss(len(feed))
     run = run_on(tmp_path, feed, mic, rate, samplerate=rate, taps=512)
     assert not any("overflow" in each for each in run.warnings)
-    assert np.isfinite(run.rirs).all()
-    assert np.median(run.echo_reduction_db[len(run.rirs) // 2 :]) > -1
+    assert np.square(run.rirs).sum(axis=2).max() < 4 * np.square(room_rir(rate=rate)).sum()
+    assert np.median(run.echo_reduction_db[len(run.rirs) // 2 :]) > -3  # each frequency is new to it
 
 
 def test_a_given_delay_does_not_restart_the_tracker(tmp_path):

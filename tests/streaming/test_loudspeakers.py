@@ -126,6 +126,6 @@ def test_what_cannot_be_done_is_refused_and_changes_nothing():
     with pytest.raises(ValueError, match="one loudspeaker"):
         stream.process(feed[:, :2], feed[:, 0])
     stream.process(feed[:, 0], feed[:, 0])
-    with pytest.raises(ValueError, match="1, as so far"):
+    with pytest.raises(ValueError, match="as so far"):
         stream.process(feed[:, :2], feed[:, 0])
     assert stream.estimates.latest().rir.shape == (1, 32)

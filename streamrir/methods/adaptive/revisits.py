@@ -21,6 +21,7 @@ LEAST_SHARE = 0.003  # so that a room can change, slowly, even under a sweep
 SWEEP_SHARE, IN_A_ROW_BLOCKS = 0.1, 8  # below it for so long, which no syllable is, the feed counts as a sweep, ...
 SWEPT_TIME = 0.2  # ... and so does a whole recording for this much of its time; a slow sweep's bass passes for a tone
 LATELY_BLOCKS = 125  # 2 s, to last through that bass
+TONE_REST = 2e-4  # of a block's energy, away from its peak; a slow sweep is a tone, and no tone can show motion
 SWEPT = "The feed is a sweep, which the adaptive method follows poorly. --method smooth is far more accurate with it."
 
 
@@ -35,12 +36,12 @@ class Revisits:
         self._past: Array = np.zeros(1)
         self._blocks, self._overlap, self._most = 0, 0.0, 0.0
         self._swept_blocks = self._in_a_row = self._swept_until = 0
-        self._newest_share = 1.0
+        self._newest_share, self._is_tone = 1.0, False
 
     @property
     def share(self) -> float:
         """Of the usual change in a block, that is allowed for."""
-        return LEAST_SHARE if self.lately_swept else self._newest_share
+        return LEAST_SHARE if self.lately_swept or self._is_tone else self._newest_share
 
     @property
     def mostly_sweeps(self) -> bool:
@@ -60,6 +61,8 @@ class Revisits:
             return
         newest = np.add.reduceat(power(rfft(feed[:, -len(self._window) :] * self._window)), self._edges, axis=1).ravel()
         self._recent.append(newest)
+        loudest = int(newest.argmax())
+        self._is_tone = newest[max(loudest - 2, 0) : loudest + 3].sum() > (1 - TONE_REST) * newest.sum()
         if len(self._recent) > GAP_LOOKS:
             self._past = PAST_MEMORY * self._past + self._recent.popleft()
             self._overlap = MEMORY * self._overlap + float(np.sqrt(newest) @ np.sqrt(self._past))

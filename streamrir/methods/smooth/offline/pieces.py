@@ -49,7 +49,6 @@ class _Tracked(NamedTuple):
     start: int
     heard: int
     forward: Step
-    repeats: Repeats | None
 
 
 class Smoother(Method):
@@ -81,7 +80,7 @@ class Smoother(Method):
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, heard = block
         forward = self._tracker.step(feed[:, -self._tracker.feed_span :], mic, start, self._fitted(start, heard))
-        self._blocks.append(_Tracked(feed, mic, start, heard, forward, self._repeats))
+        self._blocks.append(_Tracked(feed, mic, start, heard, forward))
         if len(self._blocks) == PIECE_BLOCKS:
             self._turned = deepcopy(self._tracker)
         if len(self._blocks) < LONGEST_PIECE_BLOCKS or not self._turned:
@@ -125,8 +124,7 @@ class Smoother(Method):
         rirs = np.stack([step.rirs for step in steps], axis=1)
         errors = np.stack([step.error_energy for step in steps], axis=1)
         residuals = np.stack([step.residual for step in steps], axis=1)
-        repeats = next((each.repeats for each in blocks[::-1] if each.repeats), None)
-        frames = min(self._rir_frames, prior.distinct_length(repeats, self._bank, self._taps))
+        frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._taps))
         before = blocks[0].feed[:, -frames - self._block : -self._block]
         feed = np.concatenate([before, *(each.feed[:, -self._block :] for each in blocks)], axis=1)
         mics = np.concatenate([each.mic[:, -self._block :] for each in blocks], axis=1)
@@ -144,7 +142,7 @@ class Smoother(Method):
         """The forward and backward estimates, each weighted by the other's uncertainty."""
         steps = [blocks[-1].forward]
         tracker.turn_around()
-        for feed, mic, start, heard, forward, _ in blocks[-2::-1]:
+        for feed, mic, start, heard, forward in blocks[-2::-1]:
             backward = tracker.step(feed[:, -tracker.feed_span :], mic, start, self._fitted(start, heard))
             share = (forward.error_energy + TINY) / (forward.error_energy + backward.error_energy + 2 * TINY)
             # A tracker that has heard nothing yet reports no error, but knows nothing.

@@ -26,8 +26,8 @@ PIECE_BLOCKS, LONGEST_PIECE_BLOCKS = 4000, 5000  # about a minute, longer than a
 RIR_S, BEYOND_TAPS_S = 0.8, 0.1  # modelled; less for several loudspeakers, as the cost grows with the cube
 SAMPLES_A_TAP = 3  # at least, as far as `taps` allows
 FIRST_NOISE, LEAST_NOISE = 0.1, 5e-3  # of a band's power; with less, the bands' own error is fitted
-LEAST_GAIN = 0.02  # of the residual's energy, for another correction to be worth making
-LEARNING_PASSES, CORRECTIONS = 5, 8
+LEAST_GAIN = 0.003  # of the residual's energy, for another correction to be worth making
+LEARNING_PASSES, CORRECTIONS = 5, 16
 NEIGHBOUR_BANDS, NEIGHBOUR_LAGS = 3, 1  # on each side, pooled in K
 SPLIT_AT_ONCE = 100  # band samples
 PRIOR_WEIGHT = 0.003  # in fully known taps
@@ -62,7 +62,7 @@ class StillSmoother(Method):
         return self.finish()
 
     def expect_repeats(self, repeats: Repeats | None) -> None:
-        self._repeats = repeats or self._repeats
+        self._repeats = repeats
 
     def retime(self, times_s: Array) -> None:
         """There is no way to go."""
