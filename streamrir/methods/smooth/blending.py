@@ -12,9 +12,10 @@ from streamrir.basics.spectra import power, smoothed
 
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 BLEND_REACH = 4  # bands on each side over which doubts are pooled
-PESSIMISM_SHARE = 0.7  # of the bands' variance is real error; the rest is motion faster than the wave equation allows
+PESSIMISM_SHARE = 0.6  # of the bands' variance is real error; the rest is motion faster than the wave equation allows
 PLAIN_RATIO = 30.0  # a difference this many times the bands' error is the tracker's, whatever that claims
-SHARPNESS = 2  # 1 would suit independent errors
+ALIKE = 0.3  # the correlation of the two estimates' errors
+SHARPNESS = 1.2  # 1 would suit independent errors
 JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
 SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
@@ -99,7 +100,8 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     gains = np.array([np.interp(places, np.arange(bands), each) for each in shares], np.float32)
     blended = rirs.copy()
     blended[..., :taps] += irfft(gains[:, None] * difference)[..., :taps]
-    return blended, (PESSIMISM_SHARE * (errors - shares * ours) + shares * theirs).mean(axis=1)
+    own, other = (1 - shares) * np.sqrt(PESSIMISM_SHARE * ours), shares * np.sqrt(theirs)
+    return blended, (PESSIMISM_SHARE * (errors - ours) + own**2 + ALIKE * 2 * own * other + other**2).mean(axis=1)
 
 
 def sparse_gains(rirs: Array, errors: Array, samplerate: int) -> Array:

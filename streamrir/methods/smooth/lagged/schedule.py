@@ -19,13 +19,14 @@ from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Repeats, Step
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
-from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt
+from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt, sparse_gains
 from streamrir.methods.smooth.lagged.follower import Follower, Known
 from streamrir.methods.smooth.offset import Offset
 from streamrir.motion.route import Route, waypoint_rirs
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
+SPARSE_CAUTION = 0.5  # of the error, as a stage's few estimates judge a tap's power only roughly
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
@@ -44,7 +45,7 @@ class LaggedSmoother(Method):
         self._channels, mics = channels, channels.mics
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
         self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
-        self._speed_m_s = settings.speed_m_s
+        self._speed_m_s, self._samplerate = settings.speed_m_s, settings.samplerate
         self._sweep_speed_m_s = FIRST_SWEEP_M_S if self._speed_m_s is None else self._speed_m_s
         self._tracker = AdaptiveTracker(Settings(settings.samplerate, min(self._taps, TRACKED_TAPS)), channels, route)
         self._bank = bank = Bank(settings.samplerate, QUICK)
@@ -177,6 +178,8 @@ class LaggedSmoother(Method):
             np.concatenate([each.tracked.error_energy for each in waiting]),
         )
         rirs, errors = rirs.reshape(count, *self._channels, -1), errors.reshape(count, -1)
+        for mic in range(self._channels.mics):
+            rirs[:, mic] *= sparse_gains(rirs[:, mic], SPARSE_CAUTION * errors[:, mic], self._samplerate)
         return [
             Step(
                 tracked.sample, rirs[at], fitted(tracked.delay_rates, self._taps), errors[at], residuals[:, at] + offset

@@ -16,7 +16,7 @@ TELLING = 1.0  # the spread in log-likelihood at which a probe can
 CHANGE_COST, CHANGE_SCALE_M_S = 3.0, 0.03  # log-likelihood for a change as large as the speed, plus this
 # A band's empty edges make too low a speed look likely, and that does more harm than too high a one. This much
 # log-likelihood is added for each factor of e, as far as the probes can tell the speeds apart.
-BIAS = 36.0
+BIAS = 34.0
 EVIDENCE_MEMORY = 0.8  # a stage
 MOST_DOUBT = 50.0  # log-likelihood that the past may hold against a speed, so that a start or a stop is seen at once
 
