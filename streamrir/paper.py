@@ -47,7 +47,7 @@ def track(
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {algorithm!r}.")
-    sent, heard = as_pair(feed, mic, mics=1)
+    sent, heard = as_pair(feed, mic, mics=1, loudspeakers=1)
     route = _route(algorithm, [start_rir, end_rir], arrivals_s, (len(sent) - 1) / samplerate, samplerate)
     noises = {
         "process_noise": process_noise,
@@ -67,7 +67,7 @@ def track(
         if algorithm == "LI-A":
             steps = _interpolate(initial, matrix, omega, len(sent))
         else:
-            steps = literal_filter(sent, heard[:, 0], initial, matrix, omega=omega, **noises)
+            steps = literal_filter(sent[:, 0], heard[:, 0], initial, matrix, omega=omega, **noises)
         with one_blas_thread():  # keep the last step of each block, which is what the stream publishes
             kept = {sample // block: (sample, rir) for sample, rir in steps}.values()
         return np.array([sample for sample, _ in kept]), np.array([rir for _, rir in kept])
