@@ -132,7 +132,7 @@ def test_smoothing_tracks_a_moving_microphone_in_a_reverberant_room(tmp_path):
     smoothed_db, trip = min((error_db(live, trip), trip) for trip in (256, 512))
     assert smoothed_db < min(error_db(adaptive, trip) - 8, -20)
     assert live.warnings == []
-    assert 0.7 < live.info["top_speed_m_s"] / speed_m_s < 2  # the filter errs on the fast side, which harms it less
+    assert live.info["top_speed_m_s"] == pytest.approx(speed_m_s, rel=0.3)
     np.testing.assert_array_equal(again.rirs, live.rirs)
 
 

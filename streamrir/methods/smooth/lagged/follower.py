@@ -24,7 +24,7 @@ KNOWN_ERROR = 5e-3  # of a measured RIR's power, as its variance
 MIC_MEMORY_S = 2.0
 MIC_RANGE = 1e12  # a microphone whose power is further below the loudest is dead
 UNLIKE_SHARE = 0.7  # of an RIR's power; the tracker's own error is less
-SPEED_STAGES = 5  # the top speed is one that held for most of this many
+SPEED_STAGES = 19  # the top speed is one that held for most of this many; the filter's own overshoots for moments
 
 
 class Known(NamedTuple):
@@ -159,5 +159,5 @@ class Follower:
 
     def _log_speed(self) -> None:
         self.speeds_m_s = [*self.speeds_m_s[1 - SPEED_STAGES :], self._speedometer.speed_m_s]
-        if len(self.speeds_m_s) == SPEED_STAGES:
-            self.top_speed_m_s = max(self.top_speed_m_s, float(np.median(self.speeds_m_s)))
+        held = float(np.median(self.speeds_m_s))
+        self.top_speed_m_s = max(self.top_speed_m_s, held) if len(self.speeds_m_s) == SPEED_STAGES else held
