@@ -10,7 +10,9 @@ from streamrir.basics.spectra import fade, power
 
 BANDS, LOWEST_HZ, FEWEST_BINS = 48, 40.0, 6
 SPEEDS_M_S = np.r_[0, np.geomspace(0.001, 3, 200)]
-LEAST_COHERENCE = 0.3  # in the bass; with less, noise hides whatever repeats
+LEAST_COHERENCE = 0.3  # in the best band; with less, noise hides whatever repeats
+# A room's noise is loudest in the bass. It is tried as equal to the echo at these frequencies, and falling so steeply.
+NOISE_CORNERS_HZ, NOISE_SLOPES = np.r_[0, np.geomspace(10, 3000, 12)], (1, 2)
 PADDING = 8  # puts the bins near enough to the harmonics, whatever the period
 DECONVOLUTION_FLOOR = 2e-5  # of the feed's mean power; in looped noise, about this share of the response is smeared
 DECAY_EDGES = (0.3, 0.6, 0.9)  # shares of the length between which the decay is judged
@@ -21,7 +23,7 @@ PLAIN_EVIDENCE = 5.0  # standard deviations
 def speed_between(mic: History, period: Period, samplerate: int) -> float | None:
     """The speed at which a diffuse field would change as the mic's sound did from the last period to this one.
 
-    Their coherence at frequency f is then sinc(2 f v T / c), times a factor for the noise.
+    Their coherence at frequency f is then sinc(2 f v T / c), times what the noise leaves of it.
     """
     size = round(period.samples)
     pair = mic.read(mic.end - 2 * size, mic.end).T.reshape(-1, 2, size).astype(float)
@@ -36,10 +38,14 @@ def speed_between(mic: History, period: Period, samplerate: int) -> float | None
     terms = np.array([(turn * now * before.conj()).real, (power(now) + power(before)) / 2]).sum(axis=1)
     products, powers = np.add.reduceat(terms, edges, axis=1)[:, :-1]
     coherences, weights = products / (powers + TINY), np.sqrt(powers)
-    models = np.sinc(np.outer(SPEEDS_M_S, edges[:-1] + edges[1:]) / SOUND_SPEED_M_S)
-    factors = np.clip(models @ (weights * coherences) / (models**2 @ weights + TINY), 0, 1)
-    best = int(np.argmin((coherences - factors[:, None] * models) ** 2 @ weights))
-    return float(SPEEDS_M_S[best]) if factors[best] > LEAST_COHERENCE else None
+    centres_hz = (edges[:-1] + edges[1:]) / 2 * samplerate / size
+    noises = np.concatenate([(NOISE_CORNERS_HZ[:, None] / centres_hz) ** slope for slope in NOISE_SLOPES])
+    motions = np.sinc(np.outer(SPEEDS_M_S, centres_hz) * (2 * size / samplerate / SOUND_SPEED_M_S))
+    models = motions[:, None] / (1 + noises)  # (speeds, noises, bands)
+    models *= np.clip(models @ (weights * coherences) / (models**2 @ weights + TINY), 0, 1)[..., None]
+    misfits = (coherences - models) ** 2 @ weights
+    speed, noise = np.unravel_index(misfits.argmin(), misfits.shape)
+    return float(SPEEDS_M_S[speed]) if models[speed, noise].max() > LEAST_COHERENCE else None
 
 
 def folded_share(feed: History, mic: History, period: Period) -> float:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy.signal import chirp, max_len_seq, resample_poly, welch
+from scipy.signal import chirp, lfilter, max_len_seq, resample_poly, welch
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, replay, smooth
@@ -168,3 +168,16 @@ def test_the_signals_have_their_level_and_spectrum_however_they_are_asked_for(si
     assert np.polyfit(np.log2(hertz[5:-5]), 10 * np.log10(powers[5:-5]), 1)[0] == pytest.approx(slope_db, abs=0.2)
     if signal == "sweep":
         np.testing.assert_allclose(np.abs(np.fft.rfft(played[:RATE, 0])), RATE**0.5)
+
+
+@pytest.mark.parametrize(("speed_m_s", "colour"), [(0, "pink"), (0.02, "pink"), (0.02, "brown"), (0.06, "brown")])
+def test_noise_in_the_bass_is_taken_neither_for_motion_nor_for_rest(speed_m_s, colour):
+    path = np.linspace((3, 2, 1.3), (3 + 2.6 * speed_m_s, 2, 1.3), int(2.6 * RATE))
+    feed = perfect(0.5, 2.6)
+    echo = Room((5, 6, 3), (1.05, 4, 1.5), 5, 0.85).record(feed, path)
+    noise = generator("pink", RATE, 1, seed=1)(len(feed))[:, 0]
+    noise = lfilter([1], [1, -0.98], white_noise(len(feed))) if colour == "brown" else noise
+    stream = RIRStream(RATE, 16, method="paper", omega=64)
+    stream.process(feed, echo + 0.4 * echo.std() * noise / noise.std())
+    found_m_s = stream._pipeline.feed_check.figures["period_speed_m_s"]
+    assert found_m_s == pytest.approx(speed_m_s, rel=0.35, abs=0.006)
