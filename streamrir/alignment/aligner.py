@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, Sighting
-from streamrir.alignment.period import find_period
 from streamrir.alignment.probe import is_slow_sweep
 from streamrir.alignment.route_fit import fit_route
 from streamrir.alignment.search import Search
@@ -182,9 +181,9 @@ class Aligner:
         expected = self._previous.onset if self.onset_lag is None and self._previous else self.onset_lag
         if not (seen := self._search.look(reach, expected)):
             return
-        sighting, sharp = seen
-        if self._search.newly_nearer:
-            self._move_sightings(-self._search.newly_nearer)
+        sighting, sharp, newly_nearer = seen
+        if newly_nearer:
+            self._move_sightings(-newly_nearer)
         if self._is_wandering(sighting):
             self._last_resort = sighting
             return
@@ -216,11 +215,12 @@ class Aligner:
 
     def _is_wandering(self, sighting: Sighting) -> bool:
         """A slow sweep is waited out until it is broad, unless a canceller cannot wait or it never will be."""
+        assert self._search
         if self.onset_lag is not None and abs(sighting.onset - self.onset_lag) <= self._margin / 2:
             return False
         if not is_slow_sweep(self._feed, sighting.peak, self._samplerate):
             return False
-        return self.onset_lag is not None or not (self._causal or find_period(self._feed, self._samplerate))
+        return self.onset_lag is not None or not (self._causal or self._search.period)
 
     def _rough_peak(self) -> int:
         return self._steady().peak if self._sightings else self._last_peak

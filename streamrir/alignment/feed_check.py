@@ -11,7 +11,7 @@ from streamrir.basics.history import History
 from streamrir.basics.likeness import Likeness
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import Settings
-from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array, Channels
+from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array, Channels, Repeats
 from streamrir.basics.spectra import fade, power
 
 HOP_BLOCKS = 32
@@ -44,7 +44,7 @@ class FeedCheck:
         self._likeness = Likeness(channels.loudspeakers, settings.block, LIKENESS_MEMORY)
         self._moments = np.zeros((3, settings.block // 2 + 1))  # each frequency's energy, times 1, t and t²
         self._period: Period | None = None
-        self.repeats: tuple[int, float | None] | None = None  # the length that can be told apart, and the speed
+        self.repeats: Repeats | None = None
         self.hidden_share = 0.0  # of the RIRs, by channels that are alike
         self._alike_s = self._sounding_s = self._periodic_s = self._top_speed_m_s = 0.0
         self._speeds_m_s: deque[float] = deque(maxlen=SPEED_LOOKS)
@@ -71,7 +71,9 @@ class FeedCheck:
         speed_m_s = self._hear_period(period, hop / rate) if period else None
         # The deep start of a slow sweep, or a held chord, can repeat for a moment.
         self.repeats = (
-            (round(self._period.samples / self._loudspeakers), speed_m_s) if self._period and self.figures else None
+            Repeats(round(self._period.samples / self._loudspeakers), speed_m_s)
+            if self._period and self.figures
+            else None
         )
 
     @property

@@ -10,7 +10,7 @@ from streamrir.basics.signals import Array
 
 SHAPES = 5  # over one block, polynomials with this many terms span about 0 to 70 Hz
 FEWEST_SAMPLES = 16  # in fewer, rumble cannot be told from sound
-_WHOLE = np.ones(SHAPES)
+ALL_OF_EACH = np.ones(SHAPES)
 
 
 @lru_cache(maxsize=16)
@@ -19,7 +19,7 @@ def rumble_shapes(samples: int) -> Array:
     return np.linalg.qr(np.vander(np.linspace(-1, 1, samples), SHAPES, True))[0].T.astype(np.float32, order="C")
 
 
-def without_rumble(signals: Array, shares: Array = _WHOLE) -> Array:
+def without_rumble(signals: Array, shares: Array = ALL_OF_EACH) -> Array:
     """(n, samples) less these shares of each shape."""
     rest = np.array(signals, np.float32, order="C")
     strip_rumble(rest, rumble_shapes(rest.shape[1]), shares)

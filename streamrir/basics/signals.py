@@ -31,6 +31,13 @@ class Channels(NamedTuple):
         return (self.mics, taps) if self.loudspeakers == 1 else (*self, taps)
 
 
+class Repeats(NamedTuple):
+    """What a feed that repeats means for a method."""
+
+    length: int  # of each loudspeaker's response; what comes later cannot be told from its start
+    speed_m_s: float | None  # at which the sound last changed from one period to the next
+
+
 def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
     """Accept 16000 and 16000.0 alike, as sounddevice reports rates as floats."""
     if isinstance(value, Real) and not isinstance(value, bool):

@@ -113,11 +113,11 @@ class LiveRig:
         )
         check_channels(settings, self._channels)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
-        self._folder, self._force, self._level_db, self._mics = (Path(output), force, level_db, len(mic_channels))
+        self._folder, self._force, self._level_db = Path(output), force, level_db
         builder_for(settings)  # loads its compiled code before the sound card is opened
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._channels)
-        self._stats, self._powers = SignalStats(self._mics), np.zeros(2)
+        self._stats, self._powers = SignalStats(self._channels.mics), np.zeros(2)
         self._dropouts, self._last_flag_s = 0, -math.inf
         self._route_started = start_after_s is not None
         self._stop, self._errors = threading.Event(), list[BaseException]()
@@ -204,7 +204,7 @@ class LiveRig:
             "device": self._card.device.name,
             "device_samplerate": self._card.samplerate,
             "blocksize": int(wiring.blocksize),
-            "mic_channels": [int(each) for each in wiring.input_channels[: self._mics]],
+            "mic_channels": [int(each) for each in wiring.input_channels[: self._channels.mics]],
             "feed_channel": one_or_all([int(each) for each in self._feed_inputs]) or None,
             "output_channels": [int(each) for each in wiring.output_channels],
             "loudspeaker_channels": [int(each) for each in wiring.loudspeaker_channels],
@@ -241,7 +241,8 @@ class LiveRig:
                 played, heard = self._card.exchange()
                 frames = round(min(left, len(played)))
                 self._keep(
-                    (heard[:, self._mics :] if self._feed_inputs else played)[:frames], heard[:frames, : self._mics]
+                    (heard[:, self._channels.mics :] if self._feed_inputs else played)[:frames],
+                    heard[:frames, : self._channels.mics],
                 )
 
     def _keep(self, feed: Array, mic: Array) -> None:

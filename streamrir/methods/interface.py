@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import Array, Repeats
 from streamrir.motion.route import Route
 
 
@@ -25,13 +25,6 @@ class Step(NamedTuple):
     error_energy: Array  # (mics,), the expected |rirs − truth|² of all loudspeakers
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
     echo: Array | None = None  # for a canceller: the best estimate of it, as (mics, block + feed_ahead)
-
-
-class Repeats(NamedTuple):
-    """What a feed that repeats means for a method."""
-
-    length: int  # of each loudspeaker's response; what comes later cannot be told from its start
-    speed_m_s: float | None  # at which the sound last changed from one period to the next
 
 
 class Method(ABC):

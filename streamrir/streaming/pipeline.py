@@ -18,7 +18,7 @@ from streamrir.basics.machine.blas import one_blas_thread
 from streamrir.basics.settings import check_channels
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.catalogue import Builder, builder_for
-from streamrir.methods.interface import Block, Method, Repeats, Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import check_route
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.health import Health
@@ -148,7 +148,7 @@ class Pipeline:
         if self._plan.timing is not Timing.CAUSAL:  # a canceller has no use for the RIRs themselves
             newest = feed[:, method.feed_span - len(block.mic) : method.feed_span]
             self.feed_check.hear(newest, block.mic)
-            method.expect_repeats(self.feed_check.repeats and Repeats(*self.feed_check.repeats))
+            method.expect_repeats(self.feed_check.repeats)
         steps = method.push(Block(feed, mic, block.start, block.heard))
         residual = method.latest_residual
         if residual is not None and (kept := self.keeper.watch(block, residual, lambda: method.response)) is not None:

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apps.benchmark.voices import babble
-from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, smooth
+from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, replay, smooth
 from streamrir.simulation import white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import cancel, echo_of, hiss, removed_db, room_rir
-from tests.scenes import RATE, ensemble, power_db
+from tests.scenes import RATE, ensemble, power_db, write_pair
 
 every_method = pytest.mark.parametrize("method", ["adaptive", "smooth"])
 
@@ -66,16 +66,20 @@ def test_a_route_holds_each_loudspeakers_rirs(method):
         RIRStream(RATE, 320, Route.from_rirs([scene.rirs(0)[0]], [0], RATE)).process(scene.feed, scene.mic)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "smooth", "still"])
+@pytest.mark.parametrize("method", ["adaptive", "smooth", "offline", "still"])
 @pytest.mark.parametrize(("own_share", "late"), [(0, 0), (0.02, 0), (0, 20)])
-def test_channels_that_are_alike_cancel_the_echo_and_claim_nothing(method, own_share, late):
+def test_channels_that_are_alike_cancel_the_echo_and_claim_nothing(tmp_path, method, own_share, late):
     first = white_noise(2 * RATE)
     feed = np.column_stack([first, 0.7 * np.roll(first, late) + own_share * white_noise(2 * RATE, seed=1)])
     rirs = np.array([np.r_[np.zeros(60), room_rir(0.015, seed)] for seed in range(2)])
     rirs[1] = np.roll(rirs[1], -17)
     mic = sum(echo_of(*pair, lag=0) for pair in zip(feed.T, rirs, strict=True)) + hiss(len(feed), 2e-3)
-    if method == "still":
-        assert smooth(feed, mic, RATE, 300, speed_m_s=0).held_out_db[0] > 20
+    if method in ("still", "offline"):
+        options = {"delay": 0, "speed_m_s": 0 if method == "still" else None}
+        run = replay(*write_pair(tmp_path, feed, mic), tmp_path / "run", method="smooth", taps=300, **options)
+        assert run.info["held_out_db"][0] > 20
+        assert run.uncertainty_db[-20, 0] > misalignment_db(run.rirs[-20].ravel(), rirs.ravel()) - 4
+        assert "too alike" in run.warnings[0]
         return
     stream = RIRStream(RATE, 300, method=method)
     residual = stream.process(feed, mic)

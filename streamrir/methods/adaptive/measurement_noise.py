@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import dot, invert
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.rumble import FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
+from streamrir.basics.rumble import ALL_OF_EACH, FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.regressors import Regressors, sound
 
@@ -31,7 +31,6 @@ RUMBLE_MEMORY = 0.9  # a block
 RUMBLE_TOLERATED = 4.0  # times the power of the rest; only what is louder is weighed down
 
 _PASS_THROUGH = np.eye(WHITENING_ORDER + 1, dtype=np.float32)[0]
-_WHOLE = np.ones(SHAPES)
 
 
 class MeasurementNoise:
@@ -64,7 +63,7 @@ class MeasurementNoise:
         if self._fixed is None:
             signals = np.concatenate([feed[:, -span:], self.balance * errors, self.balance * echo])
             shapes = rumble_shapes(WHITENING_ORDER + observed.stop)
-            strip_rumble(signals, shapes, _WHOLE)
+            strip_rumble(signals, shapes, ALL_OF_EACH)
             weights = _whitening_filter(signals, len(feed), self._window[: shapes.shape[1]], self._correlations)
         errors = np.ascontiguousarray(_filtered(errors, weights)[:, observed])
         rows = Regressors(

@@ -19,8 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
 
-from streamrir.basics.signals import SOUND_SPEED_M_S, Array
-from streamrir.methods.interface import Repeats
+from streamrir.basics.signals import SOUND_SPEED_M_S, Array, Repeats
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
 
 DECAY_DB_S = 130.0  # a reverberation time of 0.46 s, until the audio says otherwise

@@ -13,10 +13,10 @@ import numpy as np
 from streamrir.basics.history import History
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import LAG_SLACK_S, Settings
-from streamrir.basics.signals import Array, Channels
+from streamrir.basics.signals import Array, Channels, Repeats
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.interface import Block, Method, Repeats, Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
 from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt, sparse_gains

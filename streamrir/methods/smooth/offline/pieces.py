@@ -13,10 +13,10 @@ import numpy as np
 
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import Settings
-from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array, Channels
+from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array, Channels, Repeats
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.methods.interface import Block, Method, Repeats, Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import SHARP, Bank
 from streamrir.methods.smooth.blending import (

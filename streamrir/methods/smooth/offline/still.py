@@ -14,10 +14,10 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.settings import Settings
-from streamrir.basics.signals import TINY, Array, Channels
+from streamrir.basics.signals import TINY, Array, Channels, Repeats
 from streamrir.basics.spectra import power, smoothed
 from streamrir.basics.taps import fitted
-from streamrir.methods.interface import Block, Method, Repeats, Step
+from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, SHARP, Bank
 from streamrir.motion.route import Route
