@@ -4,9 +4,11 @@ import numpy as np
 
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array
+from streamrir.motion.trajectory import Trajectory
 
 SAME_SIGNAL_CORRELATION = 0.99999  # allows for 16-bit rounding
 AFTER_DIRECT_S = 0.002  # that the direct sound itself takes
+SPEED_RATIO, SLOWEST_M_S = 4.0, 0.02  # the audio tells a speed this well, and slower ones not apart
 
 
 class PairCheck:
@@ -55,3 +57,19 @@ def beyond_the_taps(furthest_tap: int, settings: Settings) -> list[str]:
         f"The furthest loudspeaker's direct sound comes at tap {furthest_tap}, and there are {settings.taps} taps. "
         f"Give --taps {2 * needed} or so."
     ] * (needed > settings.taps)
+
+
+def positions_misfit(trajectory: Trajectory, duration_s: float, heard_m_s: float | None) -> list[str]:
+    """`heard_m_s` is the top speed that the audio showed, if the method can tell."""
+    given_m_s, (first_s, last_s) = trajectory.top_speed_m_s(0, duration_s), trajectory.times_s[[0, -1]]
+    if not given_m_s and trajectory.distances_m[-1]:
+        return [
+            f"The positions run from {first_s:.1f} to {last_s:.1f} s, and do not move in the recording's "
+            f"{duration_s:.1f} s. Check the unit of their times, and --start-after."
+        ]
+    if heard_m_s and max(given_m_s, heard_m_s) > SPEED_RATIO * max(min(given_m_s, heard_m_s), SLOWEST_M_S):
+        return [
+            f"The positions give a top speed of {given_m_s:.2g} m/s, but the sound changes as at {heard_m_s:.2g} m/s. "
+            "Check their units and their times."
+        ]
+    return []

@@ -79,7 +79,7 @@ def fit_route(
         padded = np.pad(route.rirs, ((0, 0), (0, 0), (0, max(0, shifts.max()))))
         rirs = [gain * slide(rir, shift).T for rir, shift in zip(padded, shifts, strict=True)]
         if all(rir.any() for rir in rirs):  # a given delay may be so wrong that nothing is left
-            route = Route.from_rirs(rirs, route.times_s, rate, positions_m=route.positions_m)
+            route = Route.from_rirs(rirs, route.times_s, rate)
     return FittedRoute(route, delay, onsets + shifts, notes, warnings)
 
 

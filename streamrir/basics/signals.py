@@ -38,13 +38,13 @@ class Repeats(NamedTuple):
     speed_m_s: float | None  # at which the sound last changed from one period to the next
 
 
-def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
+def whole_number(name: str, value: object, lowest: int, highest: int, advice: str = "") -> int:
     """Accept 16000 and 16000.0 alike, as sounddevice reports rates as floats."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if lowest <= number <= highest and number.is_integer():
             return int(number)
-    raise InputError(f"{name} must be a whole number from {lowest} to {highest}, not {value!r}.")
+    raise InputError(f"{name} must be a whole number from {lowest} to {highest}, not {value!r}.{advice}")
 
 
 def as_channel_list(channels: int | Sequence[int] | None) -> list[int] | None:

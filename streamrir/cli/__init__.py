@@ -9,7 +9,7 @@ import typer
 
 from streamrir import __version__
 from streamrir.basics.errors import DeviceError, InputError
-from streamrir.cli import cancel, demo, devices, export, live, measure, plot, replay, simulate
+from streamrir.cli import analyse, attach, cancel, demo, devices, export, live, measure, plot, render, replay, simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
@@ -20,8 +20,11 @@ for command in (
     devices.devices,
     cancel.cancel,
     simulate.simulate,
+    attach.attach,
     plot.plot,
     export.export,
+    analyse.analyse,
+    render.render,
 ):
     app.command()(command)
 

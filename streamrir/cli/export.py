@@ -1,24 +1,26 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from streamrir.cli import options
+from streamrir.cli import options, report
 
 
 def export(
-    run: Annotated[Path, Argument(metavar="RUN", help="A run folder.")],
+    run: options.Run,
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="Ends in .sofa, .mat or .wav.")],
-    time: Annotated[list[str] | None, Option(metavar="S[,S]", help="The RIRs at these times.")] = None,
-    every: Annotated[float | None, Option(metavar="S", help="An RIR every so many seconds.")] = None,
-    spacing: Annotated[float | None, Option(metavar="M", help="An RIR every so many metres of the path.")] = None,
+    time: options.Times = None,
+    every: options.Every = None,
+    spacing: options.Spacing = None,
     force: options.Force = False,
 ) -> None:
     """Write a run's RIRs as SOFA, MATLAB or wav."""
     from streamrir.runs import exports
     from streamrir.runs.reader import open_run
+    from streamrir.runs.selection import choose_times, weak_places
 
     opened = open_run(run)
-    times_s = exports.choose_times(opened, options.numbers("--time", time), every, spacing)
+    times_s = choose_times(opened, options.numbers("--time", time), every, spacing)
     paths = exports.export(opened, output, times_s, force)
+    report.warn(report.shortfalls(opened) + weak_places(opened, times_s))
     print(f"Wrote {paths[0]}" if len(paths) == 1 else f"Wrote {len(paths) - 1} wav files, listed in {paths[-1]}")

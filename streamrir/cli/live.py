@@ -37,6 +37,8 @@ def live(
     route: options.RouteFile = None,
     start_rir: options.StartRir = None,
     end_rir: options.EndRir = None,
+    start: options.Start = None,
+    end: options.End = None,
     travel_time: options.TravelTime = None,
     start_after: Annotated[str, Option(metavar="S|key", help="Start the route's clock then, or on Enter.")] = "0",
     method: options.MethodName = options.Method.adaptive,
@@ -45,8 +47,9 @@ def live(
     ] = None,
     speed: options.Speed = None,
     taps: options.Taps = DEFAULT_TAPS,
+    length: options.Length = None,
     omega: options.Omega = 1,
-    samplerate: options.Samplerate = DEFAULT_SAMPLERATE,
+    samplerate: options.Samplerate = str(DEFAULT_SAMPLERATE),
     delay: options.Delay = "auto",
     process_noise: options.ProcessNoise = None,
     measurement_noise: options.MeasurementNoise = None,
@@ -78,14 +81,15 @@ def live(
         duration_s=duration,
         blocksize=blocksize,
         device_samplerate=device_samplerate,
-        route=options.load_route(route, start_rir, end_rir, travel_time, run_s, samplerate),
+        route=options.load_route(route, (start_rir, end_rir), (start, end), travel_time, run_s),
         start_after_s=start_after_s,
         method=method.value,
         lag_s=lag,
         speed_m_s=speed,
         taps=taps,
         omega=omega,
-        samplerate=samplerate,
+        samplerate=options.samplerate(samplerate),
+        length_s=options.length_s(length),
         delay=options.delay_samples(delay),
         process_noise=process_noise,
         measurement_noise=measurement_noise,
@@ -96,7 +100,7 @@ def live(
         signal.signal(number, lambda number, _: signals.append(number))
     with ExitStack() as stack:
         if plot:
-            stack.enter_context(live_plot(rig.estimates, samplerate, taps, rig.loudspeakers))
+            stack.enter_context(live_plot(rig.estimates))
         stack.enter_context(rig)
         if start_after_s is None:
             print("Press Enter as the microphone starts to move.", file=sys.stderr)

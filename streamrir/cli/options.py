@@ -24,6 +24,9 @@ class Signal(StrEnum):
     sweep = "sweep"
 
 
+Point = tuple[float, float, float]
+
+Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
 Feed = Annotated[Path, Argument(metavar="FEED", help="What the loudspeakers played.")]
 Mic = Annotated[Path, Argument(metavar="MIC", help="What the microphones heard.")]
 RunOutput = Annotated[Path, Option("--output", "-o", metavar="RUN", help="The run folder to write.")]
@@ -37,9 +40,12 @@ FeedChannels = Annotated[
 MicChannels = Annotated[
     list[str] | None, Option("--mic-channel", metavar="N[,N]", help="Microphone channels, counted from 1.")
 ]
-RouteFile = Annotated[Path | None, Option("--route", metavar="CSV", help="Waypoints: time_s,rir[,x,y,z].")]
+RouteFile = Annotated[Path | None, Option("--route", metavar="CSV", help="Times, with RIRs or positions or both.")]
 StartRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where the microphone starts.")]
 EndRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where it stops, after a straight, steady move.")]
+Start = Annotated[Point | None, Option(metavar="X Y Z", help="Where the microphone starts, in metres.")]
+End = Annotated[Point | None, Option(metavar="X Y Z", help="Where it stops, after a straight, steady move.")]
+StartAfter = Annotated[float, Option(metavar="S", help="When the route's clock starts.")]
 TravelTime = Annotated[
     float | None, Option(metavar="S", help="How long that move takes. [default: until the run ends]")
 ]
@@ -48,11 +54,18 @@ MethodName = Annotated[
 ]
 Speed = Annotated[float | None, Option(metavar="M/S", help="For smooth: the top speed if known; 0 for a still mic.")]
 Taps = Annotated[int, Option(metavar="N", help="The length of the RIR, at the working rate.")]
+Length = Annotated[
+    str | None, Option(metavar="S|full", help="In place of --taps. With smooth: up to 2 s, or all that the room holds.")
+]
 Omega = Annotated[int, Option(metavar="N", help="Use one mic sample in every N: faster, less accurate.")]
-Samplerate = Annotated[int, Option(metavar="HZ", help="The working rate; audio is resampled to it.")]
+Samplerate = Annotated[str, Option(metavar="HZ|native", help="The working rate; audio is resampled to it.")]
 Delay = Annotated[str, Option(metavar="auto|SAMPLES", help="How far the mic is behind the feed at tap 0.")]
 ProcessNoise = Annotated[float | None, Option(metavar="VARIANCE", help="Fix Q, for each tap and step.")]
 MeasurementNoise = Annotated[float | None, Option(metavar="VARIANCE", help="Fix R, the mic's noise.")]
+
+Times = Annotated[list[str] | None, Option("--time", metavar="S[,S]", help="The RIRs at these times.")]
+Every = Annotated[float | None, Option(metavar="S", help="An RIR every so many seconds.")]
+Spacing = Annotated[float | None, Option(metavar="M", help="An RIR every so many metres of the path.")]
 
 Device = Annotated[str | None, Option(metavar="NAME", help="A number or part of a name from `streamrir devices`.")]
 OutputDevice = Annotated[str | None, Option(metavar="NAME", help="The device that plays, if it is another.")]
@@ -91,23 +104,39 @@ def delay_samples(text: str) -> int | None:
         raise InputError(f"--delay takes auto or a whole number of samples, not {text!r}.") from None
 
 
-def load_route(
-    file: Path | None, start: Path | None, end: Path | None, travel_s: float | None, run_s: float | None, rate: int
-) -> "Route | None":
-    """The route that the flags describe. `run_s` is how long the run lasts from the route's start, if known."""
-    from streamrir.files.routes import read_route, route_from_files
+def samplerate(text: str) -> int | str:
+    try:
+        return "native" if text.lower() == "native" else int(text)
+    except ValueError:
+        raise InputError(f"--samplerate takes native or a whole number of hertz, not {text!r}.") from None
 
-    if file and (start or end):
-        raise InputError("Give either --route or --start-rir and --end-rir, not both.")
-    if (end and not start) or (travel_s is not None and not end):
-        raise InputError("--end-rir needs --start-rir, and --travel-time needs both.")
+
+def length_s(text: str | None) -> float | str | None:
+    try:
+        return text and ("full" if text.lower() == "full" else float(text))
+    except ValueError:
+        raise InputError(f"--length takes full or a number of seconds, not {text!r}.") from None
+
+
+def load_route(
+    file: Path | None,
+    rirs: tuple[Path | None, Path | None],
+    points: tuple[Point | None, Point | None],
+    travel_s: float | None,
+    run_s: float | None,
+) -> "Route | None":
+    """The route that the flags for both ends describe. `run_s` is how long the run lasts from its start, if known."""
+    from streamrir.files.routes import read_route, straight_route
+
+    if file and any((*rirs, *points)):
+        raise InputError("Give either --route or the ends of a straight move, not both.")
+    if (rirs[1] and not rirs[0]) or (travel_s is not None and not (rirs[1] or points[1])):
+        raise InputError("--end-rir needs --start-rir, and --travel-time needs both, or --start and --end.")
+    if bool(points[0]) != bool(points[1]):
+        raise InputError("Give both --start and --end, or neither.")
     if file:
-        return read_route(file, rate)
-    if not start:
-        return None
-    if not end:
-        return route_from_files([start], [0], rate)
+        return read_route(file)
     travel_s = run_s if travel_s is None else travel_s
-    if travel_s is None or not travel_s > 0:
-        raise InputError("--end-rir needs the move's length in seconds; give a --travel-time above zero.")
-    return route_from_files([start, end], [0, travel_s], rate)
+    if (rirs[1] or points[1]) and not (travel_s and travel_s > 0):
+        raise InputError("A move needs its length in seconds; give a --travel-time above zero.")
+    return straight_route([each for each in rirs if each], [each for each in points if each], travel_s or 0)

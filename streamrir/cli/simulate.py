@@ -9,8 +9,8 @@ from streamrir.basics.errors import InputError
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, block_frames
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, whole_number
 from streamrir.cli import options
+from streamrir.cli.options import Point
 
-Point = tuple[float, float, float]
 LONGEST_S = 600.0  # the whole scene is held in memory
 FILES = ("feed.wav", "mic.wav", "start.wav", "end.wav", "route.csv", "truth.npz")
 MOST_TRUE_VALUES = 2**26  # a quarter of a gigabyte
@@ -69,7 +69,8 @@ def simulate(
     samples = np.arange(
         block // 2, len(path), block * (1 + len(path) // block * taps * len(scenes) // MOST_TRUE_VALUES)
     )
-    np.savez(output / "truth.npz", samples=samples, rirs=np.array([rirs_at(at) for at in path[samples]], np.float32))
+    truths = np.array([rirs_at(at) for at in path[samples]], np.float32)
+    np.savez(output / "truth.npz", samples=samples, rirs=truths, samplerate=samplerate)
     print(f"Wrote {len(path) / samplerate:.2f} s to {output}: {', '.join(FILES)}")
 
 

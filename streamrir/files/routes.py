@@ -1,56 +1,93 @@
-"""Route files: a table of `time_s,rir[,x,y,z]`, however a spreadsheet or editor saved it."""
+"""Route files: a table of times, each with an RIR, a position or both."""
 
-import codecs
 import csv
-import io
-import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from streamrir.basics.errors import InputError
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, as_samplerate
-from streamrir.files.audio import AudioFile, check_is_file
-from streamrir.motion.route import Route
+from streamrir.basics.resampling import resample_rir
+from streamrir.basics.settings import LONGEST_RIR_S, MAX_SPEED_M_S
+from streamrir.basics.signals import Array, as_samplerate
+from streamrir.files.columns import AXES
+from streamrir.files.rirs import LONGEST_FILE_S, StoredRir, read_rir
+from streamrir.files.table import Table
+from streamrir.motion.route import Route, trajectory_of
 
-LARGEST_FILE_BYTES = 10_000_000
-LONGEST_RIR_FILE_S = 60.0
-KEPT_AFTER_PEAK_S = 1.0  # no method models more
-DELIMITERS = ",;\t|"
-AXES = ("x", "y", "z")
+MOST_RIRS = 2000
+CALENDAR_S = 1e8  # later times are dates
 
 
 def read_route(path: str | Path, samplerate: int | None = None) -> Route:
     """Read a route file and the RIRs that it names, at `samplerate` or else at the first RIR's rate."""
-    path = Path(path)
-    times: list[float] = []
-    files, positions = [], []
-    for line, row in _rows(path):
-        where = f"{path}, line {line}"
-        time_s = _number(row, "time_s", where)
-        if times and time_s <= times[-1]:
-            raise InputError(f"{where}: time_s must rise from row to row, but {time_s:g} follows {times[-1]:g}.")
-        times.append(time_s)
-        files.append(_find(path.parent, row["rir"], where))
-        positions.append((where, row))
-    if not times:
-        raise InputError(f"{path} has no waypoints; add a row for each under the header.")
-    has_positions = any(row.get(axis) for _, row in positions for axis in AXES)
-    points = [
-        [_number(row, axis, where) if axis in row else 0 for axis in AXES] for where, row in positions if has_positions
-    ]
-    return route_from_files(files, times, samplerate, np.array(points) if has_positions else None)
+    table = Table(Path(path))
+    notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] * bool(table.ignored)
+    times_s, names = table.numbers("time_s", needed=True), table.texts("rir")
+    if times_s[0] > CALENDAR_S:
+        times_s -= times_s[0]
+        notes.append(f"The times in {table.path.name} are dates, so they are counted from its first row.")
+    has_rir = np.array([*map(bool, names)])
+    kept, positions_m = _rising_rows(table, times_s, has_rir), _positions(table, times_s)
+    if positions_m is None and not has_rir.all():
+        raise InputError(" ".join([f"{table.where(int(has_rir.argmin()))} has neither an RIR nor a position.", *notes]))
+    if has_rir.sum() > MOST_RIRS:
+        raise InputError(f"{path} names {has_rir.sum()} RIRs, and the most is {MOST_RIRS}; leave some rows' rir empty.")
+
+    if has_rir.any():
+        rates, delays = table.numbers("samplerate"), np.nan_to_num(table.numbers("delay_samples"))
+        rate = next(iter(rates[rates > 0]), None)  # one cell will do for all
+        rirs = [
+            _read(table, row, names[row], rates[row] if rates[row] > 0 else rate, delays[row])
+            for row in np.flatnonzero(has_rir).tolist()
+        ]
+        route = _from_stored(rirs, times_s[has_rir], samplerate)
+        rows = None if has_rir[kept].all() else np.flatnonzero(has_rir[kept])
+        route = replace(
+            route, times_s=times_s[kept], positions_m=None if positions_m is None else positions_m[kept], rir_rows=rows
+        )
+    else:
+        route = Route.from_positions(times_s[kept], np.asarray(positions_m)[kept])
+    _check_speed(
+        route,
+        str(path),
+        "Positions are in metres and times in seconds, unless a heading such as x (cm) says otherwise.",
+    )
+    return replace(route, notes=tuple(notes))
 
 
-def route_from_files(
-    files: Sequence[Path], times_s: Sequence[float], samplerate: int | None, positions_m: Array | None = None
-) -> Route:
-    audios = [AudioFile(file, most=MAX_MICS * MAX_LOUDSPEAKERS) for file in files]
-    samplerate = as_samplerate(samplerate or audios[0].samplerate)
-    return Route.from_rirs([_rir(audio, samplerate) for audio in audios], times_s, samplerate, positions_m=positions_m)
+def straight_route(rirs: Sequence[Path], points_m: Sequence[Sequence[float]], travel_s: float) -> Route | None:
+    """From none, the first or both of the ends' RIRs, and none or both of their positions."""
+    route = _from_stored([*map(read_rir, rirs)], [0, travel_s][: len(rirs)], None) if rirs else None
+    if not points_m:
+        return route
+    way = Route.from_positions([0, travel_s], points_m)
+    _check_speed(way, "--start and --end", "They are in metres, and --travel-time is in seconds.")
+    rows = None if len(rirs) == 2 else np.arange(len(rirs))
+    return replace(route or way, times_s=way.times_s, positions_m=way.positions_m, rir_rows=rows)
+
+
+def _from_stored(rirs: Sequence[StoredRir], times_s: Array | Sequence[float], samplerate: int | None) -> Route:
+    """Brings them to one rate and one time origin."""
+    rate = as_samplerate(samplerate or rirs[0].samplerate)
+    origins_s = np.array([each.delay_samples / (each.samplerate or rate) for each in rirs])
+    if np.ptp(origins_s) > LONGEST_FILE_S:
+        raise InputError(f"The RIRs' delays differ by {np.ptp(origins_s):.0f} s; are they counted in samples?")
+    lined_up = []
+    for (taps, own_rate, _), origin_s in zip(rirs, origins_s, strict=True):
+        own_rate = as_samplerate(own_rate)
+        later = round((origin_s - origins_s.min()) * own_rate)
+        taps = taps[: np.abs(taps).max(axis=1).argmax() + round(LONGEST_RIR_S * own_rate)]
+        lined_up.append(resample_rir(np.pad(taps, ((later, 0), (0, 0))), own_rate, rate))
+    return Route.from_rirs(lined_up, times_s, rate)
+
+
+def _check_speed(route: Route, source: str, advice: str) -> None:
+    if (trajectory := trajectory_of(route)) and (speed_m_s := trajectory.top_speed_m_s()) > MAX_SPEED_M_S:
+        raise InputError(f"By {source} the microphone moves at {speed_m_s:.0f} m/s, which cannot be. {advice}")
 
 
 def write_route(path: Path, rows: Sequence[tuple[float, str, Array]]) -> None:
@@ -61,74 +98,34 @@ def write_route(path: Path, rows: Sequence[tuple[float, str, Array]]) -> None:
         writer.writerows([f"{time_s:.7f}", name, *(f"{value:.4f}" for value in point)] for time_s, name, point in rows)
 
 
-def _rir(audio: AudioFile, samplerate: int) -> Array:
-    if audio.duration_s > LONGEST_RIR_FILE_S:
-        raise InputError(f"{audio.path} is {audio.duration_s:.0f} s long; is it a recording and not an RIR?")
-    if not audio.stats.peaks.any():
-        raise InputError(f"{audio.path} is all zeros; measure it again.")
-    rir = np.concatenate(list(audio.blocks(samplerate))) * (audio.samplerate / samplerate)
-    return rir[: np.abs(rir).max(axis=1).argmax() + round(KEPT_AFTER_PEAK_S * samplerate)]
+def _rising_rows(table: Table, times_s: Array, has_rir: Array) -> Array:
+    """A log may give one time twice, and then one row counts: that with an RIR, or else the first."""
+    for rows, is_wrong in ((np.arange(len(times_s)), np.less), (np.flatnonzero(has_rir), np.less_equal)):
+        for at in np.flatnonzero(is_wrong(np.diff(times_s[rows]), 0))[:1]:
+            before, now = times_s[rows[at : at + 2]]
+            raise InputError(
+                f"{table.where(rows[at + 1])}: {table.heading('time_s').lower()} must rise from row to row, but "
+                f"{now:g} follows {before:g}."
+            )
+    order = np.lexsort((~has_rir, times_s))
+    return order[np.unique(times_s[order], return_index=True)[1]]
 
 
-def _decode(path: Path) -> str:
-    check_is_file(path)
-    if path.stat().st_size > LARGEST_FILE_BYTES:
-        raise InputError(f"{path} is too large for a route file, which is a small table of time_s,rir.")
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:4]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        # A wrong guess can only garble a file name, and that is then reported as missing.
-        return data.decode("cp1252", errors="replace")
+def _positions(table: Table, times_s: Array) -> Array | None:
+    """An axis without a column is 0. A row with no position at all lies between its neighbours."""
+    roles = ("along", "y", "z") if "along" in table else AXES
+    placed = np.any([[*map(bool, table.texts(role))] for role in roles], axis=0)
+    if not placed.any():
+        return None
+    axes = np.array([table.numbers(role, placed) if role in table else np.zeros(len(placed)) for role in roles])
+    return np.where(placed, axes, [np.interp(times_s, times_s[placed], each[placed]) for each in axes]).T
 
 
-def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each waypoint's line number and cells."""
-    lines = io.StringIO(_decode(path).replace("\0", "").rstrip("\x1a"), newline=None).readlines()
-    above, delimiter, names = _find_header(path, lines)
-    reader = csv.reader(lines[above:], delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells, line = [cell.strip() for cell in row], above + reader.line_num
-            if not any(cells) or re.match(r"#(\s|$)", cells[0]):  # a comment, but not a spreadsheet's #VALUE!
-                continue
-            if any(cells[len(names) :]):
-                raise InputError(
-                    f"{path}, line {line}: more cells than the header has; quote any that hold '{delimiter}'."
-                )
-            yield line, dict(zip(names, cells + [""] * len(names), strict=False))
-    except csv.Error as error:
-        raise InputError(f"{path}, line {above + reader.line_num}: {error}; check its quotes.") from None
-
-
-def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    for number, line in enumerate(lines, 1):
-        for delimiter in DELIMITERS:
-            cells = line.replace('"', "").replace("\ufeff", "").split(delimiter)
-            names = ["_".join(cell.lower().replace("-", " ").split()) for cell in cells]
-            if {"time_s", "rir"} <= set(names):
-                if doubled := [name for name in ("time_s", "rir", *AXES) if names.count(name) > 1]:
-                    raise InputError(f"{path}, line {number}: the column {doubled[0]} is there twice; keep one.")
-                return number, delimiter, names
-    raise InputError(f"{path} has no header with the columns time_s and rir; see docs/formats.md for an example.")
-
-
-def _number(row: dict[str, str], column: str, where: str) -> float:
-    try:
-        value = float(row[column].replace(",", ".").replace("−", "-"))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"{where}: {column} must be a number, not {row[column]!r}.")
-    return value
+def _read(table: Table, row: int, name: str, samplerate: float | None, delay_samples: float) -> StoredRir:
+    match = re.fullmatch(r"(.+\.(?:sofa|mat|np[yz]))#(\d+)", name, re.IGNORECASE)
+    path = _find(table.path.parent, match[1] if match else name, table.where(row))
+    rir = read_rir(path, samplerate, int(match[2]) if match else None)
+    return rir._replace(delay_samples=rir.delay_samples + delay_samples)
 
 
 def _find(folder: Path, name: str, where: str) -> Path:

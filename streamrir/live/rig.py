@@ -20,16 +20,18 @@ from streamrir.basics.settings import (
     Settings,
     check_channels,
     in_real_time,
+    working_rate,
 )
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
 from streamrir.files.audio import BlockQueue, FeedFile
 from streamrir.files.output import WavWriter, check_output
-from streamrir.live.devices import Wiring
+from streamrir.live.devices import Wiring, find_device
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker
-from streamrir.methods.catalogue import builder_for
+from streamrir.methods.catalogue import builder_for, suited_to_room
 from streamrir.motion.route import Route
+from streamrir.runs.positions import keep_rirs
 from streamrir.runs.session import Session, one_or_all
 from streamrir.runs.writer import RAW_FILES, check_run_folder
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
@@ -77,7 +79,7 @@ class LiveRig:
         method: str = "adaptive",
         taps: int = DEFAULT_TAPS,
         omega: int = 1,
-        samplerate: int = DEFAULT_SAMPLERATE,
+        samplerate: int | str = DEFAULT_SAMPLERATE,
         delay: int | None = None,
         process_noise: float | None = None,
         measurement_noise: float | None = None,
@@ -86,14 +88,14 @@ class LiveRig:
         loudspeaker_channels: Sequence[int] = (),
         signal: str = "white",
         period_s: float | None = None,
+        length_s: float | str | None = None,
         force: bool = False,
     ) -> None:
-        settings = in_real_time(
-            Settings(
-                samplerate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
-            )
+        rate = working_rate(samplerate, lambda: device_samplerate or find_device(device, "input", 1).samplerate)
+        settings = Settings(
+            rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
         )
-        self._plan = Plan.for_run(settings, route, start_after_s, delay)
+        settings = in_real_time(settings).with_length(length_s)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
         amplitude(level_db)
@@ -112,6 +114,8 @@ class LiveRig:
             len(mic_channels), whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
         )
         check_channels(settings, self._channels)
+        settings, self._route = suited_to_room(settings, self._channels, None), route
+        self._plan = Plan.for_run(settings, route, start_after_s, delay)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
         self._folder, self._force, self._level_db = Path(output), force, level_db
         builder_for(settings)  # loads its compiled code before the sound card is opened
@@ -170,6 +174,7 @@ class LiveRig:
             rates = card.samplerate, card.samplerate
             session = Session(self._folder, self._plan, self._channels, rates, self._describe(), self._writer.publish)
             self._session = stack.enter_context(closing(session))
+            keep_rirs(self._folder, self._route)
             if self._file:
                 session.warn(self._file.warnings)
                 session.note(self._file.notes)

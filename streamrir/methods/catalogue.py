@@ -1,14 +1,20 @@
 """The methods by name."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Channels
+import numpy as np
+
+from streamrir.basics.machine.blas import one_blas_thread
+from streamrir.basics.settings import Settings, most_taps_for
+from streamrir.basics.signals import Array, Channels
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
+from streamrir.methods.smooth.offline.decay import reverberation_time_s
 from streamrir.methods.smooth.offline.pieces import Smoother
 from streamrir.methods.smooth.offline.still import StillSmoother
+from streamrir.methods.smooth.prior import modelled_taps
 from streamrir.motion.route import Route
 
 Builder = Callable[[Settings, Channels, Route | None], Method]
@@ -25,3 +31,22 @@ def builder_for(settings: Settings) -> Builder:
     from streamrir.methods.smooth.lagged.schedule import LaggedSmoother  # compiled on import, and only when wanted
 
     return LaggedSmoother
+
+
+def suited_to_room(
+    settings: Settings, channels: Channels, listen: Callable[[], tuple[Array, Array]] | None
+) -> Settings:
+    """With the room's decay, if the method can use it, and the taps that a full length stands for.
+
+    `listen` gives the first seconds of sound lined up, as (frames, loudspeakers) and (frames, mics).
+    """
+    if listen and settings.method == "smooth" and settings.lag_s is None:
+        feed, mic = listen()
+        with one_blas_thread():
+            decay_s = reverberation_time_s(feed.T, mic[:, np.vecdot(mic.T, mic.T).argmax()], settings.samplerate)
+        settings = replace(settings, decay_s=decay_s)
+    if not settings.full_length:
+        return settings
+    return replace(
+        settings, full_length=False, taps=min(modelled_taps(settings, channels), most_taps_for(settings, channels))
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from streamrir.basics.signals import Array, Repeats
 from streamrir.motion.route import Route
+from streamrir.motion.trajectory import Trajectory
 
 
 class Block(NamedTuple):
@@ -25,6 +26,8 @@ class Step(NamedTuple):
     error_energy: Array  # (mics,), the expected |rirs − truth|² of all loudspeakers
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
     echo: Array | None = None  # for a canceller: the best estimate of it, as (mics, block + feed_ahead)
+    error_spectra: Array | None = None  # (mics, bands) from 0 Hz to Nyquist, if known; their mean is `error_energy`
+    is_snapshot: bool = True  # if not, it counts for its residual only, and the RIRs may be cut short
 
 
 class Method(ABC):
@@ -65,6 +68,9 @@ class Method(ABC):
 
     def expect_repeats(self, repeats: Repeats | None) -> None:  # noqa: B027
         """Take what is known of the feed's period just now; None if it has none."""
+
+    def expect_trajectory(self, trajectory: Trajectory) -> None:  # noqa: B027
+        """Take where the microphone is said to be, on the mic signal's clock."""
 
     def adopt(self, route: Route) -> bool:
         """Follow this route from now on and keep what was learned, or return False if that cannot be done."""

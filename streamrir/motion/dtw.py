@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 from streamrir.motion.transition import REFLECTION_WIDTH, Reflection, Transition
 
@@ -18,23 +19,33 @@ def accumulated_cost(start: Array, end: Array) -> Array:
     """
     cost = np.full((len(end) + 1, len(start) + 1), np.inf)
     cost[0, 0] = 0
-    for row, value in enumerate(end):
-        distance = np.abs(value - start)
-        from_above = distance + np.minimum(cost[row, 1:], cost[row, :-1])
-        # Steps along a row add up distances, so the recurrence there is a running minimum.
-        along = np.cumsum(distance)
-        cost[row + 1, 1:] = along + np.minimum.accumulate(from_above - along)
+    _accumulate(np.array(start, float), np.array(end, float), cost)
     return cost
+
+
+@compiled("void(f8[::1], f8[::1], f8[:, ::1])")
+def _accumulate(start: Array, end: Array, cost: Array) -> None:
+    for row in range(len(end)):
+        above, least = cost[row], np.inf
+        for column in range(len(start)):
+            least = abs(end[row] - start[column]) + min(least, min(above[column], above[column + 1]))
+            cost[row + 1, column + 1] = least
 
 
 def warp_path(cost: Array) -> Array:
     """The cheapest path as rows of (n, n'): the tap in the end RIR, and its partner in the start RIR."""
-    row, column = cost.shape[0] - 1, cost.shape[1] - 1
-    path = []
+    path = np.empty((sum(cost.shape), 2), np.int64)
+    return path[: _trace_back(np.ascontiguousarray(cost), path)][::-1].copy()
+
+
+@compiled("i8(f8[:, ::1], i8[:, ::1])")
+def _trace_back(cost: Array, path: Array) -> int:
+    row, column, length = cost.shape[0] - 1, cost.shape[1] - 1, 0
     while row:
-        path.append((row - 1, column - 1))
-        row, column = min([(row - 1, column - 1), (row - 1, column), (row, column - 1)], key=cost.__getitem__)
-    return np.array(path[::-1])
+        path[length, 0], path[length, 1], length = row - 1, column - 1, length + 1
+        both, up, left = cost[row - 1, column - 1], cost[row - 1, column], cost[row, column - 1]
+        row, column = row - (min(both, up) <= left), column - (both <= up or left < up)
+    return length
 
 
 def diagonal_runs(path: Array) -> list[Array]:

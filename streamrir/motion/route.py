@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import resample_rir
+from streamrir.basics.settings import DEFAULT_SAMPLERATE
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
 from streamrir.basics.taps import fitted
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
+from streamrir.motion.trajectory import Trajectory
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
 
 # DTW looks at the early part only: later on reflections cross, and its cost grows with the square.
 EARLY_PART_S = 0.064
 MAX_DTW_TAPS = 3072
+SHORTEST_LEG_S = 0.09  # DTW sees whole samples, and in less the reflections have moved by hardly one
 LEAD_IN_S = 0.016  # more silence than this before the direct sound is system latency, and is skipped
 
 
@@ -44,17 +47,20 @@ class Leg:
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """What is known of the microphone's path. Build one with `from_rirs` or `streamrir.read_route`.
+    """What is known of the microphone's path. Build one with `from_rirs`, `from_positions` or `streamrir.read_route`.
 
     The microphone rests at the first waypoint until that waypoint's time, and at the last one
-    afterwards. A route of one waypoint gives the initial RIR and nothing else.
+    afterwards. A route of one waypoint gives the initial RIR and nothing else. In a position log, few
+    waypoints or none have an RIR, and the legs join those that do.
     """
 
     rirs: Array  # (waypoints, channels, taps): each microphone's loudspeakers in turn; one microphone's serve all
     times_s: Array  # on the mic signal's clock
     samplerate: int
     positions_m: Array | None  # (waypoints, 3)
-    legs: tuple[tuple[Leg, ...], ...]  # legs[leg][channel]
+    legs: Sequence[tuple[Leg, ...]]  # legs[leg][channel]
+    rir_rows: Array | None = None  # which waypoints `rirs` belong to, if not to all
+    notes: tuple[str, ...] = ()  # on how its file was read
 
     @classmethod
     def from_rirs(
@@ -71,11 +77,16 @@ class Route:
         """
         samplerate = as_samplerate(samplerate)
         stacked, times = _stack(rirs), _times(times_s, len(rirs))
-        legs = tuple(
-            tuple(_dtw_leg(start, end, steps, samplerate) for start, end in zip(*ends, strict=True))
-            for ends, steps in zip(pairwise(stacked), np.diff(times) * samplerate, strict=True)
+        return cls(
+            stacked, times, samplerate, _positions(positions_m, len(times)), _DtwLegs(stacked, times, samplerate)
         )
-        return cls(stacked, times, samplerate, _positions(positions_m, len(times)), legs)
+
+    @classmethod
+    def from_positions(cls, times_s: ArrayLike, positions_m: ArrayLike) -> "Route":
+        """A position log, as (waypoints,) and (waypoints, 3), with no RIRs."""
+        times = _times(times_s, max(np.size(times_s), 1))
+        positions = _positions(np.asarray(positions_m, float), len(times))
+        return cls(np.zeros((0, 1, 0)), times, DEFAULT_SAMPLERATE, positions, (), np.zeros(0, int))
 
     @classmethod
     def from_arrivals(
@@ -101,6 +112,45 @@ class Route:
             transition = Transition.from_arrivals(arrivals[index], arrivals[index + 1], steps, width=width)
             legs.append((Leg(transition, stacked[index, 0], stacked[index + 1, 0], 0, np.empty((0, 2), int)),))
         return cls(stacked, times, samplerate, None, tuple(legs))
+
+
+class _DtwLegs(Sequence[tuple[Leg, ...]]):
+    """Each is found when it is first asked for, as a route may be resampled and fitted before any is."""
+
+    def __init__(self, rirs: Array, times_s: Array, samplerate: int) -> None:
+        self._rirs, self._steps, self._samplerate = rirs, np.diff(times_s) * samplerate, samplerate
+        self._found: dict[int, tuple[Leg, ...]] = {}
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(leg := range(len(self))[index], range):
+            return tuple(self[each] for each in leg)
+        if leg not in self._found:
+            ends = zip(self._rirs[leg], self._rirs[leg + 1], strict=True)
+            self._found[leg] = tuple(_dtw_leg(start, end, self._steps[leg], self._samplerate) for start, end in ends)
+        return self._found[leg]
+
+
+def measured_part(route: Route) -> Route | None:
+    """What a method needs: the waypoints that have an RIR, without those that crowd the one before."""
+    times_s = route.times_s if route.rir_rows is None else route.times_s[route.rir_rows]
+    if not len(times_s):
+        return None
+    kept = [0]
+    for row in range(1, len(times_s)):
+        gap_s = min(times_s[row] - times_s[kept[-1]], times_s[-1] - times_s[row])
+        kept += [row] * bool(gap_s >= SHORTEST_LEG_S or row == len(times_s) - 1)
+    if len(kept) < len(times_s) and isinstance(route.legs, _DtwLegs):
+        return Route.from_rirs(route.rirs[kept].mT, times_s[kept], route.samplerate)
+    return Route(route.rirs, times_s, route.samplerate, None, route.legs)
+
+
+def trajectory_of(route: Route) -> Trajectory | None:
+    if route.positions_m is None:
+        return None
+    return (Trajectory if route.rir_rows is None else Trajectory.from_log)(route.times_s, route.positions_m)
 
 
 def check_route(route: Route | None, channels: Channels | None = None) -> None:
@@ -162,7 +212,7 @@ def _flat(rir: ArrayLike) -> ArrayLike:
 def _times(times_s: ArrayLike, waypoints: int) -> Array:
     times = np.array(times_s, float)
     if times.shape != (waypoints,):
-        raise InputError(f"times_s must hold one time for each of the {waypoints} RIRs, not {times_s!r}.")
+        raise InputError(f"times_s must hold one time for each of the {waypoints} waypoints, not {times_s!r}.")
     if not np.isfinite(times).all() or (np.diff(times) <= 0).any():
         raise InputError(f"times_s must be finite and rise from each waypoint to the next, not {times_s!r}.")
     return times

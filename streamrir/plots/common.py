@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
@@ -38,10 +39,14 @@ def new_figure(width: float, height: float, window: bool) -> Figure:
 def save_or_show(figure: Figure, path: Path | None) -> None:
     if path is None:
         pyplot.show()
-    elif path.suffix.lower().lstrip(".") in figure.canvas.get_supported_filetypes():
-        figure.savefig(path, dpi=DPI)
     else:
-        raise InputError(f"{path} must end in a picture format, such as .png, .pdf or .svg.")
+        check_picture(path)
+        figure.savefig(path, dpi=DPI)
+
+
+def check_picture(path: Path, other_endings: str = "") -> None:
+    if path.suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} must end in {other_endings}a picture format, such as .png, .pdf or .svg.")
 
 
 def levels_db(rirs: Array) -> Array:
@@ -49,10 +54,12 @@ def levels_db(rirs: Array) -> Array:
     return ratio_db(np.array([envelope(rir) for rir in rirs]) ** 2)
 
 
-def draw_history(axes: Axes, levels: Array, extent: tuple[float, float, float, float], top_db: float) -> AxesImage:
+def draw_history(
+    axes: Axes, levels: Array, extent: tuple[float, float, float, float], top_db: float, range_db: float = RANGE_DB
+) -> AxesImage:
     """Time or distance runs to the right, and arrival time upward."""
     image = axes.imshow(
-        levels.T - top_db, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=-RANGE_DB, vmax=0
+        levels.T - top_db, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=-range_db, vmax=0
     )
     axes.set_ylabel("Arrival time after tap 0 (ms)")
     return image

@@ -6,15 +6,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from streamrir.streaming.estimates import EstimateRing
+from streamrir.streaming.estimates import EstimateRing, layout
 
 SEND_EVERY_S = 0.05
 
 
 @contextmanager
-def live_plot(ring: EstimateRing, samplerate: int, taps: int, loudspeakers: int) -> Iterator[None]:
+def live_plot(ring: EstimateRing) -> Iterator[None]:
     """Show the first microphone's RIRs while the block runs. Closing the window harms nothing."""
-    command = [sys.executable, "-m", "streamrir.plots.window", str(samplerate), str(taps), str(loudspeakers)]
+    command = [sys.executable, "-m", "streamrir.plots.window", *map(str, layout(ring))]
     # In its own session the window does not get the terminal's Ctrl-C; it ends when its input does.
     window = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
     reader, done = ring.reader(), threading.Event()

@@ -1,68 +1,124 @@
-"""The picture of a run: the RIR over time with its reflections' tracks, and the health figures below."""
+"""The picture of a run: the RIR over time with its reflections' tracks, and below it how far to trust it."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from streamrir.basics.errors import InputError
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.octaves import USABLE_DB, octave_label, span_label
 from streamrir.basics.signals import SOUND_SPEED_M_S, Array
-from streamrir.motion.arrivals import find_arrivals
-from streamrir.plots.common import BLUE, CYAN, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
+from streamrir.motion.arrivals import envelope, find_arrivals
+from streamrir.plots.common import BLUE, CYAN, ORANGE, RANGE_DB, STYLE, draw_history, new_figure, save_or_show
 from streamrir.runs.reader import Run
+from streamrir.runs.selection import check_channel, first_taps
 
-MOST_COLUMNS = 1200  # about one a pixel, however long the run
+MOST_COLUMNS, MOST_ROWS = 1200, 1200  # about one a pixel, however long the run or the RIR
+TRACKED_S = 0.1  # in a longer RIR the reflections are too small to mark, and the decay is of more interest
+LONG_RANGE_DB = 70.0
 TRACK_FLOOR_DB, TRACKS_AT_ONCE = -22.0, 8
 TRACK_SPEED_M_S = 1.0  # the fastest motion that is joined into a track
 TRACK_STEP_RANGE_S = (0.00012, 0.0006)  # but a step is always allowed the first, and never over the second
 TRACK_GAP = 4  # columns that a reflection may be missing from
 SHORTEST_TRACK_SHARE = 0.08  # of the picture's width
+OCTAVE_LEVELS_DB = (-50, -40, USABLE_DB, -20, -10, 0)
+OCTAVE_COLOURS = ("#1f6fb2", "#8fc1e6", "#fde3b8", "#f0a04b", "#b8500a")
+FIGURE_RANGE_DB = 90.0  # a figure beyond it comes from digital silence
 
 
 def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, loudspeaker: int | None = None) -> None:
-    snapshots, mics, *_, taps = run.rirs.shape
-    if snapshots < 2:
+    if len(run.samples) < 2:
         raise InputError(f"{run.folder} holds too few snapshots to draw.")
-    if not 1 <= mic <= mics:
-        raise InputError(f"{run.folder} has no microphone {mic}; it has {mics}, counted from 1.")
-    if loudspeaker is not None and not 1 <= loudspeaker <= run.loudspeakers:
-        raise InputError(f"{run.folder} has no loudspeaker {loudspeaker}; it has {run.loudspeakers}, counted from 1.")
+    check_channel(run, mic, 1 if loudspeaker is None else loudspeaker)
     numbers = [loudspeaker] if loudspeaker else list(range(1, run.loudspeakers + 1))
-    axis, label = run.times_s, "Time (s)"
-    if run.has_positions and not by_time and np.ptp(distances := run.distance_at(run.times_s)) > 0:
-        axis, label = distances, "Distance along the path (m)"
-    places = np.linspace(axis[0], axis[-1], min(snapshots, MOST_COLUMNS))
+    axis, label = along(run, run.times_s, by_time)
+    places = np.linspace(axis[0], axis[-1], min(len(axis), MOST_COLUMNS))
     moving = np.flatnonzero(np.diff(axis, prepend=axis[0]) + np.diff(axis, append=axis[-1]))
     shown = np.interp(places, axis[moving], moving).round().astype(int)
-    rirs = [run.rirs[shown, mic - 1].reshape(len(shown), -1, taps)[:, number - 1] for number in numbers]
-    levels = [levels_db(each) for each in rirs]
-    top_db = max(float(np.percentile(each.max(axis=1), 95)) for each in levels)
+    has_octaves = run.octave_uncertainty_db is not None
 
     with matplotlib.rc_context(STYLE):
-        heights = [3.2 if len(numbers) == 1 else 1.9] * len(numbers)
-        figure = new_figure(10, 2.2 + 1.3 * sum(heights), window=path is None)
-        *pictures, bottom = figure.subplots(len(numbers) + 1, sharex=True, height_ratios=[*heights, 1])
-        extent = axis[0], axis[-1], -500 / run.samplerate, 1000 * (taps - 0.5) / run.samplerate
-        for axes, number, own_rirs, own_levels in zip(pictures, numbers, rirs, levels, strict=True):
-            image = draw_history(axes, own_levels, extent, top_db)
-            for track in _tracks(own_rirs, run.times_s[shown], run.samplerate):
-                axes.plot(places[track[:, 0].astype(int)], 1000 * track[:, 1], color=CYAN, linewidth=0.7)
-            source = f"loudspeaker {number}, " * (run.loudspeakers > 1)
-            axes.set_title(
-                f"{run.folder.resolve().name}: {source}microphone {mic}, {run.info['settings']['method']} method"
-            )
-        figure.colorbar(image, ax=pictures, label="Envelope (dB re peak)", pad=0.015, aspect=20 * len(numbers) ** 0.5)
+        heights = [3.2 if len(numbers) == 1 else 1.9] * len(numbers) + [1.25] * has_octaves + [1]
+        figure = new_figure(10, 0.9 + 1.3 * sum(heights), window=path is None)
+        axes = list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
+        _draw_rirs(axes[: len(numbers)], run, mic, numbers, shown, places)
+        if has_octaves:
+            _draw_octaves(axes[-2], run, mic, shown, places)
+        _draw_figures(axes[-1], run, mic, shown, places)
+        axes[-1].set(xlabel=label, xlim=places[[0, -1]])
+        figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+        save_or_show(figure, path)
+
+
+def along(run: Run, times_s: Array, by_time: bool = False) -> tuple[Array, str]:
+    """The horizontal axis and its label."""
+    if run.has_positions and not by_time and np.ptp(distances := run.distance_at(times_s)) > 0:
+        return distances, "Distance along the path (m)"
+    return times_s, "Time (s)"
+
+
+def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], shown: Array, places: Array) -> None:
+    firsts, rate, taps = first_taps(run, shown), run.samplerate, run.rirs.shape[-1]
+    pooled = -(-(taps + firsts.max()) // MOST_ROWS)
+    length, is_long = -(-(taps + firsts.max()) // pooled) * pooled, taps > TRACKED_S * rate
+
+    def rirs(number: int) -> Iterator[Array]:
+        for snapshot, first in zip(shown, firsts, strict=True):
+            yield np.pad(run.rirs[snapshot, mic - 1].reshape(-1, taps)[number - 1], (first, length - taps - first))
+
+    heights = np.abs if is_long else envelope  # the envelope of any DC would lie over the whole decay
+    levels = [
+        ratio_db(np.array([heights(rir).reshape(-1, pooled).max(axis=1) for rir in rirs(each)]) ** 2)
+        for each in numbers
+    ]
+    top_db = max(float(np.percentile(each.max(axis=1), 95)) for each in levels)
+    extent = places[0], places[-1], -500 / rate, 1000 * (length - 0.5) / rate
+    for axes, number, own_levels in zip(pictures, numbers, levels, strict=True):
+        image = draw_history(axes, own_levels, extent, top_db, LONG_RANGE_DB if is_long else RANGE_DB)
+        for track in [] if is_long else _tracks(np.array([*rirs(number)]), run.times_s[shown], rate):
+            axes.plot(places[track[:, 0].astype(int)], 1000 * track[:, 1], color=CYAN, linewidth=0.7)
+        source = f"loudspeaker {number}, " * (run.loudspeakers > 1)
+        axes.set_title(
+            f"{run.folder.resolve().name}: {source}microphone {mic}, {run.info['settings']['method']} method"
+        )
+    axes.figure.colorbar(image, ax=pictures, label="Envelope (dB re peak)", pad=0.015, aspect=20 * len(numbers) ** 0.5)
+    if not is_long:
         pictures[0].plot([], [], color=CYAN, linewidth=1, label="Reflection tracks")
         pictures[0].legend(loc="upper right", facecolor="black", labelcolor="white", edgecolor="none")
 
-        bottom.plot(
-            places, run.echo_reduction_db[shown, mic - 1], color=BLUE, label="Echo reduction (higher is better)"
-        )
-        bottom.plot(places, run.uncertainty_db[shown, mic - 1], color=ORANGE, label="Uncertainty (lower is better)")
-        bottom.set(xlabel=label, ylabel="dB", xlim=extent[:2])
-        bottom.grid(alpha=0.3)
-        figure.legend(*bottom.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-        save_or_show(figure, path)
+
+def _draw_octaves(axes: Axes, run: Run, mic: int, shown: Array, places: Array) -> None:
+    assert run.octave_uncertainty_db is not None
+    octaves, norm = run.info["octaves_hz"], BoundaryNorm(OCTAVE_LEVELS_DB, len(OCTAVE_COLOURS), clip=True)
+    image = axes.imshow(
+        run.octave_uncertainty_db[shown, mic - 1].T,
+        cmap=ListedColormap(OCTAVE_COLOURS),
+        norm=norm,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(places[0], places[-1], -0.5, len(octaves) - 0.5),
+    )
+    axes.set_yticks(range(len(octaves)), map(octave_label, octaves), fontsize=8)
+    usable = f". Usable bandwidth: {span_label(run.info['usable_hz'][mic - 1])}" if "usable_hz" in run.info else ""
+    axes.set_title(f"Uncertainty by octave; blue is usable{usable}", fontsize=10)
+    axes.set_ylabel("Octave (Hz)")
+    axes.figure.colorbar(image, ax=axes, label="dB", pad=0.015, aspect=8)
+
+
+def _draw_figures(axes: Axes, run: Run, mic: int, shown: Array, places: Array) -> None:
+    for figures_db, colour, label in (
+        (run.echo_reduction_db, BLUE, "Echo reduction (higher is better)"),
+        (run.uncertainty_db, ORANGE, "Uncertainty (lower is better)"),
+    ):
+        curve = figures_db[shown, mic - 1]
+        axes.plot(places, np.where(np.abs(curve) < FIGURE_RANGE_DB, curve, np.nan), color=colour, label=label)
+    axes.set_ylabel("dB")
+    axes.grid(alpha=0.3)
 
 
 def _tracks(rirs: Array, times_s: Array, samplerate: int) -> list[Array]:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from streamrir.basics.errors import InputError
 from streamrir.basics.settings import LONGEST_BLOCK_S
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
+from streamrir.motion.trajectory import Trajectory
 from streamrir.runs.writer import FORMAT_VERSION, HEALTH_COLUMNS, health_column
 
 NEIGHBOURS = 4  # snapshots in one interpolation; a straight line between two would dull the treble
@@ -29,6 +31,7 @@ class Run:
     delays_samples: Array  # how far the mic is behind the feed at tap 0 of each
     echo_reduction_db: Array  # (snapshots, mics)
     uncertainty_db: Array  # (snapshots, mics)
+    octave_uncertainty_db: Array | None = None  # (snapshots, mics, octaves), at info["octaves_hz"]; not from 0.1.0
 
     @property
     def samplerate(self) -> int:
@@ -43,6 +46,12 @@ class Run:
         return self.samples / self.samplerate
 
     @property
+    def duration_s(self) -> float:
+        """As far as there are snapshots."""
+        last_s = self.times_s[-1] + LONGEST_BLOCK_S / 2 if len(self.samples) else 0
+        return float(min(self.info.get("duration_s", last_s), last_s))
+
+    @property
     def warnings(self) -> list[str]:
         return list(self.info.get("warnings", []))
 
@@ -52,17 +61,19 @@ class Run:
 
     def position_at(self, time_s: ArrayLike) -> Array:
         """The microphone's x, y, z, taking each leg as straight and steady. Needs a route with positions."""
-        times, positions, _ = self._path()
-        return np.stack([np.interp(np.asarray(time_s, float), times, axis) for axis in positions.T], axis=-1)
+        return self._trajectory.at(time_s)
 
     def distance_at(self, time_s: ArrayLike) -> Array:
         """Metres along the path."""
-        times, _, distances = self._path()
-        return np.asarray(np.interp(np.asarray(time_s, float), times, distances))
+        return self._trajectory.distance_at(time_s)
 
     def time_at(self, *, distance_m: float | None = None, position_m: ArrayLike | None = None) -> float:
         """When the microphone first was this far along the path, or nearest to this x, y, z."""
-        times, positions, distances = self._path()
+        times, positions, distances = (
+            self._trajectory.times_s,
+            self._trajectory.positions_m,
+            self._trajectory.distances_m,
+        )
         if (distance_m is None) == (position_m is None):
             raise InputError("Give either distance_m or position_m.")
         along = _project(positions, distances, position_m) if distance_m is None else distance_m
@@ -81,15 +92,9 @@ class Run:
         if time_s is None:
             time_s = self.time_at(distance_m=distance_m, position_m=position_m)
         delay = self.delay_at(time_s)
-        times = self.times_s
-        time_s = float(np.clip(time_s, times[0], times[-1]))
-        first = int(np.clip(np.searchsorted(times, time_s) - NEIGHBOURS // 2, 0, max(len(times) - NEIGHBOURS, 0)))
-        near = list(range(first, min(first + NEIGHBOURS, len(times))))
-        if len(near) > 2 and times[near[-1]] - times[near[-2]] < (times[near[1]] - times[near[0]]) / 2:
-            del near[-2]  # a run's last snapshot may crowd the one before, and the polynomial would swing
+        near, weights = interpolation(self.times_s, np.array([time_s]))
         rir = np.zeros(self.rirs.shape[1:], np.float32)
-        for index in near:  # Lagrange's polynomial, with every neighbour in the same delay's taps
-            weight = np.prod([(time_s - times[at]) / (times[index] - times[at]) for at in near if at != index])
+        for index, weight in zip(near, weights[:, 0], strict=True):  # with every neighbour in the same delay's taps
             rir += weight * slide(np.array(self.rirs[index]), self.delays_samples[index] - delay)
         return rir
 
@@ -102,12 +107,27 @@ class Run:
             raise InputError(f"{time_s:g} s is outside the run, which lasts {times[-1]:.3f} s.")
         return int(self.delays_samples[np.abs(times - time_s).argmin()])
 
-    def _path(self) -> tuple[Array, Array, Array]:
+    @cached_property
+    def _trajectory(self) -> Trajectory:
         if not self.has_positions:
-            raise InputError(f"{self.folder} has no positions; replay it with a route that has x, y and z.")
-        positions = np.array(self.info["route"]["positions_m"], float)
-        distances = np.r_[0, np.cumsum(np.linalg.norm(np.diff(positions, axis=0), axis=1))]
-        return np.array(self.info["route"]["times_s"], float), positions, distances
+            raise InputError(
+                f"{self.folder} has no positions; give it a log, or both ends of the move, with `streamrir attach`."
+            )
+        return Trajectory(*(np.array(self.info["route"][key], float) for key in ("times_s", "positions_m")))
+
+
+def interpolation(times: Array, wanted: Array) -> tuple[list[int], Array]:
+    """Snapshots, and their (snapshots, wanted) weights in Lagrange's polynomial, for times between the same two."""
+    wanted = wanted.clip(times[0], times[-1])
+    first = int(np.clip(np.searchsorted(times, wanted[-1]) - NEIGHBOURS // 2, 0, max(len(times) - NEIGHBOURS, 0)))
+    near = list(range(first, min(first + NEIGHBOURS, len(times))))
+    if len(near) > 2 and times[near[-1]] - times[near[-2]] < (times[near[1]] - times[near[0]]) / 2:
+        del near[-2]  # a run's last snapshot may crowd the one before, and the polynomial would swing
+    weights = np.ones((len(near), len(wanted)))
+    for row, index in enumerate(near):
+        for other in set(near) - {index}:
+            weights[row] *= (wanted - times[other]) / (times[index] - times[other])
+    return near, weights
 
 
 def _project(positions: Array, distances: Array, position_m: ArrayLike | None) -> float:
@@ -124,21 +144,28 @@ def _project(positions: Array, distances: Array, position_m: ArrayLike | None) -
     return float(distances[leg] + shares[leg] * np.linalg.norm(legs[leg]))
 
 
+def read_info(folder: Path) -> dict[str, Any]:
+    return dict(json.loads((folder / "run.json").read_bytes()))
+
+
 def open_run(folder: str | Path) -> Run:
     """Open a run folder, even one that is still being written or whose run was killed."""
     folder = Path(folder)
     if not (folder / "run.json").is_file():
         raise InputError(f"{folder} is not a run folder, as it has no run.json; make one with replay or live.")
     try:
-        info = json.loads((folder / "run.json").read_bytes())
+        info = read_info(folder)
         if info["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder} has format {info['format_version']}; upgrade streamrir to open it.")
         rirs = np.load(folder / "rirs.npy", mmap_mode="r", allow_pickle=False)
+        has_octaves = "octaves_hz" in info and (folder / "octaves.npy").exists()
+        octaves = np.load(folder / "octaves.npy", allow_pickle=False) if has_octaves else None
+        rirs = rirs if octaves is None else rirs[: len(octaves)]
         header, *lines, _unfinished = (folder / "snapshots.csv").read_text(encoding="utf-8-sig").split("\n")
         names, lines = header.split(","), lines[: len(rirs)]
         table = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.zeros((0, len(names)))
         columns = dict(zip(names, table.T, strict=True))
-        health = [
+        reduction, uncertainty = [
             np.column_stack([columns[health_column(name, mic)] for mic in range(rirs.shape[1])])
             for name in HEALTH_COLUMNS
         ]
@@ -147,4 +174,13 @@ def open_run(folder: str | Path) -> Run:
         raise
     except (ValueError, KeyError, TypeError, IndexError, EOFError, FileNotFoundError) as error:
         raise InputError(f"{folder} is damaged ({type(error).__name__}: {error}); replay it again.") from None
-    return Run(folder, info, rirs[: len(samples)], samples, delays, *health)
+    return Run(
+        folder,
+        info,
+        rirs[: len(samples)],
+        samples,
+        delays,
+        reduction,
+        uncertainty,
+        None if octaves is None else octaves[: len(samples)],
+    )

@@ -9,9 +9,13 @@ import numpy as np
 
 from streamrir import __version__
 from streamrir.alignment.aligner import Timing
+from streamrir.alignment.diagnosis import positions_misfit
+from streamrir.basics.octaves import octaves_hz
 from streamrir.basics.settings import METHODS
 from streamrir.basics.signals import Array, Channels
-from streamrir.runs.writer import RunWriter
+from streamrir.runs import accuracy
+from streamrir.runs.positions import describe_route
+from streamrir.runs.writer import RunWriter, Snapshot
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.pipeline import Outcome, Pipeline
 from streamrir.streaming.plan import Plan
@@ -23,6 +27,7 @@ JUMPED = (
 FIGURE_DECIMALS = {
     "held_out_db": 2,
     "top_speed_m_s": 3,
+    "left_out_share": 4,
     "period_s": 6,
     "period_speed_m_s": 3,
     "holds_to_hz": 0,
@@ -45,7 +50,8 @@ class Session:
         self._plan, self._publish = plan, publish
         self._pipeline = Pipeline(plan, channels, rates)
         self._writer = RunWriter(folder, _describe(plan, channels, source), channels, plan.settings.taps)
-        self.info = self._writer.info
+        self.info, self._meter = self._writer.info, accuracy.OctaveMeter(plan.settings, channels.mics)
+        self.note(plan.notes)
         if plan.start_after_s is not None:
             self.start_route(plan.start_after_s)
         self.done_s = 0.0  # how much audio has its estimates
@@ -55,13 +61,9 @@ class Session:
 
     def start_route(self, start_after_s: float) -> None:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
-        if route := self._plan.route:
+        if route := describe_route(self._plan, start_after_s):
             self._pipeline.start_route(start_after_s)
-            self.info["settings"]["start_after_s"] = start_after_s
-            self.info["route"] = {
-                "times_s": (route.times_s + start_after_s).tolist(),
-                "positions_m": None if route.positions_m is None else route.positions_m.tolist(),
-            }
+            self.info["settings"]["start_after_s"], self.info["route"] = start_after_s, route
 
     def warn(self, messages: Iterable[str]) -> None:
         """Tell the user of something that they should act on."""
@@ -78,21 +80,39 @@ class Session:
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
         self.warn(self._pipeline.diagnosis())
         self.note(self._pipeline.feed_check.notes + self._pipeline.method.notes)
+        self._judge()
         self.info["complete"] = True
 
     def close(self) -> None:
         self.info["duration_s"] = round(self.done_s, 9)
         self._writer.close()
 
+    def _judge(self) -> None:
+        """Say how fast the microphone went, and what can be trusted."""
+        info, settings = self.info, self._plan.settings
+        if trajectory := self._pipeline.trajectory:
+            self.warn(misfits := positions_misfit(trajectory, self.done_s, info.get("top_speed_m_s")))
+            if "top_speed_m_s" in info and settings.speed_m_s is None and not misfits:
+                info["top_speed_m_s"] = round(
+                    trajectory.top_speed_m_s(0, self.done_s), FIGURE_DECIMALS["top_speed_m_s"]
+                )
+        info.update(self._meter.figures)
+        # A feed's period sets a limit of its own, which is named.
+        if {"usable_hz", "top_speed_m_s"} <= set(info) and "period_s" not in info:
+            self.note(accuracy.speed_advice(info, info["top_speed_m_s"], settings))
+
     def _add(self, key: str, messages: Iterable[str]) -> None:
         self.info[key] += [each for each in dict.fromkeys(messages) if each not in self.info[key]]
 
     def _keep(self, outcomes: Iterable[Outcome]) -> None:
-        for estimate, _, residual, *_ in outcomes:
+        for outcome in outcomes:
             self._log()
-            self._publish(estimate)
-            self._writer.add(estimate, residual)
-            self.done_s += len(residual) / estimate.samplerate
+            snapshot = None
+            if outcome.step.is_snapshot:
+                self._publish(outcome.estimate)
+                snapshot = Snapshot(outcome.estimate, self._meter.uncertainty_db(outcome))
+            self._writer.add(snapshot, outcome.residual)
+            self.done_s += len(outcome.residual) / outcome.estimate.samplerate
 
     def _log(self) -> None:
         self.info["delay_samples"] = self._pipeline.first_delay
@@ -110,7 +130,7 @@ def one_or_all(channels: list[int]) -> int | list[int]:
 
 
 def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[str, Any]:
-    unused = {"tail_s"} | {"speed_m_s", "lag_s"}.difference(METHODS[plan.settings.method])
+    unused = {"tail_s", "full_length"} | {"speed_m_s", "lag_s", "decay_s"}.difference(METHODS[plan.settings.method])
     settings = {name: value for name, value in asdict(plan.settings).items() if name not in unused}
     settings.update(delay="auto" if plan.timing is Timing.FOLLOWED else plan.delay, start_after_s=plan.start_after_s)
     return {
@@ -120,6 +140,7 @@ def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[st
         "mics": channels.mics,
         "loudspeakers": channels.loudspeakers,
         "delay_samples": plan.delay,
+        "octaves_hz": octaves_hz(plan.settings.samplerate),
         "settings": settings,
         "source": source,
         "route": None,

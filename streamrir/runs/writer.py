@@ -2,8 +2,9 @@
 
 import json
 from collections.abc import Iterable
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,25 @@ from streamrir.files.output import GrowingFile, NpyWriter, WavWriter, check_outp
 from streamrir.streaming.estimates import Estimate
 
 FORMAT_VERSION = 2  # the newest; a run that the first release can read is still marked 1
-RESULT_FILES = ("run.json", "rirs.npy", "snapshots.csv", "residual.wav")
+RESULT_FILES = ("run.json", "rirs.npy", "snapshots.csv", "residual.wav", "octaves.npy")
 RAW_FILES = ("feed.wav", "mic.wav")
+ROUTE_FILE = "route.npz"
 HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
-FLUSH_EVERY = 16  # snapshots; about a quarter of a second
+FLUSH_EVERY = 16  # blocks; about a quarter of a second
+
+
+class Snapshot(NamedTuple):
+    estimate: Estimate
+    octaves_db: Array  # (mics, octaves): its uncertainty
 
 
 def health_column(name: str, mic: int) -> str:
     return name if mic == 0 else f"{name}_mic{mic + 1}"
+
+
+def run_files(folder: Path) -> list[Path]:
+    """What nothing made from the run may overwrite."""
+    return [folder / name for name in (*RESULT_FILES, *RAW_FILES, ROUTE_FILE)]
 
 
 def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = ()) -> None:
@@ -29,12 +41,12 @@ def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = (
     if folder.exists() and any(folder.iterdir()) and not force:
         raise InputError(f"{folder} exists; choose another output, or pass --force to overwrite it.")
     # A live run's raw audio would pass for the new run's, so it goes too.
-    for name in RESULT_FILES + RAW_FILES * _was_live(folder):
+    for name in RESULT_FILES + RAW_FILES * was_live(folder):
         if (folder / name).exists():
             check_output(folder / name, force, inputs)
 
 
-def _was_live(folder: Path) -> bool:
+def was_live(folder: Path) -> bool:
     try:
         return "device" in json.loads((folder / "run.json").read_bytes())["source"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -47,52 +59,63 @@ class RunWriter:
     def __init__(self, folder: Path, info: dict[str, Any], channels: Channels, taps: int) -> None:
         mics = channels.mics
         folder.mkdir(parents=True, exist_ok=True)
-        for name in RAW_FILES * _was_live(folder):
+        for name in RAW_FILES * was_live(folder):
             (folder / name).unlink(missing_ok=True)
         self.info = {"format_version": 1 if channels.loudspeakers == 1 else FORMAT_VERSION, **info}
-        self._folder, self._saved_info = folder, ""
+        self._folder, self._saved_info = folder, dict[str, Any]()
         self._rirs = NpyWriter(folder / "rirs.npy", channels.rir_shape(taps))
+        self._octaves = NpyWriter(folder / "octaves.npy", (mics, len(info["octaves_hz"])))
         self._residual = WavWriter(folder / "residual.wav", info["samplerate"], mics)
         self._table = GrowingFile(folder / "snapshots.csv")
         health = [health_column(name, mic) for mic in range(mics) for name in HEALTH_COLUMNS]
         self._table.append(",".join(["sample", "time_s", "delay_samples", *health]).encode() + b"\n", 0)
-        self._pending: list[tuple[Estimate, Array]] = []
+        self._pending: list[tuple[Snapshot | None, Array]] = []
         self._flush()
 
-    def add(self, estimate: Estimate, residual: Array) -> None:
-        self._pending.append((estimate, residual))
+    def add(self, snapshot: Snapshot | None, residual: Array) -> None:
+        self._pending.append((snapshot, residual))
         if len(self._pending) >= FLUSH_EVERY:
             self._flush()
 
     def close(self) -> None:
-        with self._rirs, self._residual, self._table:
+        with self._rirs, self._octaves, self._residual, self._table:
             self._flush()
 
     def _flush(self) -> None:
         pending, self._pending = self._pending, []
         if pending:
             self._append(*zip(*pending, strict=True))
-        text = json.dumps(self.info, indent=2, ensure_ascii=False) + "\n"
-        if text != self._saved_info:
-            draft = self._folder / "run.json.part"
-            try:
-                draft.write_text(text, encoding="utf-8", errors="backslashreplace")
-                draft.replace(self._folder / "run.json")
-            finally:
-                draft.unlink(missing_ok=True)
-            self._saved_info = text
+        if self.info != self._saved_info:
+            save_info(self._folder, self.info)
+            self._saved_info = deepcopy(self.info)
 
-    def _append(self, estimates: tuple[Estimate, ...], residuals: tuple[Array, ...]) -> None:
-        rows = "".join(map(_row, estimates)).encode()
-        marks = [(file, file.mark()) for file in (self._residual, self._rirs, self._table)]
+    def _append(self, blocks: tuple[Snapshot | None, ...], residuals: tuple[Array, ...]) -> None:
+        snapshots = [each for each in blocks if each]
+        rows = "".join(_row(each.estimate) for each in snapshots).encode()
+        marks = [(file, file.mark()) for file in (self._residual, self._rirs, self._octaves, self._table)]
         try:
             self._residual.write(np.concatenate(residuals))
-            self._rirs.write(np.array([estimate.rir for estimate in estimates]))
-            self._table.append(rows, len(estimates))
-        except BaseException:  # a full disk or Ctrl-C must leave the three files in step
+            self._rirs.write(np.array([each.estimate.rir for each in snapshots]))
+            self._octaves.write(np.array([each.octaves_db for each in snapshots]))
+            self._table.append(rows, len(snapshots))
+        except BaseException:  # a full disk or Ctrl-C must leave the files in step
             for file, mark in marks:
                 file.cut_back(mark)
             raise
+
+
+def save_info(folder: Path, info: dict[str, Any]) -> None:
+    """Replace run.json in one step, so that no reader sees half of it."""
+    draft = folder / "run.json.part"
+    try:
+        draft.write_text(_as_json(info), encoding="utf-8", errors="backslashreplace")
+        draft.replace(folder / "run.json")
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _as_json(info: dict[str, Any]) -> str:
+    return json.dumps(info, indent=2, ensure_ascii=False) + "\n"
 
 
 def _row(estimate: Estimate) -> str:

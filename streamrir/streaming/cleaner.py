@@ -26,7 +26,7 @@ class Cleaner:
 
     def output(self, outcome: Outcome) -> Array:
         """The (heard, mics) mic less its echo."""
-        mic, heard, echo = outcome.block.mic.T, outcome.block.heard, outcome.echo
+        mic, heard, echo = outcome.block.mic.T, outcome.block.heard, outcome.step.echo
         assert echo is not None
         if not self.echo_exists:
             predicted = outcome.estimate.echo_reduction_db.max() > PROOF_DB

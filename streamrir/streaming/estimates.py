@@ -115,3 +115,8 @@ class EstimateWriter:
         ring._slots[index] = estimate.sample, estimate.delay_samples, arrays, figures
         ring._stamps[index] = ring._written
         ring._written += 1
+
+
+def layout(ring: EstimateRing) -> tuple[int, int, int]:
+    """The sample rate, the taps and the loudspeakers of the estimates to come."""
+    return ring._samplerate, ring._taps, ring._channels.loudspeakers

@@ -15,7 +15,7 @@ from streamrir.alignment.diagnosis import PairCheck, beyond_the_taps
 from streamrir.alignment.feed_check import FeedCheck
 from streamrir.basics.history import History
 from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.settings import check_channels
+from streamrir.basics.settings import MAX_TAPS, check_channels
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.catalogue import Builder, builder_for
 from streamrir.methods.interface import Block, Method, Step
@@ -36,7 +36,8 @@ class Outcome(NamedTuple):
     mic: Array  # (heard, mics), at the working rate
     residual: Array  # likewise
     block: AlignedBlock
-    echo: Array | None  # see `Step`
+    step: Step
+    hidden_share: float  # of the RIRs, by a feed whose channels are alike
 
 
 class Pipeline:
@@ -53,7 +54,9 @@ class Pipeline:
         rate = plan.settings.samplerate
         self._plan, self._channels, self._build_method = plan, channels, build or builder_for(plan.settings)
         self._intake = Intake(*rates or (rate, rate), rate, channels)
-        self.aligner = Aligner(rate, plan.settings.taps, channels, plan.route, delay=plan.delay, timing=plan.timing)
+        self.aligner = Aligner(
+            rate, min(plan.settings.taps, MAX_TAPS), channels, plan.route, delay=plan.delay, timing=plan.timing
+        )
         self.keeper = Keeper(self.aligner, rate, channels.mics)
         self.feed_check = FeedCheck(plan.settings, channels)
         self._check = PairCheck()
@@ -82,6 +85,9 @@ class Pipeline:
 
     def start_route(self, start_after_s: float) -> None:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
+        self.trajectory = self._plan.trajectory and self._plan.trajectory.later(start_after_s)
+        if self.trajectory and self._method:
+            self._method.expect_trajectory(self.trajectory)
         if self._plan.route:
             times_s = self._plan.route.times_s + start_after_s
             self.aligner.retime(times_s)
@@ -157,6 +163,8 @@ class Pipeline:
 
     def _build(self) -> Method:
         self._method = self._build_method(self._plan.settings, self._channels, self.aligner.route)
+        if self.trajectory:
+            self._method.expect_trajectory(self.trajectory)
         self._past_mic = History(self._method.mic_span, self._channels.mics)
         self._health = Health(self._plan.settings.samplerate, self._channels)
         return self._method
@@ -169,6 +177,6 @@ class Pipeline:
             block, hidden_share = self._waiting.popleft()
             estimate = self._health.estimate(step, block.mic.T, block.delay, hidden_share)
             outcomes.append(
-                Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard], block, step.echo)
+                Outcome(estimate, block.mic[: block.heard], step.residual.T[: block.heard], block, step, hidden_share)
             )
         return outcomes

@@ -6,7 +6,8 @@ from typing import Self
 from streamrir.alignment.aligner import Timing, check_delay
 from streamrir.basics.errors import InputError
 from streamrir.basics.settings import Settings
-from streamrir.motion.route import Route, at_samplerate, check_route
+from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, trajectory_of
+from streamrir.motion.trajectory import Trajectory
 
 NEVER_S = 1e9  # the start of a route whose clock is not running yet
 
@@ -14,17 +15,22 @@ NEVER_S = 1e9  # the start of a route whose clock is not running yet
 @dataclass(frozen=True)
 class Plan:
     settings: Settings
-    route: Route | None = None  # brought to the working rate
+    route: Route | None = None  # brought to the working rate, and to the waypoints that have an RIR
     start_after_s: float | None = 0.0  # None waits for `Pipeline.start_route`
     delay: int = 0
     timing: Timing = Timing.TRUSTED
+    trajectory: Trajectory | None = None  # by default the route's
+    notes: tuple[str, ...] = ()  # likewise
 
     def __post_init__(self) -> None:
         check_route(self.route)
         if self.start_after_s is not None and not abs(self.start_after_s) < NEVER_S:
             raise InputError(f"The route's start must be a time in seconds, not {self.start_after_s}.")
         object.__setattr__(self, "delay", check_delay(self.delay, self.settings.samplerate, self.timing))
-        object.__setattr__(self, "route", self.route and at_samplerate(self.route, self.settings.samplerate))
+        object.__setattr__(self, "trajectory", self.trajectory or (self.route and trajectory_of(self.route)))
+        object.__setattr__(self, "notes", self.notes or (self.route.notes if self.route else ()))
+        measured = self.route and measured_part(self.route)
+        object.__setattr__(self, "route", measured and at_samplerate(measured, self.settings.samplerate))
 
     @classmethod
     def for_run(cls, settings: Settings, route: Route | None, start_after_s: float | None, delay: int | None) -> Self:

@@ -89,6 +89,7 @@ def test_measure_both_ends_track_the_move_and_replay_it(tmp_path, samplerate):
 
         card.tell("latency 300", "move 1")
         flags = ["--start-rir", "0.wav", "--end-rir", "1.wav", "--start-after", 1.02, "--travel-time", 2, "--taps", 384]
+        flags += ["--start", *room.START_M, "--end", *room.END_M]
         done = succeeded(card.run("live", "-o", "run", "--mic-channel", "1,2", "--duration", 4, *flags))
     assert re.search(r"feed -26, mic -\d+ dBFS \| echo reduction \d+ dB \| load \d+% \| dropouts \d", done.stderr)
 
@@ -108,8 +109,12 @@ def test_measure_both_ends_track_the_move_and_replay_it(tmp_path, samplerate):
     feed = wavfile.read(tmp_path / "run/feed.wav")[1]
     assert len(feed) == 4 * samplerate
     assert feed[:200].std() < 0.05 * feed[-2000:].std()  # faded in
-    succeeded(command("replay", "run/feed.wav", "run/mic.wav", "-o", "again", *flags, cwd=tmp_path))
+    done = succeeded(command("replay", "run/feed.wav", "run/mic.wav", "-o", "again", "--taps", 384, cwd=tmp_path))
+    assert "live run's RIRs and positions" in done.stdout
     np.testing.assert_array_equal(open_run(tmp_path / "again").rirs, run.rirs)
+    assert (
+        "11 wav files" in succeeded(command("export", "again", "-o", "at.wav", "--spacing", 0.05, cwd=tmp_path)).stdout
+    )
 
 
 def test_smoothing_tracks_a_moving_microphone_in_a_reverberant_room(tmp_path):
@@ -216,7 +221,7 @@ def test_the_route_starts_on_enter(card):
     start_s = run.info["settings"]["start_after_s"]
     assert run.info["route"]["times_s"] == [start_s, start_s + 2]
     assert start_s > 1
-    again = ["replay", "run/feed.wav", "run/mic.wav", "-o", "again", *flags, "--start-after", start_s]
+    again = ["replay", "run/feed.wav", "run/mic.wav", "-o", "again"]
     succeeded(command(*again, cwd=card.folder))
     np.testing.assert_array_equal(open_run(card.folder / "again").rirs, run.rirs)
 
@@ -231,6 +236,12 @@ def test_the_feed_can_be_a_file_or_an_input(card):
         assert run.info["duration_s"] == pytest.approx(2, abs=0.01)
         assert np.median(run.echo_reduction_db) > 18
         assert direct_sound(run) in (pytest.approx(trip / 3 + 42, abs=2) for trip in trips)
+
+
+def test_the_native_rate_is_the_devices(card):
+    succeeded(card.run("live", "-o", "run", "--samplerate", "native", "--length", 0.01, "--duration", 1))
+    run = open_run(card.folder / "run")
+    assert (run.samplerate, run.rirs.shape[2]) == (48000, 480)
 
 
 def test_the_live_apps(card):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import TINY, Array
 
 POOR_SHARE = 0.02  # of the mic left unpredicted, 17 dB; above that there is little to complain of
 # The tail can follow only part of a moving room's reverberation, so the rest is in the error. It limits when even
@@ -24,6 +24,11 @@ class Limit:
         self._blocks += 1
         if self._blocks > FEWEST_BLOCKS / 2:
             self._energies += np.vdot(mic, mic), np.vdot(late, mic), np.vdot(errors, errors)
+
+    @property
+    def late_share(self) -> float:
+        """Of the mic, as far as the tail could follow it."""
+        return float(np.clip(self._energies[1] / (self._energies[0] + TINY), 0, 1))
 
     @property
     def is_reverberation(self) -> bool:

@@ -8,7 +8,7 @@ The state h is the RIR at the middle of a block, with the loudspeakers' taps end
 4. correct h, and let the rates, Q, R (`update`) and the tail learn from the same errors.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +93,10 @@ class AdaptiveTracker(Method):
     @property
     def notes(self) -> list[str]:
         return [SWEPT] if self._revisits.mostly_sweeps else [REVERBERANT] * self._limit.is_reverberation
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return {"left_out_share": self._limit.late_share}
 
     @property
     def is_swept(self) -> bool:

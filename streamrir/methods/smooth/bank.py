@@ -36,6 +36,8 @@ QUICK = Design(core=1 / 2, reach=7, cutoff=0.4, crossfade=0.05, join_reach=7)
 SHARP = Design(core=2 / 3, reach=30, cutoff=0.478, crossfade=0.033, join_reach=12)
 KAISER_BETA = 4.0  # next to nothing aliases
 PRECURSORS = 3  # band taps before lag 0, for the ringing of the direct sound in so narrow a band
+LOW_RANGE_HZ = (120.0, 1500.0)
+MOST_VIEWS = 12  # taps this far apart have independent errors
 TAP_RIDGE = 1e-4  # keeps a known RIR's taps small at a band's edges, which w does not pass
 
 
@@ -91,13 +93,27 @@ class Bank:
         return np.asarray(np.vecdot(pieces.reshape(*pieces.shape[:-2], -1).take(places, axis=-1), weights))
 
     def core_views(self, count: int, taps: int) -> Array:
-        """(bands, count, n): weights on band taps whose outputs' energy is the power of `taps` taps in the core."""
+        """(bands, count, n): weights on band taps whose outputs' energy is the power of `taps` taps in the core.
+
+        Many are folded onto a few with random signs, which keeps that energy on average.
+        """
         places = np.arange(int(taps / self.step + 0.5) + 1)
         covered = np.minimum(places + 0.5, taps / self.step) - np.maximum(places - 0.5, 0)
-        views = _kernel(self.design, np.arange(count)[:, None] - PRECURSORS - places) * np.sqrt(
-            covered / self.design.core
-        )
-        return self.turns(np.arange(count)).conj()[:, :, None] * views
+        weights = _kernel(self.design, np.arange(count)[:, None] - PRECURSORS - places)
+        weights *= np.sqrt(covered / self.design.core)
+        if (columns := weights.shape[1]) > MOST_VIEWS:
+            signs = np.random.default_rng(0).choice([-1, 1], columns)
+            weights = (weights * signs) @ np.eye(MOST_VIEWS)[np.arange(columns) % MOST_VIEWS]
+        return self.turns(np.arange(count)).conj()[:, :, None] * weights.astype(np.float32)
+
+    def echo_energies(self, band_taps: Array, first: int, taps: int) -> Array:
+        """Of the RIRs that (..., bands, count) stand for: within `taps` taps, and in all.
+
+        Only low frequencies count, as there the late part is known at any useful speed.
+        """
+        is_low = (self.top_hz > LOW_RANGE_HZ[0]) & (self.top_hz < LOW_RANGE_HZ[1])
+        rirs = self.join_taps(band_taps * is_low[:, None], first, band_taps.shape[-1] * self.step - first)
+        return np.array([np.square(each, dtype=float).sum() for each in (rirs[..., :taps], rirs)])
 
 
 @lru_cache(maxsize=8)

@@ -20,9 +20,10 @@ JUDGED_BANDS = 8  # the held-out samples are too few for more
 # The spread, before seeing the gaps, of the tracker's share about a half, and of each band's about that.
 SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
 DOUBT_BLOCKS, DOUBT_BANDS = 21, 3  # over which the two estimates' difference is averaged
-SHAKE_HZ = 3.0  # of change beyond the Doppler shift that may still be real
+SHAKE_HZ = 5.0  # of change beyond the Doppler shift that may still be real
 SPARSE_RANGE_S = (0.03, 0.05)  # over which the gaps between arrivals close; later the error decays with the sound
 SPARSE_BLOCKS, SPARSE_TAPS, SPARSE_MARGIN = 61, 11, 1.5  # over which a tap's power is averaged; times the error
+SPARSE_SPREAD = 10.0  # a frequency with this much less than the mean error is better left as it is
 
 
 def block_sounds(feeds: Array, rirs: Array) -> Array:
@@ -81,7 +82,7 @@ def shares_by_prediction(misses: Array, differences: Array, bands: int) -> Array
 
 
 def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_error: Array) -> tuple[Array, Array]:
-    """The bands' (n, loudspeakers, taps) and the tracker's, each weighed by the other's error; and the error left.
+    """The bands' (n, loudspeakers, taps) and the tracker's, each weighed by the other's error; and its spectrum.
 
     The tracker knows only its total error, so that is spread over frequency as the difference between the two is.
     """
@@ -101,14 +102,16 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     blended = rirs.copy()
     blended[..., :taps] += irfft(gains[:, None] * difference)[..., :taps]
     own, other = (1 - shares) * np.sqrt(PESSIMISM_SHARE * ours), shares * np.sqrt(theirs)
-    return blended, (PESSIMISM_SHARE * (errors - ours) + own**2 + ALIKE * 2 * own * other + other**2).mean(axis=1)
+    return blended, PESSIMISM_SHARE * (errors - ours) + own**2 + ALIKE * 2 * own * other + other**2
 
 
-def sparse_gains(rirs: Array, errors: Array, samplerate: int) -> Array:
-    """Gains for (blocks, loudspeakers, taps) that silence what is no louder than the blocks' error.
+def between_arrivals(rirs: Array, error_spectra: Array, samplerate: int) -> Array:
+    """What of (blocks, loudspeakers, taps) is no louder than the blocks' error, at the frequencies where that lies.
 
     A band cannot place sound to within 10 ms, so it spreads its error over the gaps between the first arrivals.
     """
+    errors = error_spectra.mean(axis=1)
     powers = uniform_filter(np.square(rirs, dtype=float), (SPARSE_BLOCKS, 1, SPARSE_TAPS))
     early = np.interp(np.arange(rirs.shape[2]) / samplerate, SPARSE_RANGE_S, (SPARSE_MARGIN / rirs[0].size, 0))
-    return 1 / (1 + (early * errors[:, None, None] / np.maximum(powers, TINY)) ** 2)
+    faint = rirs - rirs / (1 + (early * errors[:, None, None] / np.maximum(powers, TINY)) ** 2)
+    return equalise(faint, np.minimum(SPARSE_SPREAD * error_spectra / (errors[:, None] + TINY), 1))

@@ -19,21 +19,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
 
-from streamrir.basics.signals import SOUND_SPEED_M_S, Array, Repeats
+from streamrir.basics.settings import LONGEST_RIR_S, LONGEST_RIRS_S, USUAL_DECAY_S, Settings
+from streamrir.basics.signals import SOUND_SPEED_M_S, Array, Channels, Repeats
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
 
-DECAY_DB_S = 130.0  # a reverberation time of 0.46 s, until the audio says otherwise
+MODELLED_SHARE = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
+LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise, as it would be anyway at any useful speed
 PRECURSOR_DECAY = 8.0  # times faster
 ROUGH_PACE = 3.0  # times the speed
 ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
 RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a share of the Doppler shift
 
 
-def decay(count: int, step_s: float) -> Array:
-    """The share of a band's power in each of its taps."""
+def decay(count: int, step_s: float, decay_s: float = USUAL_DECAY_S) -> Array:
+    """The share of a band's power in each of its taps, for a reverberation time of `decay_s`."""
     lags_s = (np.arange(count) - PRECURSORS) * step_s
-    shares = 10 ** (-DECAY_DB_S / 10 * np.maximum(lags_s, -PRECURSOR_DECAY * lags_s))
+    shares = 10 ** (-6 / decay_s * np.maximum(lags_s, -PRECURSOR_DECAY * lags_s))
     return shares / shares.sum()
+
+
+def modelled_taps(settings: Settings, channels: Channels) -> int:
+    """Of the response, unless more are to be kept."""
+    if settings.lag_s is not None:
+        return round(LAGGED_RIR_S * settings.samplerate)
+    seconds = min(MODELLED_SHARE * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
+    return round(round(seconds, 2) * settings.samplerate)
 
 
 def distinct_length(repeats: Repeats | None, bank: Bank, taps: int) -> int:

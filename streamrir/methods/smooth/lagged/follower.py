@@ -15,7 +15,6 @@ from streamrir.methods.smooth.lagged.powers import Powers
 from streamrir.methods.smooth.lagged.speed import Speedometer
 from streamrir.methods.smooth.lagged.stages import StageFilter
 
-RIR_S = 0.25  # modelled; what comes later is noise, as it would be anyway at any useful speed
 BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
 LATER_TAPS, LATER_DECAY = 10, 0.75  # of feed, and by how much each is weaker, when judging that noise
 MODEL_ERROR = 3e-4  # of a band's power; motion carries some sound across its edges
@@ -39,7 +38,7 @@ class Follower:
         """Serves RIRs of `taps`, in stages of `samples` band samples."""
         self._bank, self._samples, (mics, loudspeakers) = bank, samples, channels
         kept = PRECURSORS + -(-taps // bank.step) + BEYOND_TAPS
-        self.taps = max(kept, PRECURSORS + round(RIR_S / bank.step_s))  # for each loudspeaker
+        self.taps = max(kept, PRECURSORS + round(prior.LAGGED_RIR_S / bank.step_s))  # for each loudspeaker
         decay = np.tile(prior.decay(self.taps, bank.step_s) / loudspeakers, (loudspeakers, 1))
         # One sum with random signs has, on average, the variance of all the views together.
         views = bank.core_views(kept, taps)
@@ -56,6 +55,7 @@ class Follower:
         self.top_speed_m_s = 0.0
         self.length = self.taps * bank.step  # in samples, after which the response is taken to be over
         self.given_speed_m_s: float | None = None  # for a feed under which one stage cannot tell it
+        self.expected_speed_m_s: float | None = None  # from known positions
         # The samples that a stage needs, ending half a window after its last band sample.
         self.mic_span = (samples - 1 + 2 * bank.reach) * bank.step
         self.feed_span = self.mic_span + (self.taps - 1 - PRECURSORS + LATER_TAPS) * bank.step
@@ -93,7 +93,7 @@ class Follower:
         lacking = MISSING_WEIGHT * missing * (sound + self._powers.noise[:, None])
         noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
         if whole and self.given_speed_m_s is None:
-            numbers, *tables = self._speedometer.candidates()
+            numbers, *tables = self._speedometer.candidates(self.expected_speed_m_s)
             likelihoods = stages.likelihoods(weights, feed, bands, variances, noise, self._speedometer.probes, *tables)
             self._speedometer.choose(numbers, likelihoods)
         if whole:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrir.basics.history import History
-from streamrir.basics.metrics import ratio_db
+from streamrir.basics.metrics import ratio_db, rest_share
 from streamrir.basics.settings import LAG_SLACK_S, Settings
 from streamrir.basics.signals import Array, Channels, Repeats
 from streamrir.basics.taps import fitted
@@ -19,15 +19,17 @@ from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, QUICK, Bank
-from streamrir.methods.smooth.blending import TRACKED_TAPS, blend_by_doubt, sparse_gains
+from streamrir.methods.smooth.blending import TRACKED_TAPS, between_arrivals, blend_by_doubt
 from streamrir.methods.smooth.lagged.follower import Follower, Known
 from streamrir.methods.smooth.offset import Offset
 from streamrir.motion.route import Route, waypoint_rirs
+from streamrir.motion.trajectory import Trajectory
 
 LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 STAGE_SAMPLES = (4, 8)
 SPARSE_CAUTION = 0.5  # of the error, as a stage's few estimates judge a tap's power only roughly
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
+LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
 
@@ -46,7 +48,8 @@ class LaggedSmoother(Method):
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
         self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
         self._speed_m_s, self._samplerate = settings.speed_m_s, settings.samplerate
-        self._sweep_speed_m_s = FIRST_SWEEP_M_S if self._speed_m_s is None else self._speed_m_s
+        self._sweep_speed_m_s: float | None = None
+        self._trajectory: Trajectory | None = None
         self._tracker = AdaptiveTracker(Settings(settings.samplerate, min(self._taps, TRACKED_TAPS)), channels, route)
         self._bank = bank = Bank(settings.samplerate, QUICK)
         self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
@@ -57,6 +60,7 @@ class LaggedSmoother(Method):
         self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
         self._first, self._slid, self._began_in_sound = 0, 0, False
         self._feed: Array = np.zeros((0, 0), np.float32)
+        self._echo_energies = np.zeros(2)  # within the taps, and in all
         self._dc = Offset(mics)
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
@@ -68,7 +72,8 @@ class LaggedSmoother(Method):
     @property
     def figures(self) -> dict[str, Any]:
         top_m_s = self._follower.top_speed_m_s if self._speed_m_s is None else self._speed_m_s
-        return {"held_out_db": ratio_db(*self._follower.predicted_energies), "top_speed_m_s": top_m_s}
+        held_out_db, left_out = ratio_db(*self._follower.predicted_energies), rest_share(*self._echo_energies)
+        return {"held_out_db": held_out_db, "top_speed_m_s": top_m_s, "left_out_share": left_out}
 
     @property
     def response(self) -> Array:
@@ -115,6 +120,9 @@ class LaggedSmoother(Method):
         if repeats and repeats.speed_m_s is not None:
             self._sweep_speed_m_s = SWEEP_SPEED_MARGIN * repeats.speed_m_s
 
+    def expect_trajectory(self, trajectory: Trajectory) -> None:
+        self._trajectory = trajectory
+
     def retime(self, times_s: Array) -> None:
         if self._route:
             self._marks = times_s * self._route.samplerate
@@ -135,9 +143,22 @@ class LaggedSmoother(Method):
         heard = (missing == 0) & (places < self._mic.end) & ((places >= 0) | (not self._began_in_sound))
         feed_end = self._feed.shape[1] + end - self._mic.end - self._offset
         feed = fitted(self._feed[:, feed_end - follower.feed_span :], follower.feed_span)
-        follower.given_speed_m_s = self._sweep_speed_m_s if self._tracker.is_swept else None
+        if self._trajectory:
+            times_s = (
+                self._first / self._samplerate + np.array([self._next, self._next + self._samples]) * self._bank.step_s
+            )
+            follower.expected_speed_m_s = self._trajectory.top_speed_m_s(*times_s)
+        guesses = self._sweep_speed_m_s, follower.expected_speed_m_s, self._speed_m_s, FIRST_SWEEP_M_S
+        follower.given_speed_m_s = (
+            next(each for each in guesses if each is not None) if self._tracker.is_swept else None
+        )
         follower.take(self._next, feed, np.array(mic), heard, self._known_rirs())
         self._next += self._samples
+        if self._next % LENGTH_EVERY < self._samples:
+            taps = follower.filter.taps_now()[..., 0].reshape(self._bank.bands, -1, follower.taps).transpose(1, 0, 2)
+            self._echo_energies += self._bank.echo_energies(
+                taps, PRECURSORS * self._bank.step - self._offset, self._taps
+            )
 
     def _known_rirs(self) -> list[Known]:
         """Those of the coming stage, as far as the tracker has found them to fit."""
@@ -169,7 +190,7 @@ class LaggedSmoother(Method):
         stages.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
-        rirs, errors = blend_by_doubt(
+        rirs, spectra = blend_by_doubt(
             np.concatenate([bank.join_taps(taps[places], first, self._taps) for first, places in runs]).reshape(
                 -1, self._channels.loudspeakers, self._taps
             ),
@@ -177,12 +198,18 @@ class LaggedSmoother(Method):
             np.concatenate([each.tracked.rirs for each in waiting]),
             np.concatenate([each.tracked.error_energy for each in waiting]),
         )
-        rirs, errors = rirs.reshape(count, *self._channels, -1), errors.reshape(count, -1)
+        rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
+        errors = spectra.mean(axis=2)
         for mic in range(self._channels.mics):
-            rirs[:, mic] *= sparse_gains(rirs[:, mic], SPARSE_CAUTION * errors[:, mic], self._samplerate)
+            rirs[:, mic] -= between_arrivals(rirs[:, mic], SPARSE_CAUTION * spectra[:, mic], self._samplerate)
         return [
             Step(
-                tracked.sample, rirs[at], fitted(tracked.delay_rates, self._taps), errors[at], residuals[:, at] + offset
+                tracked.sample,
+                rirs[at],
+                fitted(tracked.delay_rates, self._taps),
+                errors[at],
+                residuals[:, at] + offset,
+                error_spectra=spectra[at],
             )
             for at, (tracked, _, _, offset) in enumerate(waiting)
         ]

@@ -19,6 +19,8 @@ CHANGE_COST, CHANGE_SCALE_M_S = 3.0, 0.03  # log-likelihood for a change as larg
 BIAS = 34.0
 EVIDENCE_MEMORY = 0.8  # a stage
 MOST_DOUBT = 50.0  # log-likelihood that the past may hold against a speed, so that a start or a stop is seen at once
+# Log-likelihood in favour of the speed that known positions give. They may be late, or in the wrong units.
+EXPECTED_EVIDENCE, EXPECTED_MARGIN = 40.0, 1.1
 
 
 class Speedometer:
@@ -41,9 +43,10 @@ class Speedometer:
     def speed_m_s(self) -> float:
         return float(self._grid[self._index])
 
-    def candidates(self) -> tuple[Array, Array, Array]:
+    def candidates(self, expected_m_s: float | None) -> tuple[Array, Array, Array]:
         """The speeds to try, by their number and the present one first, and a and W of the probes for each."""
-        others = np.r_[self._index + np.array(NEAR_STEPS), self._far].clip(0, len(self._grid) - 1)
+        self._expected = self._nearest(EXPECTED_MARGIN * np.array([] if expected_m_s is None else [expected_m_s]))
+        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, self._expected].clip(0, len(self._grid) - 1)
         numbers = np.r_[self._index, np.setdiff1d(others, [self._index])]
         tables = [self._table(int(number)) for number in numbers]
         return numbers, np.array([each.on_start for each in tables]), np.array([each.among for each in tables])
@@ -61,6 +64,7 @@ class Speedometer:
         self._evidence = EVIDENCE_MEMORY * np.maximum(self._evidence - self._evidence.max(), -MOST_DOUBT) + newest
         totals = self._evidence[numbers]
         totals -= CHANGE_COST * np.abs(speeds - speeds[0]) / (speeds[0] + CHANGE_SCALE_M_S)
+        totals += EXPECTED_EVIDENCE * np.isin(numbers, self._expected)
         self._index = int(numbers[totals.argmax()])
 
     def take_as_given(self, speed_m_s: float) -> None:

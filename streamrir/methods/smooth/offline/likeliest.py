@@ -4,6 +4,7 @@ They are first chosen on a few strong bands, and then refined in every band.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -14,6 +15,7 @@ from streamrir.basics.spectra import power, smoothed
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS
 from streamrir.methods.smooth.offline.subband import NOISE_RANGE, Band, Travel
+from streamrir.motion.trajectory import Trajectory
 
 PROBES = 5
 PROBED_SHARE = 0.6  # probes come from the lower bands, where every feed and loudspeaker has sound
@@ -36,13 +38,19 @@ LEVEL_FLOOR = 0.1  # likewise for a band's level
 LOUDEST_BAND = 10.0
 
 
-def learn_prior(
-    bands: list[Band], times_s: Array, decay: Array, speed_m_s: float | None, has_known: bool
-) -> tuple[Travel, float]:
+class Belief(NamedTuple):
+    """What is known before hearing the stretch."""
+
+    decay_s: float
+    top_speed_m_s: float | None
+    trajectory: Trajectory | None  # on the stretch's clock
+
+
+def learn_prior(bands: list[Band], times_s: Array, belief: Belief, has_known: bool) -> tuple[Travel, float]:
     """Set every band's variances and noise; return the travel and the known RIRs' error."""
-    powers = np.array([band.mic_power * band.feed_power for band in bands])
-    groups = np.array_split(np.arange(2, int(PROBED_SHARE * len(bands))), PROBES)
-    probes = [bands[group[powers[group].argmax()]] for group in groups]
+    probes, loudspeakers = strongest(bands[2 : int(PROBED_SHARE * len(bands))], PROBES), bands[0].loudspeakers
+    count = len(bands[0].variances) // loudspeakers
+    decay = np.tile(prior.decay(count, times_s[1] - times_s[0], belief.decay_s), loudspeakers)
     typical_gain = sum(band.mic_power for band in probes) / sum(band.feed_power for band in probes)
 
     def start(band: Band, decay: Array, noise: float) -> None:
@@ -52,7 +60,7 @@ def learn_prior(
 
     for band in probes:
         start(band, decay, FIRST_NOISE)
-    travel = _learn_travel(probes, times_s, speed_m_s)
+    travel = _learn_travel(probes, times_s, belief.top_speed_m_s, belief.trajectory)
     known_error = max(KNOWN_ERRORS, key=partial(_likelihood, probes, travel)) if has_known else KNOWN_ERRORS[-1]
 
     decay = np.mean([band.variances / band.variances.sum() for band in probes], axis=0)
@@ -63,8 +71,14 @@ def learn_prior(
     return travel, known_error
 
 
-def _learn_travel(probes: list[Band], times_s: Array, top_m_s: float | None) -> Travel:
-    """The likeliest steady speed first, and then changes of speed for as long as they are likelier still."""
+def strongest(bands: list[Band], count: int) -> list[Band]:
+    """One from each of `count` groups of neighbours."""
+    groups = np.array_split(np.arange(len(bands)), count)
+    return [max((bands[at] for at in group), key=lambda band: band.mic_power * band.feed_power) for group in groups]
+
+
+def _learn_travel(probes: list[Band], times_s: Array, top_m_s: float | None, trajectory: Trajectory | None) -> Travel:
+    """The known or the likeliest steady speed first, and then changes of speed for as long as they are likelier."""
     ignored = KNOWN_ERRORS[-1]
     ends_s = times_s[[0, -1]] + [-WAYPOINT_REACH_S, WAYPOINT_REACH_S]
     steady = Travel(ends_s, ends_s - ends_s[0])
@@ -72,6 +86,10 @@ def _learn_travel(probes: list[Band], times_s: Array, top_m_s: float | None) -> 
     _refine(probes, travel, ignored, passes=2)
     if top_m_s is None:
         travel = max(map(steady.scaled, SPEEDS_M_S), key=partial(_likelihood, probes))
+    knots_s = np.r_[ends_s[0], times_s, ends_s[1]]
+    if trajectory:  # it may be late, or in the wrong units, so the audio has to bear it out
+        known = Travel(knots_s, trajectory.distance_at(knots_s) - trajectory.distance_at(ends_s[0]))
+        travel = known if _likelihood(probes, known) + PACE_EVIDENCE > _likelihood(probes, travel) else travel
     _refine(probes, travel, ignored, passes=2)
     travel, best = _best_scale(probes, travel) if top_m_s is None else (travel, _likelihood(probes, travel))
     rough = travel._replace(roughness=ROUGHNESS)
@@ -83,7 +101,6 @@ def _learn_travel(probes: list[Band], times_s: Array, top_m_s: float | None) -> 
         travel, best = rough, _likelihood(probes, rough)
     for _ in range(PACE_PASSES):
         paces = np.pad(_paces(probes, travel, times_s), 1, "edge")
-        knots_s = np.r_[ends_s[0], times_s, ends_s[1]]
         changing = Travel(knots_s, np.r_[0, np.cumsum(paces * np.diff(knots_s))], travel.roughness)
         changing, likelihood = _best_scale(
             probes, changing, np.inf if top_m_s is None else top_m_s / (paces.max() + TINY)

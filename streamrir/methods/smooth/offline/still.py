@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.metrics import ratio_db
+from streamrir.basics.metrics import ratio_db, rest_share
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array, Channels, Repeats
 from streamrir.basics.spectra import power, smoothed
@@ -23,7 +23,7 @@ from streamrir.methods.smooth.bank import PRECURSORS, SHARP, Bank
 from streamrir.motion.route import Route
 
 PIECE_BLOCKS, LONGEST_PIECE_BLOCKS = 4000, 5000  # about a minute, longer than any sweep; the last takes in a short rest
-RIR_S, BEYOND_TAPS_S = 0.8, 0.1  # modelled; less for several loudspeakers, as the cost grows with the cube
+RIR_S, BEYOND_TAPS_S = 0.8, 0.1  # modelled at least; less for several loudspeakers, as the cost grows with the cube
 SAMPLES_A_TAP = 3  # at least, as far as `taps` allows
 FIRST_NOISE, LEAST_NOISE = 0.1, 5e-3  # of a band's power; with less, the bands' own error is fitted
 LEAST_GAIN = 0.003  # of the residual's energy, for another correction to be worth making
@@ -38,16 +38,20 @@ class StillSmoother(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._taps, self._block, self._bank = settings.taps, settings.block, Bank(settings.samplerate, SHARP)
         self._shortest = self._taps + round(BEYOND_TAPS_S * settings.samplerate)
-        self._length = max(round(RIR_S / channels.loudspeakers**0.6 * settings.samplerate), self._shortest)
+        usual = round(RIR_S / channels.loudspeakers**0.6 * settings.samplerate)
+        self._length = max(usual, prior.modelled_taps(settings, channels), self._shortest)
+        self._stride, self._decay_s = settings.stride, settings.decay_s
         self.feed_span, self.mic_span = self._length + self._block, self._block
         self._repeats: Repeats | None = None
         self._blocks: list[Block] = []  # each with only its own feed
         self._before = np.zeros((channels.loudspeakers, self._length), np.float32)
         self._held_out_energies = np.zeros((2, channels.mics))
+        self._echo_energies = np.zeros(2)  # within the taps, and in all
 
     @property
     def figures(self) -> dict[str, Any]:
-        return {"held_out_db": ratio_db(*self._held_out_energies), "top_speed_m_s": 0.0}
+        left_out = rest_share(*self._echo_energies)
+        return {"held_out_db": ratio_db(*self._held_out_energies), "top_speed_m_s": 0.0, "left_out_share": left_out}
 
     def push(self, block: Block) -> list[Step]:
         if not self._blocks:
@@ -74,20 +78,28 @@ class StillSmoother(Method):
         padding = self._block - blocks[-1].heard
         length = int(np.clip(mics.shape[1] / len(feed) / SAMPLES_A_TAP, self._shortest, self._length))
         length = min(length, prior.distinct_length(self._repeats, self._bank, self._taps))
-        problem = _Problem(self._bank, feed[:, self._length - length : feed.shape[1] - padding].astype(float), length)
+        problem = _Problem(
+            self._bank, feed[:, self._length - length : feed.shape[1] - padding].astype(float), length, self._decay_s
+        )
         fits = [problem.solve(mic[: len(mic) - padding].astype(float), self._taps) for mic in mics]
         rirs, errors, residuals, held_out = map(np.array, zip(*fits, strict=True))
         self._held_out_energies += held_out.T
+        self._echo_energies += np.square(rirs[..., : self._taps]).sum(), np.square(rirs).sum()
         rirs, residuals = fitted(rirs, self._taps), fitted(residuals, mics.shape[1]).reshape(len(mics), count, -1)
+        step = Step(0, rirs, np.zeros_like(rirs), errors.mean(axis=1), residuals, error_spectra=errors)
         return [
-            Step(each.start + min(self._block // 2, each.heard - 1), rirs, 0 * rirs, errors, residuals[:, at])
+            step._replace(
+                sample=each.start + min(self._block // 2, each.heard - 1),
+                residual=residuals[:, at],
+                is_snapshot=at % self._stride == 0 or at == count - 1,
+            )
             for at, each in enumerate(blocks)
         ]
 
 
 class _Fit(NamedTuple):
     rirs: Array  # (loudspeakers, length)
-    error_energy: float  # of the taps that were asked for
+    error_spectrum: Array  # of the taps that were asked for
     residual: Array
     held_out: tuple[float, float]  # the energy of the mic, and of the error at samples that were each left out in turn
 
@@ -95,9 +107,10 @@ class _Fit(NamedTuple):
 class _Problem:
     """One stretch of the feed, which begins `length` samples before the mic."""
 
-    def __init__(self, bank: Bank, feed: Array, length: int) -> None:
+    def __init__(self, bank: Bank, feed: Array, length: int, decay_s: float) -> None:
         self._bank, self._length, self._frames = bank, length, feed.shape[1] - length
         self._count, self._samples = PRECURSORS + length // bank.step, self._frames // bank.step + 2
+        self._decay = np.tile(prior.decay(self._count, bank.step_s, decay_s), len(feed)) / len(feed)
         self._size = next_fast_len(feed.shape[1], real=True)
         self._spectra = rfft(feed, self._size)
         sent = self._split(feed, length + (PRECURSORS + 1 - self._count) * bank.step, self._samples + self._count - 1)
@@ -108,7 +121,7 @@ class _Problem:
         bank, loudspeakers = self._bank, len(self._spectra)
         rirs, residual = np.zeros((loudspeakers, self._length)), mic - mic.mean()
         if not (residual.any() and self._spectra.any()):
-            return _Fit(rirs, 1.0, mic, (float(mic @ mic), float(mic @ mic)))
+            return _Fit(rirs, np.ones(bank.bands), mic, (float(mic @ mic), float(mic @ mic)))
         variances, noise, freedoms = self._learn(residual)
         covariances = self._posterior(variances, noise)
         changes, sounds = [], []
@@ -132,7 +145,7 @@ class _Problem:
         covariances = self._posterior(variances, np.clip(self._pulls(residual)[1] / freedoms, 1e-6 * noise, noise))
         own = np.einsum("bsksl->bkl", covariances.reshape(bank.bands, loudspeakers, self._count, loudspeakers, -1))
         views = bank.core_views(self._count, taps)
-        error = float(np.vdot(views.conj(), own @ views.conj()).real) / bank.bands
+        error = np.sum(views * (own @ views.conj()), axis=(1, 2)).real
         return _Fit(
             rirs,
             error,
@@ -144,7 +157,7 @@ class _Problem:
         """K and R by MacKay's rule, and the degrees of freedom that the taps leave to the noise."""
         pulls, energies = self._pulls(mic)
         feed_energies, samples = np.einsum("bll->b", self._grams).real / pulls.shape[1], BAND_SHARE * self._samples
-        decay = np.tile(prior.decay(self._count, self._bank.step_s), len(self._spectra)) / len(self._spectra)
+        decay = self._decay
         expected = np.tile(
             energies[1:] @ feed_energies[1:] / (feed_energies[1:] @ feed_energies[1:] + TINY) * decay, (len(pulls), 1)
         )
@@ -162,8 +175,11 @@ class _Problem:
 
     def _posterior(self, variances: Array, noise: Array) -> Array:
         """Σ, scaled so that variances far apart do no harm."""
-        outer = np.sqrt(variances[:, :, None]) * np.sqrt(variances[:, None])
-        return outer * np.linalg.inv(outer * self._grams / noise[:, None, None] + np.eye(variances.shape[1]))
+        covariances, identity = np.empty_like(self._grams), np.eye(variances.shape[1])
+        for band, sizes in enumerate(np.sqrt(variances)):
+            outer = np.outer(sizes, sizes)
+            covariances[band] = outer * np.linalg.inv(outer * self._grams[band] / noise[band] + identity)
+        return covariances
 
     def _pulls(self, signal: Array) -> tuple[Array, Array]:
         """Xᴴ y and |y|² in each band."""

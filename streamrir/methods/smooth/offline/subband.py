@@ -23,9 +23,10 @@ from streamrir.methods.smooth import prior
 
 # Motion carries sound across a band's edges, which the band alone cannot model. Noise as loud as the
 # signal, in a bump this wide (as a share of the band), makes the fit ignore them.
-EDGE_WIDTH = 0.048
+EDGE_WIDTH = 0.055
 ROUNDING_FLOOR = 3e-5  # of S's diagonal, for single precision
 MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the band's power
+LEAST_KNOWN_SHARE = 1e-3  # of a band's gain; known RIRs with less were measured at a lower rate, and say nothing of it
 NOISE_RANGE = (1e-6, 1.0)  # of the band's power
 
 
@@ -68,21 +69,23 @@ class Band:
         known_times: Array,
         known_taps: Array,
     ) -> None:
-        self.loudspeakers, regressors = regressors.shape[1], regressors.reshape(len(regressors), -1)
+        self.loudspeakers, self._regressors = regressors.shape[1], regressors
         self.feed_power = float(np.mean(np.abs(regressors) ** 2)) + TINY
         self.mic_power = float(np.mean(np.abs(mic) ** 2)) + TINY
         self.gain = (self.mic_power / self.feed_power) ** 0.5
         self.top_hz, self._times, self._known_times = top_hz, times, known_times
-        self._feed = (regressors / self.feed_power**0.5).astype(np.complex64)
         self._mic = mic / self.mic_power**0.5
         self._ignored, self._carrier = ignored[0], ignored[1]
+        if np.sum(np.abs(known_taps) ** 2) < LEAST_KNOWN_SHARE * self.gain**2 * len(known_taps):
+            self._known_times, known_taps = known_times[:0], known_taps[:0]
         self._known_taps = known_taps / self.gain
-        self.variances = np.zeros(regressors.shape[1])  # k
+        self.variances = np.zeros(regressors[0].size)  # k
         self.noise = NOISE_RANGE[1]  # R
 
     def fit(self, travel: Travel, known_error: float) -> float:
         """Factor S, and return the log-likelihood. `known_error` is the known RIRs' relative variance."""
         self._travel = travel
+        self._feed = (self._regressors / self.feed_power**0.5).astype(np.complex64).reshape(len(self._times), -1)
         self._coherence = self._rho(self._times, self._times)
         self._to_known = self._rho(self._times, self._known_times)
         among_known = self._rho(self._known_times, self._known_times)
@@ -144,8 +147,8 @@ class Band:
         return self.gain**2 * np.maximum(unknown * np.sum(self.variances @ np.abs(views) ** 2) - explained, 0)
 
     def release(self) -> None:
-        """Drop the square matrices, which all bands together could not keep."""
-        del self._root, self._coherence
+        """Drop the matrices, which all bands together could not keep."""
+        del self._root, self._coherence, self._feed
 
     def _rho(self, times: Array, others: Array) -> Array:
         per_metre = np.float32(prior.phases(self.top_hz, 1.0))

@@ -1,0 +1,137 @@
+"""A route file as a table: its header, wherever that stands, and its rows."""
+
+import csv
+import io
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from streamrir.basics.errors import InputError
+from streamrir.basics.signals import Array
+from streamrir.files.columns import AXES, Column, column_for, unit_scale
+from streamrir.files.text import read_text
+
+DELIMITERS = ",;\t| "
+MOST_TITLE_LINES = 1000
+PLACES = (*AXES, "along")
+
+
+class Table:
+    """Columns go by their role. `ignored` holds the headings of the others."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        lines = io.StringIO(read_text(path).replace("\0", "").rstrip("\x1a"), newline=None).readlines()
+        above, delimiter, self._headings = self._find_header(lines)
+        self._lines: list[int] = []
+        self._rows: list[list[str]] = []
+        self._read_rows(lines, above, delimiter)
+        self._columns: dict[str, tuple[int, Column]] = {}
+        self._choose_columns(above)
+        self._take_units()
+        if not self._rows:
+            raise InputError(f"{path} has no waypoints; add a row for each under the header.")
+        self._drop_what_holds_no_positions()
+        used = {index for index, _ in self._columns.values()}
+        self.ignored = [
+            each for index, each in enumerate(self._headings) if index not in used and any(self._cells(index))
+        ]
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._columns
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, line {self._lines[row]}"
+
+    def heading(self, role: str) -> str:
+        return self._headings[self._columns[role][0]]
+
+    def texts(self, role: str) -> list[str]:
+        return self._cells(self._columns[role][0]) if role in self else [""] * len(self._rows)
+
+    def numbers(self, role: str, needed: Array | bool = False) -> Array:
+        """NaN for an empty cell, unless its row is `needed`."""
+        cells = self.texts(role)
+        if role not in self:
+            return np.full(len(cells), np.nan)
+        values = np.array([*map(self._columns[role][1].value, cells)])
+        for row in np.flatnonzero(np.isnan(values) & (needed | np.array([*map(bool, cells)])))[:1]:
+            raise InputError(f"{self.where(row)}: {self.heading(role).lower()} must be a number, not {cells[row]!r}.")
+        return values
+
+    def _cells(self, index: int) -> list[str]:
+        return [row[index] for row in self._rows]
+
+    def _find_header(self, lines: list[str]) -> tuple[int, str, list[str]]:
+        for number, line in enumerate(lines[:MOST_TITLE_LINES], 1):
+            line = line.replace('"', "").replace("\ufeff", "").lstrip("#%")
+            for delimiter in DELIMITERS:
+                cells = re.split(r"\s+(?![\s(\[])", line.strip()) if delimiter == " " else line.split(delimiter)
+                columns = [column for column in map(column_for, cells) if column]
+                roles, has_own = {each.role for each in columns}, sum(each.is_own for each in columns) > 1
+                # A title or a comment may well hold such words, but no numbers follow it at once.
+                if (
+                    "time_s" in roles
+                    and roles & {"rir", *PLACES}
+                    and ((has_own and delimiter != " ") or _has_numbers_below(lines, number))
+                ):
+                    return number, delimiter, [cell.strip() for cell in cells]
+        raise InputError(
+            f"{self.path} has no header with a time and an RIR or a position, such as time_s,rir or time (s),x (mm). "
+            "Positions must be in m, cm, mm, in or ft; see docs/formats.md."
+        )
+
+    def _read_rows(self, lines: list[str], above: int, delimiter: str) -> None:
+        body = (line.expandtabs().strip() for line in lines[above:]) if delimiter == " " else lines[above:]
+        reader, width = csv.reader(body, delimiter=delimiter, skipinitialspace=True), len(self._headings)
+        try:
+            for row in reader:
+                cells, line = [cell.strip() for cell in row], above + reader.line_num
+                if not any(cells) or re.match(r"#(\s|$)", cells[0]):  # a comment, but not a spreadsheet's #VALUE!
+                    continue
+                if any(cells[width:]):
+                    raise InputError(
+                        f"{self.path}, line {line}: more cells than the header has; quote any that hold '{delimiter}'."
+                    )
+                self._lines.append(line)
+                self._rows.append(cells + [""] * (width - len(cells)))
+        except csv.Error as error:
+            raise InputError(f"{self.path}, line {above + reader.line_num}: {error}; check its quotes.") from None
+
+    def _choose_columns(self, line: int) -> None:
+        for index, column in enumerate(map(column_for, self._headings)):
+            if not column:
+                continue
+            _, rival = self._columns.get(column.role, (0, None))
+            if rival and rival.is_own and column.is_own:
+                raise InputError(f"{self.path}, line {line}: the column {column.role} is there twice; keep one.")
+            if not rival or column.is_own:
+                self._columns[column.role] = index, column
+
+    def _take_units(self) -> None:
+        """From a row of them under the header."""
+        if not self._rows or not unit_scale("time_s", self._rows[0][self._columns["time_s"][0]]):
+            return
+        for role, (index, column) in self._columns.items():
+            if scale := unit_scale(role, unit := self._rows[0][index]):
+                self._columns[role] = index, column._replace(scale=scale)
+            elif role in PLACES and unit:
+                raise InputError(f"{self.where(0)}: {unit!r} is no unit of length; use m, cm, mm, in or ft.")
+        del self._rows[0], self._lines[0]
+
+    def _drop_what_holds_no_positions(self) -> None:
+        """An empty column, or one that only sounds like a position, as when it holds "door" and "window"."""
+        for role in (*PLACES, "samplerate", "delay_samples"):
+            first, column = next(filter(None, self.texts(role)), None), self._columns.get(role, (0, None))[1]
+            outranked = role == "along" and any(axis in self for axis in AXES)
+            if column and (first is None or outranked or (not column.is_own and math.isnan(column.value(first)))):
+                del self._columns[role]
+
+
+def _has_numbers_below(lines: list[str], header: int) -> bool:
+    """Whether the next row begins the data, or is a row of units."""
+    below = next((line for line in lines[header:] if re.search(r"\w", line) and not line.startswith("# ")), "0")
+    words = re.findall(r"[^\W\d_]+", below)
+    return bool(re.search(r"\d", below)) or any(unit_scale("time_s", word) for word in words)

@@ -1,0 +1,100 @@
+"""How far each octave of a run's RIRs can be trusted, and what would widen that."""
+
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft
+
+from streamrir.basics.history import History
+from streamrir.basics.metrics import ratio_db
+from streamrir.basics.octaves import USABLE_DB, USABLE_SHARE, by_octave, edges_hz
+from streamrir.basics.settings import Settings
+from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.basics.spectra import fade, power
+from streamrir.streaming.pipeline import Outcome
+
+COARSEST_HZ = 16  # of the RIRs' spectra
+FRAME_BLOCKS, SOUND_MEMORY = 4, 0.85  # for the mic's and the residual's spectra; about 0.4 s
+LEVELS_DB = np.linspace(-100, 0, 501)  # that are counted apart
+WORST_ODDS = 10.0  # of unpredicted to predicted sound, beyond which they say nothing more
+# The speed is the limit when the error rises by this much with frequency, as it does not under white noise, ...
+SPEED_RISE_DB, NEARLY_AS_GOOD_DB = 12.0, 6.0
+HARMLESS_SPREAD = 0.3  # ... and the Doppler spread, 2 f v / c, times the reverberation time is more than this.
+AUDIBLE_HZ = 22400.0  # the top of the last octave that anyone would slow down for
+
+
+class OctaveMeter:
+    """The uncertainty of each snapshot by octave.
+
+    A method that knows only its total error has that spread over frequency as its errors of prediction are.
+    """
+
+    def __init__(self, settings: Settings, mics: int) -> None:
+        self._samplerate, self._frame = settings.samplerate, FRAME_BLOCKS * settings.block
+        self._size = 2 * next_fast_len(max(settings.taps, settings.samplerate // COARSEST_HZ) // 2 + 1, real=True)
+        self._shares = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
+        self._sounds, self._blocks = History(self._frame, 2, mics), 0
+        self._sound_powers = np.zeros((2, mics, len(self._shares)))  # of the mic and of the residual
+        self._counts = np.zeros((mics, len(self._shares), len(LEVELS_DB)))  # each snapshot's, by its loudness
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """By their keys in run.json."""
+        if not self._counts.any():
+            return {}
+        totals, edges = np.cumsum(self._counts, axis=2), edges_hz(self._samplerate).round()
+        typical, most = (
+            LEVELS_DB[np.argmax(totals >= share * totals[..., -1:], axis=2)] for share in (0.5, USABLE_SHARE)
+        )
+        spans = [_longest_span(each <= USABLE_DB) for each in most]
+        return {
+            "octave_uncertainty_db": typical.round(1).tolist(),
+            "usable_hz": [edges[[span.start, span.stop]].tolist() if span else None for span in spans],
+        }
+
+    def uncertainty_db(self, outcome: Outcome) -> Array:
+        """(mics, octaves)."""
+        step = outcome.step
+        levels = by_octave(power(rfft(step.rirs, self._size)).sum(axis=1), self._samplerate)
+        if step.error_spectra is None:
+            errors = (levels + TINY) * self._odds(outcome)
+            errors *= (step.error_energy / (errors @ self._shares))[:, None]
+        else:
+            errors = by_octave(step.error_spectra, self._samplerate)
+        found_db = ratio_db(np.maximum((errors + TINY) / (levels + errors + TINY), outcome.hidden_share))
+        places = np.searchsorted(LEVELS_DB[:-1], found_db)
+        self._counts[*np.indices(places.shape), places] += outcome.mic.std(axis=0, dtype=float)[:, None] + TINY
+        return found_db
+
+    def _odds(self, outcome: Outcome) -> Array:
+        self._sounds.append(np.stack([outcome.mic, outcome.residual], axis=1))
+        self._blocks += 1
+        if self._blocks % FRAME_BLOCKS == 0:
+            frames = self._sounds.read(self._sounds.end - self._frame, self._sounds.end).transpose(1, 2, 0)
+            spectra = rfft(frames * fade(self._frame // 2, 0, self._frame // 2))
+            self._sound_powers = SOUND_MEMORY * self._sound_powers + by_octave(power(spectra), self._samplerate)
+        heard, missed = self._sound_powers + TINY
+        return missed / np.maximum(heard - missed, missed / WORST_ODDS)
+
+
+def speed_advice(figures: dict[str, Any], speed_m_s: float, settings: Settings) -> list[str]:
+    """Accuracy depends on frequency times speed, so the last good octave tells the speed for any higher one."""
+    tops_hz = edges_hz(settings.samplerate)[1:]
+    tops_hz = tops_hz[tops_hz <= AUDIBLE_HZ].round()
+    levels_db, usable_hz = np.array(figures["octave_uncertainty_db"][0][: len(tops_hz)]), figures["usable_hz"][0]
+    good_hz = usable_hz[1] if usable_hz else tops_hz[levels_db < levels_db.min() + NEARLY_AS_GOOD_DB][-1]
+    poor_hz = tops_hz[tops_hz > good_hz]
+    if not len(poor_hz) or np.ptp(levels_db) < SPEED_RISE_DB:
+        return []
+    if 2 * poor_hz[0] * speed_m_s / SOUND_SPEED_M_S * settings.decay_s < HARMLESS_SPREAD:
+        return []
+    offers = (f"to {top / 1000:.1f} kHz at {speed_m_s * good_hz / top:.2g} m/s" for top in np.unique(poor_hz[[0, -1]]))
+    return [
+        f"The speed of {speed_m_s:.2g} m/s limits the bandwidth. What holds to {good_hz / 1000:.1f} kHz now would hold "
+        f"{', and '.join(offers)}, if the feed is as strong there."
+    ]
+
+
+def _longest_span(usable: Array) -> range:
+    starts, stops = np.flatnonzero(np.diff(np.r_[False, usable, False])).reshape(-1, 2).T
+    return max(map(range, starts, stops), key=lambda span: (len(span), span.start), default=range(0))

@@ -1,0 +1,68 @@
+"""A run's route: how run.json holds it, attaching positions later, and handing a live run's on to its replays."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamrir.alignment.diagnosis import positions_misfit
+from streamrir.basics.errors import InputError
+from streamrir.files.pair import Pair
+from streamrir.motion.route import Route, measured_part, trajectory_of
+from streamrir.motion.trajectory import Trajectory
+from streamrir.runs.reader import Run, read_info
+from streamrir.runs.writer import ROUTE_FILE, save_info, was_live
+from streamrir.streaming.plan import Plan
+
+
+def describe_route(plan: Plan, start_after_s: float) -> dict[str, Any] | None:
+    """As in run.json."""
+    if plan.trajectory:
+        return _describe(plan.trajectory.later(start_after_s))
+    return {"times_s": (plan.route.times_s + start_after_s).tolist(), "positions_m": None} if plan.route else None
+
+
+def attach(run: Run, route: Route, start_after_s: float, force: bool) -> tuple[Trajectory, list[str]]:
+    """Give a run the positions of this route. Returns them, and any warnings."""
+    if not (trajectory := trajectory_of(route)):
+        raise InputError(" ".join(["The route has no positions; give it the columns x, y and z.", *route.notes]))
+    if run.has_positions and not force:
+        raise InputError(f"{run.folder} has positions already; pass --force to replace them.")
+    if not np.isfinite(start_after_s):
+        raise InputError(f"The route's start must be a time in seconds, not {start_after_s}.")
+    trajectory = trajectory.later(start_after_s)
+    save_info(run.folder, run.info | {"route": _describe(trajectory)})
+    return trajectory, positions_misfit(trajectory, run.duration_s, run.info.get("top_speed_m_s"))
+
+
+def keep_rirs(folder: Path, route: Route | None) -> None:
+    """Store a live run's measured RIRs as they were given, for a replay at any rate."""
+    (folder / ROUTE_FILE).unlink(missing_ok=True)
+    if measured := route and measured_part(route):
+        np.savez(folder / ROUTE_FILE, rirs=measured.rirs, times_s=measured.times_s, samplerate=measured.samplerate)
+
+
+def with_live_route(plan: Plan, pair: Pair) -> Plan:
+    """If the mic file is a live run's, that run's RIRs and positions stand in for any that the plan lacks."""
+    folder = pair.mic.path.parent
+    if pair.mic.path.name != "mic.wav" or not was_live(folder) or not (info := read_info(folder)).get("route"):
+        return plan
+    route, trajectory, earlier_s = plan.route, plan.trajectory, plan.start_after_s or 0
+    if not trajectory and info["route"]["positions_m"]:
+        trajectory = Trajectory(*(np.array(info["route"][key], float) for key in ("times_s", "positions_m")))
+        trajectory = trajectory.later(-earlier_s)
+    same_channels = pair.channels == (info["mics"], info.get("loudspeakers", 1)) and pair.mic.columns == sorted(
+        pair.mic.columns
+    )
+    if not route and same_channels and (folder / ROUTE_FILE).exists() and info["settings"]["start_after_s"] is not None:
+        with np.load(folder / ROUTE_FILE, allow_pickle=False) as kept:
+            times_s = kept["times_s"] + info["settings"]["start_after_s"] - earlier_s
+            route = Route.from_rirs(list(kept["rirs"].mT), times_s, int(kept["samplerate"]))
+    taken = ["RIRs"] * (route is not plan.route) + ["positions"] * (trajectory is not plan.trajectory)
+    notes = (f"The live run's {' and '.join(taken)} are used as the route.",) * bool(taken)
+    return replace(plan, route=route, trajectory=trajectory, notes=plan.notes + notes)
+
+
+def _describe(trajectory: Trajectory) -> dict[str, Any]:
+    return {"times_s": trajectory.times_s.tolist(), "positions_m": trajectory.positions_m.tolist()}

@@ -1,0 +1,98 @@
+"""Some of a run's RIRs, on one time origin.
+
+The delay follows a microphone that comes nearer, so tap 0 is not the same moment in every snapshot. Other programs
+ignore such delays, so here those steps are undone. A jump was the sound card's doing, and stays out.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.basics.errors import InputError
+from streamrir.basics.octaves import USABLE_DB
+from streamrir.basics.signals import Array
+from streamrir.runs.reader import Run
+
+MAX_VALUES = 2**27  # a gigabyte in double precision; a .mat variable ends at 2 GB
+WEAK_DB, NAMED_TIMES = USABLE_DB + 4, 4  # from there on, T20 is more than 5% short
+
+
+class Selection(NamedTuple):
+    times_s: Array
+    rirs: Array  # (times, mics, taps) or (times, mics, loudspeakers, taps)
+    delays_samples: Array  # of tap 0; they differ only by jumps
+    positions_m: Array | None
+
+
+def choose_times(
+    run: Run, times_s: Sequence[float] = (), every_s: float | None = None, every_m: float | None = None
+) -> Array | None:
+    """The times that one of the three choices stands for; None for every snapshot."""
+    if bool(times_s) + (every_s is not None) + (every_m is not None) > 1:
+        raise InputError("Give only one of --time, --every and --spacing.")
+    if not len(run.samples):
+        raise InputError(f"{run.folder} holds no snapshots.")
+    end_s = run.duration_s
+    if every_s is not None:
+        return _steps("--every", every_s, 0, end_s)
+    if every_m is not None:
+        distances = _steps("--spacing", every_m, *run.distance_at([0, end_s]))
+        return np.clip([run.time_at(distance_m=each) for each in distances], 0, end_s)
+    return np.array(times_s, float) if times_s else None
+
+
+def _steps(flag: str, step: float, first: float, last: float) -> Array:
+    if not (step > 0 and math.isfinite(step) and (last - first) / step < 1e6):
+        raise InputError(f"{flag} must be above zero and give under a million RIRs, not {step}.")
+    return np.minimum(first + step * np.arange(int((last - first) / step + 1e-3) + 1), last)
+
+
+def select(run: Run, times_s: Array | None) -> Selection:
+    """Every snapshot, or the RIRs at these times. They grow by as many taps as the delay drifted."""
+    chosen_s = run.times_s if times_s is None else times_s
+    delays = run.delays_samples if times_s is None else np.array([run.delay_at(each) for each in times_s])
+    firsts = first_taps(run, nearest_snapshots(run, chosen_s))
+    shape = (len(chosen_s), *run.rirs.shape[1:-1], run.rirs.shape[-1] + int(firsts.max()))
+    if math.prod(shape) > MAX_VALUES:
+        raise InputError(f"{len(chosen_s)} RIRs are too many for one export; thin them with --every or --spacing.")
+    rirs = np.zeros(shape, np.float32)
+    for at, first in enumerate(firsts):
+        rirs[at, ..., first : first + run.rirs.shape[-1]] = run.rirs[at] if times_s is None else run.rir_at(times_s[at])
+    return Selection(chosen_s, rirs, delays - firsts, run.position_at(chosen_s) if run.has_positions else None)
+
+
+def weak_places(run: Run, times_s: Array | None) -> list[str]:
+    """A warning if some of these RIRs are far from usable within the run's usable bandwidth, as its ends may be."""
+    if run.octave_uncertainty_db is None or "usable_hz" not in run.info:
+        return []
+    times_s, centres = run.times_s if times_s is None else times_s, np.array(run.info["octaves_hz"])
+    usable = [(low < centres) & (centres <= high) for low, high in (each or (0, 0) for each in run.info["usable_hz"])]
+    weak_s = times_s[((run.octave_uncertainty_db[nearest_snapshots(run, times_s)] > WEAK_DB) & usable).any(axis=(1, 2))]
+    named = ", ".join(f"{each:.2f}" for each in weak_s[:NAMED_TIMES]) + ", ..." * (len(weak_s) > NAMED_TIMES)
+    return [
+        f"{len(weak_s)} of the {len(times_s)} RIRs, at {named} s, have less than the run's usable bandwidth; "
+        "`streamrir plot` shows how much."
+    ] * bool(len(weak_s))
+
+
+def check_channel(run: Run, mic: int, loudspeaker: int) -> None:
+    for name, number, count in (("microphone", mic, run.rirs.shape[1]), ("loudspeaker", loudspeaker, run.loudspeakers)):
+        if not 1 <= number <= count:
+            raise InputError(f"{run.folder} has no {name} {number}; it has {count}, counted from 1.")
+
+
+def nearest_snapshots(run: Run, times_s: Array) -> Array:
+    return np.searchsorted((run.times_s[:-1] + run.times_s[1:]) / 2, times_s)
+
+
+def first_taps(run: Run, snapshots: Array) -> Array:
+    """The tap, on the earliest origin among these snapshots, at which each one begins."""
+    drifted, before = run.delays_samples[snapshots].copy(), run.delays_samples[0]
+    for change in run.info.get("delay_changes", []):
+        if change["cause"] != "drift":
+            after = run.samples[snapshots] >= round(change["time_s"] * run.samplerate)
+            drifted[after] -= change["delay_samples"] - before
+        before = change["delay_samples"]
+    return drifted - drifted.min()
