@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 from pathlib import Path
 
@@ -49,7 +48,10 @@ class Table:
         return self._headings[self._columns[role][0]]
 
     def texts(self, role: str) -> list[str]:
-        return self._cells(self._columns[role][0]) if role in self else [""] * len(self._rows)
+        cells = self._cells(self._columns[role][0]) if role in self else [""] * len(self._rows)
+        return (
+            ["" if each.lower() == "nan" else each for each in cells] if role in PLACES else cells
+        )  # a tracker lost it
 
     def numbers(self, role: str, needed: Array | bool = False) -> Array:
         """NaN for an empty cell, unless its row is `needed`."""
@@ -126,7 +128,7 @@ class Table:
         for role in (*PLACES, "samplerate", "delay_samples"):
             first, column = next(filter(None, self.texts(role)), None), self._columns.get(role, (0, None))[1]
             outranked = role == "along" and any(axis in self for axis in AXES)
-            if column and (first is None or outranked or (not column.is_own and math.isnan(column.value(first)))):
+            if column and (first is None or outranked or (not column.is_own and first[0].isalpha())):
                 del self._columns[role]
 
 

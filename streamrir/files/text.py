@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from pathlib import Path
 
 from streamrir.basics.errors import InputError
@@ -9,6 +10,8 @@ from streamrir.files.audio import check_is_file
 
 LARGEST_FILE_BYTES = 50_000_000
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx, .ods and .numbers; .xls
+# Thousands, where the mark cannot be a decimal one: 1 200, 1,200.5 or 1.200,5.
+_GROUPED = re.compile(r"[-−+]?\d{1,3}(?P<mark>[\s'’]|[.,](?=.*[.,]))\d{3}(?:(?P=mark)\d{3})*(?:(?!(?P=mark))[.,]\d*)?")
 
 
 def read_text(path: Path) -> str:
@@ -35,6 +38,8 @@ def read_text(path: Path) -> str:
 
 def as_number(text: str) -> float:
     """NaN unless it is a finite one."""
+    if grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped["mark"], "")
     try:
         value = float(text.replace(",", ".").replace("−", "-"))
     except ValueError:

@@ -83,6 +83,7 @@ def test_mistakes_are_refused_with_the_line(route_file, text, message):
     "text",
     [
         "time_s,x\n0,0\n3.5,0.74\n",
+        'Time (ms),x (um)\n0,0\n"3,500.0",740 000\n',
         "time;position (mm);z;motor current\n0;0;;1\n0;0;;1\n0:03,5;740;;2\n",
         "Timestamp,PosX\n2026-03-01 14:03:22,0\n2026-03-01 14:03:25.5,0.74\n",
         "t\tx_cm\n1772373802\t0\n1772373805.5\t74\n",
@@ -97,7 +98,7 @@ def test_a_log_of_positions_is_a_route(route_file, text):
 
 
 def test_some_rows_have_an_rir_and_others_a_position(route_file):
-    route_file.write_text("time_s,rir,x\n0,,0\n1,rirs/end.wav,\n2,,0.4\n3,rirs/end.wav,0.5\n")
+    route_file.write_text("time_s,rir,x\n0,,0\n1,rirs/end.wav,NaN\n2,,0.4\n3,rirs/end.wav,0.5\n")
     route = read_route(route_file)
     assert route.positions_m[:, 0].tolist() == [0, 0.2, 0.4, 0.5]
     assert (measured_part(route).times_s.tolist(), len(route.rirs), len(route.legs)) == ([1, 3], 2, 1)
