@@ -28,13 +28,18 @@ captured: queue.SimpleQueue[tuple[np.ndarray, np.ndarray]] = queue.SimpleQueue()
 
 
 def callback(indata: np.ndarray, outdata: np.ndarray, frames: int, time: object, status: object) -> None:
-    outdata[:] = to_play.popleft() if to_play else 0
-    captured.put((outdata.copy(), indata.copy()))  # both buffers are reused
+    outdata[:] = 0
+    outdata[:, :1] = to_play.popleft() if to_play else 0
+    captured.put((outdata[:, :1].copy(), indata[:, :1].copy()))  # both buffers are reused
 
 
 stream = streamrir.RIRStream(samplerate, taps=512)
 late_feed = np.zeros((arguments.delay, 1))  # a stream expects the system latency to be taken out
-with sounddevice.Stream(samplerate, BLOCKSIZE, arguments.device, channels=1, callback=callback):
+# With one channel open, ALSA would mix all the inputs into it, and play on both outputs.
+channels = [
+    min(sounddevice.query_devices(arguments.device, kind)[f"max_{kind}_channels"], 2) for kind in ("input", "output")
+]
+with sounddevice.Stream(samplerate, BLOCKSIZE, arguments.device, channels, callback=callback):
     for _ in range(blocks):
         feed, mic = captured.get(timeout=5)
         feed, late_feed = np.split(np.concatenate([late_feed, feed]), [BLOCKSIZE])

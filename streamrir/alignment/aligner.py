@@ -88,7 +88,7 @@ class Aligner:
         self._hold = round(HOLD_S * samplerate) if searches and not causal and (follow or route) else 0
         searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
         self._feed = History(searched + round(LONGEST_SPAN_S * samplerate), channels.loudspeakers)
-        self._mic = History(searched + self._block, channels.mics)
+        self._mic = History(searched + 2 * self._block, channels.mics)
         hop = HOP_BLOCKS * self._block
         self._search = Search(self._feed, self._mic, samplerate, hop, delay, not causal) if searches else None
         self._margin = min(round(MARGIN_S * samplerate), taps // 4)

@@ -28,7 +28,7 @@ def analyse(
     force: options.Force = False,
 ) -> None:
     """EDT, T20, C50, C80 and DRR by octave, along the path."""
-    from streamrir.files.output import check_output
+    from streamrir.files.output import check_output, replacing
     from streamrir.files.truth import Truth
     from streamrir.runs import analysis
     from streamrir.runs.reader import open_run
@@ -49,7 +49,8 @@ def analyse(
         rows = list(analysis.analyse(opened, times_s, Truth(truth) if truth else None, progress))
     shown = [row for row in rows if (row.mic, row.loudspeaker) == (mic, loudspeaker)]
     if is_table:
-        analysis.write_table(output, opened, rows)
+        with replacing(output) as draft:
+            analysis.write_table(draft, opened, rows)
     else:
         plot_analysis(opened, shown, output)
     report.warn(report.shortfalls(opened) + [OLD_RUN] * (opened.octave_uncertainty_db is None))

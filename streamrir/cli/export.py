@@ -17,10 +17,10 @@ def export(
     """Write a run's RIRs as SOFA, MATLAB or wav."""
     from streamrir.runs import exports
     from streamrir.runs.reader import open_run
-    from streamrir.runs.selection import choose_times, weak_places
+    from streamrir.runs.selection import choose_times
 
     opened = open_run(run)
     times_s = choose_times(opened, options.numbers("--time", time), every, spacing)
-    paths = exports.export(opened, output, times_s, force)
-    report.warn(report.shortfalls(opened) + weak_places(opened, times_s))
+    paths, warnings = exports.export(opened, output, times_s, force)
+    report.warn(report.shortfalls(opened) + warnings)
     print(f"Wrote {paths[0]}" if len(paths) == 1 else f"Wrote {len(paths) - 1} wav files, listed in {paths[-1]}")

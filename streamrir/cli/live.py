@@ -1,6 +1,7 @@
 import signal
 import sys
 import threading
+from concurrent.futures import Future, wait
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from streamrir.live.rig import LiveRig
 
 STATUS_EVERY_S = 0.2
+CLOSED_INPUT_S = 0.3  # an input that is at its end says so sooner
 LOG_EVERY_S = 2.0  # when the status goes to a file, a line at a time
 
 
@@ -65,6 +67,7 @@ def live(
     if output_channel and loudspeaker_channel:
         raise InputError("Give either --output-channel, for the same signal on each, or --loudspeaker-channel.")
     start_after_s = _start_time(start_after)
+    pressed = _enter_key() if start_after_s is None else None
     run_s = None if duration is None or start_after_s is None else duration - start_after_s
     rig = LiveRig(
         output,
@@ -102,9 +105,9 @@ def live(
         if plot:
             stack.enter_context(live_plot(rig.estimates))
         stack.enter_context(rig)
-        if start_after_s is None:
+        if pressed:
             print("Press Enter as the microphone starts to move.", file=sys.stderr)
-            threading.Thread(target=_start_on_enter, args=[rig], daemon=True).start()
+            pressed.add_done_callback(lambda done: rig.start_route() if done.result() else None)
         shown = _watch(rig, signals)
     report.warn(rig.warnings[shown:])
     report.summarise(open_run(output))
@@ -117,11 +120,23 @@ def _start_time(text: str) -> float | None:
         raise InputError(f"--start-after takes seconds or key, not {text!r}.") from None
 
 
-def _start_on_enter(rig: "LiveRig") -> None:
-    # Unbuffered, because a thread that waits inside sys.stdin holds a lock that Python needs to exit.
-    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as keyboard:
-        if keyboard.readline():
-            rig.start_route()
+def _enter_key() -> Future[bool]:
+    """True once Enter is pressed, or a line is piped in; False if the input ends first."""
+    pressed: Future[bool] = Future()
+
+    def listen() -> None:
+        try:
+            # Unbuffered, because a thread that waits inside sys.stdin holds a lock that Python needs to exit.
+            with open(0, "rb", buffering=0, closefd=False) as keyboard:
+                pressed.set_result(bool(keyboard.readline()))
+        except OSError:
+            pressed.set_result(False)
+
+    if sys.stdin:
+        threading.Thread(target=listen, daemon=True).start()
+    if not sys.stdin or (wait([pressed], CLOSED_INPUT_S).done and not pressed.result()):
+        raise InputError("--start-after key needs a terminal to read Enter from; give it a time in seconds.")
+    return pressed
 
 
 def _watch(rig: "LiveRig", signals: list[int]) -> int:

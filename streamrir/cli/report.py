@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamrir.basics.octaves import USABLE_DB, USABLE_SHARE, octave_label, span_label
+from streamrir.basics.settings import LONGEST_RIR_S
 
 if TYPE_CHECKING:
     from streamrir.runs.reader import Run
 
 
 MOST_MICS = 4  # whose octaves are printed
+FULL_SHARE = 0.9  # of the reverberation time; with as much there is no more to ask for
 NOTABLE_SHARE = 0.01  # of the energy
 
 
@@ -84,6 +86,9 @@ def _left_out(run: "Run") -> list[str]:
     share, settings = run.info.get("left_out_share", 0), run.info["settings"]
     if settings["method"] == "smooth":
         amount, flags = "about", "--length full" + " with no lag" * bool(settings.get("lag_s"))
+        flags *= settings["taps"] < min(FULL_SHARE * settings.get("decay_s", 1), LONGEST_RIR_S) * run.samplerate
     else:
         amount, flags = "at least", "--method smooth --length full"
-    return [f"leaves out {amount} {share:.0%} of the echo's energy; {flags} keeps it"] * (share >= NOTABLE_SHARE)
+    return [f"leaves out {amount} {share:.0%} of the echo's energy" + f"; {flags} keeps it" * bool(flags)] * (
+        share >= NOTABLE_SHARE
+    )

@@ -1,24 +1,26 @@
 """The one way that audio files are read: checked once, then given in blocks at any rate."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
 from streamrir.basics.clipping import SignalStats
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import Resampler
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array
-from streamrir.files.headers import open_repaired
+from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array, as_channels
+from streamrir.files.arrays import SUFFIXES, read_array
+from streamrir.files.decoder import READ_FRAMES, Decoder
 
-READ_FRAMES = 16384
 SAME_CHANNEL_TOLERANCE = 1e-4  # of full scale; dither makes copies differ by a few 16-bit steps
 
 
 def check_is_file(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device, and has to be read twice; save it as a file first.")
     if not path.is_file():
         raise InputError(f"{path} does not exist; check the path.")
     if not path.stat().st_size:
@@ -35,23 +37,31 @@ class AudioFile:
         self.path = Path(path)
         self.warnings: list[str] = []
         check_is_file(self.path)
-        try:
-            with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
-                self.samplerate: int = sound.samplerate
-                self.channels: int = sound.channels
-                self.columns = self._choose(channels, sound.channels, most)
-                damaged = bool(file.patch)
-                promised = sound.frames
-        except soundfile.LibsndfileError as error:
-            cause = error.error_string.rstrip(".")
-            raise InputError(f"{self.path} is not audio that can be read ({cause}); save it as WAV or FLAC.") from None
-        if not SAMPLERATE_RANGE_HZ[0] <= self.samplerate <= SAMPLERATE_RANGE_HZ[1]:
-            raise InputError(f"{self.path} has a rate of {self.samplerate} Hz; it must be 4 to 384 kHz.")
-        self.stats = SignalStats(len(self.columns))
-        self._survey()
+        self.lossy_codec, self._array = "", np.zeros((0, 0))
+        with ExitStack() as stack:
+            decoder = None if self.path.suffix.lower() in SUFFIXES else stack.enter_context(Decoder(self.path))
+            if decoder and not decoder.is_matlab:
+                self.samplerate, self.channels, self.lossy_codec = (
+                    decoder.samplerate,
+                    decoder.channels,
+                    decoder.lossy_codec,
+                )
+            else:  # libsndfile takes a MATLAB file's first variable for its rate, or else guesses one
+                decoder = None
+                self._load_array()
+            if not SAMPLERATE_RANGE_HZ[0] <= self.samplerate <= SAMPLERATE_RANGE_HZ[1]:
+                raise InputError(f"{self.path} has a rate of {self.samplerate} Hz; it must be 4 to 384 kHz.")
+            self.columns = self._choose(channels, self.channels, most)
+            self.stats = SignalStats(len(self.columns))
+            self._survey(decoder.blocks() if decoder else self._array_blocks())
         if not self.frames:
             raise InputError(f"{self.path} holds no audio; check that it was saved or copied whole.")
-        if damaged or self.frames < promised:
+        if decoder and decoder.ended_early:
+            self.warnings.append(
+                f"Only the first {self.duration_s:.2f} s of {self.path.name} could be read; it is cut off, damaged, or "
+                "several files joined. To use any more, convert it to WAV."
+            )
+        elif decoder and decoder.was_repaired:
             self.warnings.append(
                 f"The header of {self.path.name} does not match its length; using the {self.duration_s:.2f} s "
                 "that are there. If you expected more, check that it was saved or copied whole."
@@ -81,19 +91,33 @@ class AudioFile:
             raise InputError(f"{self.path}: choose 1 to {most} channels, not {len(chosen)}.")
         return [channel - 1 for channel in chosen]
 
-    def _raw_blocks(self) -> Iterator[Array]:
-        with open_repaired(self.path) as file, soundfile.SoundFile(file) as sound:
-            while True:
-                try:
-                    block = sound.read(READ_FRAMES, "float32", always_2d=True)
-                except soundfile.LibsndfileError:  # a cut-off FLAC; opening notes the shortfall
-                    return
-                if not len(block):
-                    return
-                yield block[:, self.columns]
+    def _load_array(self) -> None:
+        signal, samplerate = read_array(self.path)
+        if not (samplerate and np.isfinite(samplerate)):
+            raise InputError(f"{self.path} holds no sample rate; save it with a variable fs, or as WAV.")
+        self._array = as_channels(str(self.path), signal)
+        self.samplerate, self.channels = round(samplerate), signal.shape[1]
 
-    def _survey(self) -> None:
-        for block in self._raw_blocks():
+    def _array_blocks(self) -> Iterator[Array]:
+        return (self._array[start : start + READ_FRAMES] for start in range(0, len(self._array), READ_FRAMES))
+
+    def _raw_blocks(self) -> Iterator[Array]:
+        """Exactly as many frames as the survey found, even if the file has grown since."""
+        left = self.frames
+        with ExitStack() as stack:
+            for block in self._array_blocks() if self._array.size else stack.enter_context(Decoder(self.path)).blocks():
+                if block.shape[1] != self.channels:
+                    break
+                yield block[:left, self.columns]
+                if (left := left - len(block)) <= 0:
+                    return
+        raise InputError(
+            f"{self.path} ended after {(self.frames - left) / self.samplerate:.2f} s, but held {self.duration_s:.2f} s "
+            "a moment ago; is something else writing it?"
+        )
+
+    def _survey(self, blocks: Iterator[Array]) -> None:
+        for block in (each[:, self.columns] for each in blocks):
             usable = np.abs(block) <= MAX_SAMPLE
             if not usable.all():
                 row, column = np.argwhere(~usable)[0]

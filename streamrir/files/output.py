@@ -2,7 +2,9 @@
 
 import io
 import struct
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +12,8 @@ import numpy as np
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.signals import Array
-from streamrir.files.headers import UNKNOWN_SIZE
+from streamrir.files.headers import rf64_header
+from streamrir.files.recordings import is_raw_recording
 
 LARGEST_RIFF_BYTES = 2**32 - 2
 IEEE_FLOAT = 3
@@ -23,15 +26,29 @@ def check_output(path: Path, force: bool, inputs: Iterable[str | Path] = ()) -> 
     if path.exists():
         if any(Path(each).exists() and path.samefile(each) for each in inputs):
             raise InputError(f"{path} is one of the inputs; choose another output.")
+        if is_raw_recording(path):
+            raise InputError(f"{path} is a live run's recording, and cannot be made again; choose another output.")
         if not force:
             raise InputError(f"{path} exists; choose another output, or pass --force to overwrite it.")
     path.parent.mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft that takes the file's place once it is whole. A failure, and any reader, keep the old one."""
+    path = path.resolve()
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=path.parent) as scratch:
+        yield (draft := Path(scratch) / path.name)
+        for each in draft.parent.iterdir():  # a picture may come with files of its own
+            each.replace(path.with_name(each.name))
 
 
 class GrowingFile:
     """Appends are all or nothing, and the header only ever counts what is on disk."""
 
     def __init__(self, path: Path) -> None:
+        if path.is_file():  # whoever has it open keeps the old one
+            path.resolve().unlink()
         self._file = io.FileIO(path, "w")
         self._size = self.rows = 0
         self._write(self._header())
@@ -94,12 +111,9 @@ class WavWriter(GrowingFile):
         layout = (IEEE_FLOAT, self._channels, self._samplerate, self._samplerate * frame_bytes, frame_bytes, 32, 0)
         format_chunk = struct.pack("<4sIHHIIHHH", b"fmt ", 18, *layout)
         riff_bytes = 4 + 36 + len(format_chunk) + 8 + data_bytes
-        if riff_bytes <= LARGEST_RIFF_BYTES:
-            start = struct.pack("<4sI4s4sI28x", b"RIFF", riff_bytes, b"WAVE", b"JUNK", 28)
-        else:
-            sizes = riff_bytes, data_bytes, self.rows
-            start = struct.pack("<4sI4s4sIQQQ4x", b"RF64", UNKNOWN_SIZE, b"WAVE", b"ds64", 28, *sizes)
-            data_bytes = UNKNOWN_SIZE
+        if riff_bytes > LARGEST_RIFF_BYTES:
+            return rf64_header(format_chunk, data_bytes, self.rows)
+        start = struct.pack("<4sI4s4sI28x", b"RIFF", riff_bytes, b"WAVE", b"JUNK", 28)
         return start + format_chunk + struct.pack("<4sI", b"data", data_bytes)
 
 

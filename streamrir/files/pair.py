@@ -46,12 +46,20 @@ class Pair:
 
     @property
     def warnings(self) -> list[str]:
-        return self.feed.warnings + self.mic.warnings + mic_warnings(self.mic.stats)
+        lossy = [
+            f"{self.mic.path.name} is lossy ({self.mic.lossy_codec}). Its coding noise follows the echo, and may leave "
+            "little more than 6 dB of echo reduction; record as WAV or FLAC."
+        ] * bool(self.mic.lossy_codec)
+        return self.feed.warnings + self.mic.warnings + lossy + mic_warnings(self.mic.stats)
 
     def notes(self, samplerate: int) -> list[str]:
         """What is done to use this pair at a working rate."""
         feed, mic = self.feed, self.mic
         notes = list(feed.notes)
+        if feed.lossy_codec:
+            notes.append(
+                f"{feed.path.name} is lossy ({feed.lossy_codec}), which does no harm if it is the very file played."
+            )
         if {feed.samplerate, mic.samplerate} != {samplerate}:
             notes.append(
                 f"Resampled to {samplerate} Hz: the feed is {feed.samplerate} Hz, the mic {mic.samplerate} Hz."

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, as_channels, as_samplerate
+from streamrir.files.arrays import SUFFIXES, chosen, read_array
 from streamrir.files.audio import AudioFile, check_is_file
 from streamrir.files.sofa import open_sofa
 from streamrir.files.text import as_number, read_text
@@ -16,8 +17,6 @@ from streamrir.files.text import as_number, read_text
 LONGEST_FILE_S = 60.0
 LEAD_S = 0.01  # kept of what comes before time 0; Room EQ Wizard exports a second of it
 MOST_CHANNELS = MAX_MICS * MAX_LOUDSPEAKERS
-RATE_NAMES = ("fs", "sr", "rate", "samplerate", "samplingrate")
-RIR_NAMES = ("rir", "rirs", "ir", "h", "wavedata")
 
 
 class StoredRir(NamedTuple):
@@ -45,47 +44,15 @@ def _audio(path: Path, _: int | None) -> StoredRir:
     return StoredRir(np.concatenate(list(audio.blocks())), audio.samplerate)
 
 
-def _numpy(path: Path, number: int | None) -> StoredRir:
-    try:
-        stored = np.load(path, allow_pickle=False)
-        return _from_variables(path, {"rir": stored} if isinstance(stored, np.ndarray) else dict(stored), number)
-    except InputError:
-        raise
-    except Exception:
-        raise InputError(f"{path} is not a plain NumPy array; save it with numpy.save, or as WAV.") from None
-
-
-def _matlab(path: Path, number: int | None) -> StoredRir:
-    from scipy.io import loadmat
-
-    try:
-        variables = loadmat(path)
-    except Exception as error:  # scipy has no error of its own for a file that it cannot read
-        raise InputError(f"{path} cannot be read ({error}); save it with -v7, or as WAV.") from None
-    return _from_variables(path, variables, number)
-
-
-def _from_variables(path: Path, variables: dict[str, object], number: int | None) -> StoredRir:
-    arrays = {
-        name.lower().replace("_", ""): each
-        for name, each in variables.items()
-        if isinstance(each, np.ndarray) and each.dtype.kind in "fiu"
-    }
-    rate = next((float(arrays[name].item()) for name in RATE_NAMES if name in arrays and arrays[name].size == 1), None)
-    names = [name for name in RIR_NAMES if name in arrays] or [name for name in arrays if arrays[name].size > 1]
-    if len(names) != 1:
-        raise InputError(f"{path} holds {len(names)} arrays that could be the RIR; name just one of them rir.")
-    taps = np.atleast_2d(arrays[names[0]])
-    taps = taps[_chosen(path, number, len(taps))] if taps.ndim > 2 or number else taps
-    taps = np.moveaxis(taps, int(np.argmax(taps.shape)), 0)  # time is the longest axis
-    return StoredRir(taps.reshape(len(taps), -1), rate)
+def _array(path: Path, number: int | None) -> StoredRir:
+    return StoredRir(*read_array(path, number))
 
 
 def _sofa(path: Path, number: int | None) -> StoredRir:
     try:
         with open_sofa(path) as sofa:
             rirs, rates, delays = (sofa[f"Data.{name}"] for name in ("IR", "SamplingRate", "Delay"))
-            at = _chosen(path, number, len(rirs))
+            at = chosen(path, number, len(rirs))
             taps = np.moveaxis(np.array(rirs[at]), rirs.dimensions.index("N") - 1, 0)
             rate, lags = (np.array(each[at if len(each) > 1 else 0]).ravel() for each in (rates, delays))
     except InputError:
@@ -120,23 +87,13 @@ def _text(path: Path, unused: int | None) -> StoredRir:
     return StoredRir(abs(peak) * np.array(values[skipped:]), 1 / interval_s, start + skipped)
 
 
-def _chosen(path: Path, number: int | None, count: int) -> int:
-    if not 1 <= (number or int(count == 1)) <= count:
-        raise InputError(
-            f"{path} holds {count} RIRs; choose one in a route file, as {path.name}#1 to {path.name}#{count}."
-        )
-    return (number or 1) - 1
-
-
 def _check_length(path: Path, seconds: float) -> None:
     if seconds > LONGEST_FILE_S:
         raise InputError(f"{path} is {seconds:.0f} s long; is it a recording and not an RIR?")
 
 
 _READERS: dict[str, Callable[[Path, int | None], StoredRir]] = {
-    ".npy": _numpy,
-    ".npz": _numpy,
-    ".mat": _matlab,
     ".sofa": _sofa,
     ".txt": _text,
+    **dict.fromkeys(SUFFIXES, _array),
 }

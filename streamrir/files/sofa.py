@@ -1,5 +1,6 @@
 """SOFA files (AES69) of impulse responses: GeneralFIR, or GeneralFIR-E for several loudspeakers."""
 
+import math
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +16,8 @@ PATH_TWICE = (
     "ListenerPosition is the microphone's path. ReceiverPosition repeats it for readers that take no other, such as "
     "pyfar, and is no offset from it. The source's position is not known, and is given as zero."
 )
+CHUNK_VALUES = 2**19  # libmysofa 1.3 refuses twice as many, and any chunks of four dimensions
+MYSOFA_VALUES, MYSOFA_PLAIN_VALUES = 16 * 10**6, 4 * 10**6  # that it is sure to take, compressed and not
 CARTESIAN = {"Type": "cartesian", "Units": "metre"}
 
 
@@ -28,8 +31,8 @@ def open_sofa(path: Path, mode: Literal["r", "w"] = "r") -> Any:
 
 def write_sofa(
     path: Path, samplerate: int, times_s: Array, rirs: Array, delays: Array, positions_m: Array | None
-) -> None:
-    """`rirs` is (times, mics, taps) or (times, mics, loudspeakers, taps)."""
+) -> list[str]:
+    """`rirs` is (times, mics, taps) or (times, mics, loudspeakers, taps). Returns any warning."""
     emitters = "E" * (rirs.ndim == 4)
     sizes = {
         "I": 1,
@@ -54,10 +57,21 @@ def write_sofa(
         for name, size in sizes.items():
             sofa.createDimension(name, size)
         for name, (dimensions, values, attributes) in variables.items():
-            # Not compressed, as libmysofa refuses large chunks, and noisy taps hardly shrink.
-            variable = sofa.createVariable(name, "f8", tuple(dimensions))
+            packing = _packing([sizes[each] for each in dimensions]) if name == "Data.IR" and not emitters else {}
+            variable = sofa.createVariable(name, "f8", tuple(dimensions), **packing)
             variable[:] = np.broadcast_to(values, variable.shape)
             variable.setncatts(attributes)
+    most = MYSOFA_PLAIN_VALUES if emitters else MYSOFA_VALUES
+    return [
+        f"The file holds {rirs.size / 1e6:.0f} million values. pyfar reads it, but libmysofa, the reader in most audio "
+        f"plug-ins, may stop at {most / 1e6:.0f} million; for those, export fewer RIRs."
+    ] * (rirs.size > most)
+
+
+def _packing(shape: list[int]) -> dict[str, Any]:
+    rows = CHUNK_VALUES // math.prod(shape[1:])
+    chunk = [min(rows, shape[0]), *shape[1:]] if rows else [1, max(CHUNK_VALUES // math.prod(shape[2:]), 1), *shape[2:]]
+    return {"zlib": True, "complevel": 1, "chunksizes": chunk}
 
 
 def _attributes(has_emitters: bool) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """Load PortAudio, and choose devices and channels."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ from streamrir.basics.errors import DeviceError, InputError
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, as_samplerate, whole_number
 
 NO_DEVICE = "No audio device was found. Plug in an interface or start your audio server, then try again."
+# Best first. WASAPI gives a device's true rate and all its channels, which MME and DirectSound do not.
+HOSTS = ("ASIO", "Windows WASAPI", "Windows DirectSound", "MME", "JACK Audio Connection Kit", "ALSA")
 MAX_CHANNEL = 1024
 MAX_BLOCKSIZE = 16384
 
@@ -31,6 +34,10 @@ class Device(NamedTuple):
     outputs: int
     samplerate: int
 
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.host})"
+
 
 def list_devices() -> list[Device]:
     audio = sounddevice()
@@ -50,19 +57,91 @@ def list_devices() -> list[Device]:
     return devices
 
 
-def find_device(wanted: str | int | None, kind: str, channel: int) -> Device:
-    """The "input" or "output" device with this number or part of a name, which must have `channel`."""
+def choose_devices(
+    wanted: str | int | None, wanted_output: str | int | None, plays: bool
+) -> tuple[Device, Device | None]:
+    """The input and, if anything `plays`, an output of the same host API. Each is a number or part of a name."""
     devices = list_devices()
-    try:
-        chosen = int(wanted) if isinstance(wanted, str) and wanted.isdecimal() else wanted
-        device = devices[sounddevice().query_devices(chosen, kind)["index"]]
-    except (ValueError, sounddevice().PortAudioError) as error:
-        cause = "there is no default" if wanted is None else " ".join(str(error).split())
-        raise DeviceError(f"Cannot choose the {kind} device: {cause}. `streamrir devices` lists them.") from None
+    inputs = _matches(devices, wanted, "input") if wanted is not None or wanted_output is None else []
+    if not plays or (wanted is None and wanted_output is None):
+        chosen = _only(_of_best_host(inputs or _matches(devices, None, "input")), "--device")
+        return chosen, _matches(devices, None, "output")[0] if plays else None
+    if wanted_output is not None:
+        outputs = _matches(devices, wanted_output, "output")
+        defaults = {each["default_input_device"] for each in sounddevice().query_hostapis()}
+        inputs = inputs or [each for each in devices if each.number in defaults]
+    else:
+        outputs = [each for one in inputs for each in _partners(devices, one)]
+    hosts = {each.host for each in outputs}
+    if not (usable := [each for each in inputs if each.host in hosts]):
+        cause = f"{inputs[0].label} has no output" if inputs else "There is no default input"
+        raise DeviceError(f"{cause} in the same host API; give --device and --output-device from `streamrir devices`.")
+    chosen = _only(_of_best_host(usable), "--device")
+    outputs = _partners(devices, chosen) if wanted_output is None else outputs
+    return chosen, _only([each for each in outputs if each.host == chosen.host], "--output-device")
+
+
+def channels_to_open(device: Device, kind: str, highest: int) -> int:
+    """So that every channel is its own socket.
+
+    ALSA mixes all inputs for a client of one channel, and PortAudio copies the last of an odd number to the next
+    socket. Windows mixes or refuses any number but the device's own.
+    """
     count = device.inputs if kind == "input" else device.outputs
-    if channel > count:
-        raise DeviceError(f"{device.name} has no {kind} channel {channel}; it has {count}, counted from 1.")
-    return device
+    if highest > count:
+        raise DeviceError(f"{device.name} has no {kind} channel {highest}; it has {count}, counted from 1.")
+    return count if device.host.startswith(("Windows", "MME")) else min(highest + highest % 2, count)
+
+
+def _matches(devices: list[Device], wanted: str | int | None, kind: str) -> list[Device]:
+    able = [each for each in devices if (each.inputs if kind == "input" else each.outputs)]
+    if wanted is None:
+        wanted = sounddevice().default.device[kind]
+        cause = "there is no default"
+    else:
+        cause = f"none is {wanted!r}"
+    text = " ".join(str(wanted).lower().split())
+    if re.fullmatch(r"-?\d+", text):
+        found = [each for each in able if each.number == int(text)]
+    else:
+        names = {
+            each: [" ".join(name.lower().split()) for name in (each.name, each.label, f"{each.name}, {each.host}")]
+            for each in able
+        }
+        in_order = ".*".join(map(re.escape, text.split()))
+        found = [each for each in able if text in names[each]]
+        found = found or [each for each in able if any(re.search(in_order, name) for name in names[each])]
+    if not found:
+        raise DeviceError(f"Cannot choose the {kind} device: {cause}. `streamrir devices` lists them.")
+    return found
+
+
+def _partners(devices: list[Device], device: Device) -> list[Device]:
+    """Its own outputs. Windows and macOS list them apart, under a name that shares the hardware's."""
+    if device.outputs:
+        return [device]
+    own = _hardware(device)
+    others = [each for each in devices if each.outputs and each.host == device.host]
+    # MME cuts every name to 31 characters.
+    return [
+        each for each in others if (name := _hardware(each)) and own and (name.startswith(own) or own.startswith(name))
+    ]
+
+
+def _hardware(device: Device) -> str:
+    return re.sub(r"\b(microphone|speakers?|input|output|capture)\b|\W", "", device.name.rpartition(" (")[2].lower())
+
+
+def _of_best_host(devices: list[Device]) -> list[Device]:
+    host = min((each.host for each in devices), key=lambda name: (*HOSTS, name).index(name))
+    return [each for each in devices if each.host == host]
+
+
+def _only(devices: list[Device], flag: str) -> Device:
+    if len(devices) > 1:
+        listed = ", ".join(f"{each.number} for {each.label}" for each in devices)
+        raise DeviceError(f"Several devices fit; give {flag} a number: {listed}.")
+    return devices[0]
 
 
 @dataclass(frozen=True)
@@ -89,6 +168,9 @@ class Wiring:
         whole_number("The number of loudspeakers", len(self.loudspeaker_channels), 0, MAX_LOUDSPEAKERS)
         if any(self.outputs.count(channel) > 1 for channel in self.loudspeaker_channels):
             raise InputError(f"An output channel is used twice in {self.outputs}; give each one job.")
+
+    def devices(self) -> tuple[Device, Device | None]:
+        return choose_devices(self.device, self.output_device, bool(self.outputs))
 
     @property
     def outputs(self) -> list[int]:

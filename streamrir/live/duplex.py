@@ -11,7 +11,7 @@ import numpy as np
 
 from streamrir.basics.errors import DeviceError
 from streamrir.basics.signals import Array
-from streamrir.live.devices import Wiring, find_device, sounddevice
+from streamrir.live.devices import Wiring, channels_to_open, sounddevice
 
 POLL_S = 0.03
 PLAY_AHEAD_S = 1.0  # how long the thread that calls `exchange` may stall without a gap in the sound
@@ -19,6 +19,7 @@ BUFFER_S = 10.0  # and without losing input
 LOST_AFTER_S = 3.0  # PortAudio does not report a lost device, so this long without a callback counts as one
 CLOSE_TIMEOUT_S = 2.0
 SAMPLE_BYTES = 4
+INVALID_RATE, UNAVAILABLE = -9997, -9985  # PortAudio's codes
 
 
 class Duplex:
@@ -28,9 +29,10 @@ class Duplex:
         self._inputs = np.array(wiring.input_channels) - 1
         self._shared = np.array(wiring.output_channels, int) - 1
         self._own = np.array(wiring.loudspeaker_channels or wiring.output_channels[:1], int) - 1
-        self.device = find_device(wiring.device, "input", max(wiring.input_channels))
+        self.device, self._output = wiring.devices()
         self.samplerate = int(wiring.samplerate or self.device.samplerate)
-        self._input_count, self._output_count = max(wiring.input_channels), max(wiring.outputs, default=0)
+        self._input_count = channels_to_open(self.device, "input", max(wiring.input_channels))
+        self._output_count = channels_to_open(self._output, "output", max(wiring.outputs)) if self._output else 0
         # Plain bytes: each operation on them is atomic, and never gives up the interpreter lock.
         self._to_play = bytearray()
         self._captured: deque[tuple[bytes | bytearray, bytes]] = deque()
@@ -87,17 +89,23 @@ class Duplex:
         audio = sounddevice()
         options = {"samplerate": self.samplerate, "blocksize": wiring.blocksize, "dtype": "float32"}
         try:
-            if not self._output_count:
+            if not self._output:
                 device, channels = self.device.number, self._input_count
                 return audio.RawInputStream(device=device, channels=channels, callback=self._record, **options)
-            wanted = wiring.device if wiring.output_device is None else wiring.output_device
-            devices = self.device.number, find_device(wanted, "output", self._output_count).number
+            devices = self.device.number, self._output.number
             counts = self._input_count, self._output_count
             return audio.RawStream(device=devices, channels=counts, callback=self._play_and_record, **options)
         except audio.PortAudioError as error:
-            raise DeviceError(
-                f"Cannot open {self.device.name} at {self.samplerate} Hz: {error}. Is another program using it?"
-            ) from None
+            raise DeviceError(self._why_not_open(error)) from None
+
+    def _why_not_open(self, error: Exception) -> str:
+        if INVALID_RATE not in error.args:
+            hint = " Is another program using it?" * (UNAVAILABLE in error.args)
+            return f"Cannot open {self.device.name} at {self.samplerate} Hz: {error}.{hint}"
+        own = ", and ".join(
+            f"{each.name} is at {each.samplerate} Hz" for each in dict.fromkeys([self.device, self._output]) if each
+        )
+        return f"A rate of {self.samplerate} Hz is refused: {own}. Give --device-samplerate a rate that it has."
 
     def _refill(self) -> None:
         if not self._output_count:

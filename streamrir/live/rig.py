@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -24,8 +24,10 @@ from streamrir.basics.settings import (
 )
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
 from streamrir.files.audio import BlockQueue, FeedFile
-from streamrir.files.output import WavWriter, check_output
-from streamrir.live.devices import Wiring, find_device
+from streamrir.files.output import WavWriter
+from streamrir.files.recordings import RAW_FILES, make_way_for_live
+from streamrir.live.devices import Wiring
+from streamrir.live.dropouts import Dropouts
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker
@@ -33,13 +35,12 @@ from streamrir.methods.catalogue import builder_for, suited_to_room
 from streamrir.motion.route import Route
 from streamrir.runs.positions import keep_rirs
 from streamrir.runs.session import Session, one_or_all
-from streamrir.runs.writer import RAW_FILES, check_run_folder
+from streamrir.runs.writer import check_run_folder
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 from streamrir.streaming.plan import Plan
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker
-SAME_DROPOUT_S = 0.05  # flags this close together are one dropout
 LEVEL_MEMORY = 0.8  # a poll; steadies the meters over about 0.1 s
 
 
@@ -91,11 +92,6 @@ class LiveRig:
         length_s: float | str | None = None,
         force: bool = False,
     ) -> None:
-        rate = working_rate(samplerate, lambda: device_samplerate or find_device(device, "input", 1).samplerate)
-        settings = Settings(
-            rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
-        )
-        settings = in_real_time(settings).with_length(length_s)
         if duration_s is not None and not 0 < duration_s < math.inf:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
         amplitude(level_db)
@@ -109,6 +105,11 @@ class LiveRig:
             shared = own = ()
         inputs = [*mic_channels, *self._feed_inputs]
         self._wiring = Wiring(device, output_device, inputs, shared, blocksize, device_samplerate, own)
+        rate = working_rate(samplerate, lambda: device_samplerate or self._wiring.devices()[0].samplerate)
+        settings = Settings(
+            rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
+        )
+        settings = in_real_time(settings).with_length(length_s)
         loudspeakers = len(self._feed_inputs) or self._wiring.loudspeakers
         self._channels = Channels(
             len(mic_channels), whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
@@ -122,7 +123,6 @@ class LiveRig:
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._channels)
         self._stats, self._powers = SignalStats(self._channels.mics), np.zeros(2)
-        self._dropouts, self._last_flag_s = 0, -math.inf
         self._route_started = start_after_s is not None
         self._stop, self._errors = threading.Event(), list[BaseException]()
 
@@ -139,7 +139,9 @@ class LiveRig:
     @property
     def status(self) -> Status:
         feed_db, mic_db = np.maximum(ratio_db(self._powers), -120).tolist()
-        return Status(self._stats.frames / self._card.samplerate, feed_db, mic_db, self._worker.load, self._dropouts)
+        return Status(
+            self._stats.frames / self._card.samplerate, feed_db, mic_db, self._worker.load, self._dropouts.count
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -165,15 +167,16 @@ class LiveRig:
     def __enter__(self) -> Self:
         inputs = [self._file.path] if self._file else []
         check_run_folder(self._folder, self._force, inputs)
+        if any((raw := self._folder / name).exists() and raw.samefile(each) for name in RAW_FILES for each in inputs):
+            raise InputError(f"{inputs[0]} is one of the inputs; choose another output.")
         with ExitStack() as stack:
             self._card = card = Duplex(self._wiring)
             stack.callback(card.close)
-            for name in RAW_FILES:
-                if (self._folder / name).exists():
-                    check_output(self._folder / name, self._force, inputs)
+            moved = make_way_for_live(self._folder)
             rates = card.samplerate, card.samplerate
             session = Session(self._folder, self._plan, self._channels, rates, self._describe(), self._writer.publish)
             self._session = stack.enter_context(closing(session))
+            session.note(moved)
             keep_rirs(self._folder, self._route)
             if self._file:
                 session.warn(self._file.warnings)
@@ -183,6 +186,8 @@ class LiveRig:
                 for name, channels in zip(RAW_FILES, self._channels[::-1], strict=True)
             ]
             self._worker = Worker(session, card.samplerate, self._channels)
+            self._dropouts = Dropouts(card.samplerate, self._log_dropout)
+            session.on_jump = self._dropouts.add_jump
             card.start(self._source())
             self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
             self._cleanup = stack.pop_all()
@@ -253,6 +258,8 @@ class LiveRig:
     def _keep(self, feed: Array, mic: Array) -> None:
         if not len(feed):
             return
+        if not (np.isfinite(feed).all() and np.isfinite(mic).all()):
+            self._dropouts.add(self._stats.frames / self._card.samplerate, "samples that are no numbers")
         feed, mic = (np.where(np.isfinite(each), each, 0) for each in (feed, mic))
         self._raw[0].write(feed)
         self._raw[1].write(mic)
@@ -260,11 +267,11 @@ class LiveRig:
         self._stats.add(mic)
         self._powers += (1 - LEVEL_MEMORY) * ((np.mean(feed**2), np.mean(mic**2, axis=0).max()) - self._powers)
         for time_s, kind in self._card.take_dropouts():
-            if time_s - self._last_flag_s > SAME_DROPOUT_S:
-                self._dropouts += 1
-                entry = {"time_s": round(time_s, 4), "kind": kind}
-                self._worker.later(partial(self._session.info["dropouts"].append, entry))
-            self._last_flag_s = time_s
+            self._dropouts.add(time_s, kind)
+        self._dropouts.hear(mic)
+
+    def _log_dropout(self, entry: dict[str, Any]) -> None:
+        self._worker.later(partial(self._session.info["dropouts"].append, entry))
 
 
 def _outputs(file: FeedFile | None, shared: Sequence[int], own: Sequence[int]) -> tuple[Sequence[int], Sequence[int]]:

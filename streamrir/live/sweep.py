@@ -25,6 +25,9 @@ INVERSE_FLOOR = 1e-4  # of the sweep's median power; keeps noise outside its ban
 ONSET_REACH_S = 0.05  # how far the direct sound may precede the loudest reflection
 ASSUMED_DISTANCE_M = 1.0
 HEARD_DB = 20.0  # a peak less far above the noise may be noise itself, which reaches about 14 dB
+CABLE_S, CABLE_SHARE = 0.002, 0.01  # a converter's filters leave less of the energy so long after the peak
+NOISE_MARGIN = 1.3  # two stretches of it differ by less
+SAME_MOMENT_S = 7e-5  # a sample at 16 kHz, or 2.4 cm of air
 SECONDS_RANGE = (0.05, 60.0)
 MAX_DISTANCE_M = 100.0
 
@@ -90,27 +93,65 @@ def deconvolve(
     room = round(LATENCY_ROOM_S * rate)
     noise_power = np.mean(responses[room + taps : room + taps + round(NOISE_S * rate)] ** 2, axis=0)
     audible = ratio_db(np.max(responses[:room] ** 2, axis=0), noise_power) > HEARD_DB
+    _check_heard(audible[:mics], heard[:, :mics])
     if has_loopback:
         if not audible[-1, 0]:
             raise InputError("The sweep did not come back on the loopback channel; check its cable and its number.")
+        _check_loopback(responses[: room + taps, -1, 0], responses[: room + taps, :mics, 0], rate)
         first = int(np.abs(responses[:room, -1, 0]).argmax())
         origin = f"Tap 0 is the loopback's arrival, {first} samples after the sweep was sent."
     else:
         # A distance is the first loudspeaker's. With none, no direct sound may come before tap 0.
-        judged = responses[:, 0, :1] if distance_m or not audible[0].any() else responses[:, 0, audible[0]]
+        judged = responses[:, 0, :1] if distance_m else responses[:, 0]
         first, origin = min(_origin_from_direct_sound(each, room, rate, distance_m) for each in judged.T)
     rir = responses.take(range(first, first + taps), axis=0, mode="wrap")[:, :mics]
 
     stats = SignalStats(mics)
     stats.add(heard[:, :mics])
     warnings = mic_warnings(stats) + [
-        f"Microphone {mic + 1} heard only silence or noise"
-        + f" from loudspeaker {loudspeaker + 1}" * (loudspeakers > 1)
-        + "; check the cables, and raise --level or its gain."
-        for mic, loudspeaker in np.argwhere(~audible[:mics] & (stats.peaks[:, None] > 0))
+        f"Microphone {mic + 1} hears no room at all; is its input a cable from the output?"
+        for mic in range(mics)
+        if _is_cable(responses[: room + taps, mic, 0], rate)
     ]
     snr_db = ratio_db(np.maximum(np.mean(rir**2, axis=0) - noise_power[:mics], 0), noise_power[:mics])
     return Measurement(rir.reshape(taps, -1), rate, snr_db.ravel(), origin, warnings)
+
+
+def _check_heard(audible: Array, heard: Array) -> None:
+    """`audible` is (mics, loudspeakers)."""
+    for mic, loudspeaker in np.argwhere(~audible)[:1]:
+        what = "heard only noise" if heard[:, mic].any() else "is silent"
+        source = f" from loudspeaker {loudspeaker + 1}" * (audible.shape[1] > 1 and audible[mic].any())
+        raise InputError(
+            f"Microphone {mic + 1} {what}{source}, so there is no RIR. Check its channel, its cable and its power, "
+            "and raise --level or its gain."
+        )
+
+
+def _check_loopback(loopback: Array, mics: Array, rate: int) -> None:
+    """Sound takes time to reach a microphone, and brings a room with it; in a cable it does neither."""
+    leads_s = (np.abs(loopback).argmax() - np.abs(mics).argmax(axis=0)) / rate
+    if leads_s.max() > SAME_MOMENT_S or not _is_cable(loopback, rate):
+        raise InputError(
+            "The loopback channel holds a room, or comes later than a microphone. Are --loopback-channel and "
+            "--mic-channel swapped?"
+        )
+    for mic in np.flatnonzero(leads_s > -SAME_MOMENT_S):
+        if _is_cable(mics[:, mic], rate):
+            raise InputError(
+                f"Microphone {mic + 1} gets the sweep at the same moment as the loopback, so through the wiring and "
+                "not the air. Check that the loudspeaker is on, and that direct monitoring is off."
+            )
+
+
+def _is_cable(response: Array, rate: int) -> bool:
+    peak, reach = int(np.abs(response).argmax()), round(CABLE_S * rate)
+    spread = response[peak + reach : peak + round(ONSET_REACH_S * rate)]
+    noise = response[len(response) - len(spread) :]
+    return bool(
+        spread @ spread - NOISE_MARGIN * noise @ noise
+        < CABLE_SHARE * np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
+    )
 
 
 def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m: float | None) -> tuple[int, str]:

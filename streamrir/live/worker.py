@@ -69,6 +69,8 @@ class Worker:
             self._session.warn([BEHIND])
         else:
             self._session.finish()
+        while self._actions:  # what finishing has found
+            self._actions.popleft()()
 
     def _next(self) -> Array | int | Callable[[], None] | None:
         with self._changed:

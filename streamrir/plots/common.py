@@ -14,6 +14,7 @@ from matplotlib.image import AxesImage
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.signals import Array
+from streamrir.files.output import replacing
 from streamrir.motion.arrivals import envelope
 
 RANGE_DB = 40.0
@@ -41,7 +42,12 @@ def save_or_show(figure: Figure, path: Path | None) -> None:
         pyplot.show()
     else:
         check_picture(path)
-        figure.savefig(path, dpi=DPI)
+        try:
+            with replacing(path) as draft:
+                figure.savefig(draft, dpi=DPI)
+        except (RuntimeError, ValueError) as error:  # .pgf needs TeX, and other formats their own libraries
+            cause = str(error).strip().splitlines()[0].rstrip(".")
+            raise InputError(f"{path} cannot be drawn here ({cause}); choose .png, .pdf or .svg.") from None
 
 
 def check_picture(path: Path, other_endings: str = "") -> None:

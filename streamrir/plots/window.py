@@ -1,4 +1,4 @@
-"""The live window, as a program of its own: `python -m streamrir.plots.window SAMPLERATE TAPS LOUDSPEAKERS`.
+"""The live window, as a program of its own, whose arguments are the sample rate, the taps and the loudspeakers.
 
 It reads float32 RIRs from standard input and ends with it. Drawing holds Python's interpreter lock for
 tens of milliseconds, which in the recording process would starve the audio callback.
@@ -61,7 +61,7 @@ def show(samplerate: int, taps: int, loudspeakers: int) -> None:
         figure.canvas.start_event_loop(REDRAW_S)
 
 
-if __name__ == "__main__":
+def main() -> None:
     try:
         with matplotlib.rc_context(STYLE):
             show(*map(int, sys.argv[1:]))

@@ -9,10 +9,11 @@ import numpy as np
 from streamrir.alignment.diagnosis import positions_misfit
 from streamrir.basics.errors import InputError
 from streamrir.files.pair import Pair
+from streamrir.files.recordings import ROUTE_FILE, live_info
 from streamrir.motion.route import Route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
-from streamrir.runs.reader import Run, read_info
-from streamrir.runs.writer import ROUTE_FILE, save_info, was_live
+from streamrir.runs.reader import Run
+from streamrir.runs.writer import save_info
 from streamrir.streaming.plan import Plan
 
 
@@ -38,7 +39,6 @@ def attach(run: Run, route: Route, start_after_s: float, force: bool) -> tuple[T
 
 def keep_rirs(folder: Path, route: Route | None) -> None:
     """Store a live run's measured RIRs as they were given, for a replay at any rate."""
-    (folder / ROUTE_FILE).unlink(missing_ok=True)
     if measured := route and measured_part(route):
         np.savez(folder / ROUTE_FILE, rirs=measured.rirs, times_s=measured.times_s, samplerate=measured.samplerate)
 
@@ -46,7 +46,7 @@ def keep_rirs(folder: Path, route: Route | None) -> None:
 def with_live_route(plan: Plan, pair: Pair) -> Plan:
     """If the mic file is a live run's, that run's RIRs and positions stand in for any that the plan lacks."""
     folder = pair.mic.path.parent
-    if pair.mic.path.name != "mic.wav" or not was_live(folder) or not (info := read_info(folder)).get("route"):
+    if pair.mic.path.name != "mic.wav" or not (info := live_info(folder)) or not info.get("route"):
         return plan
     route, trajectory, earlier_s = plan.route, plan.trajectory, plan.start_after_s or 0
     if not trajectory and info["route"]["positions_m"]:

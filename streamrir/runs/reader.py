@@ -144,17 +144,13 @@ def _project(positions: Array, distances: Array, position_m: ArrayLike | None) -
     return float(distances[leg] + shares[leg] * np.linalg.norm(legs[leg]))
 
 
-def read_info(folder: Path) -> dict[str, Any]:
-    return dict(json.loads((folder / "run.json").read_bytes()))
-
-
 def open_run(folder: str | Path) -> Run:
     """Open a run folder, even one that is still being written or whose run was killed."""
     folder = Path(folder)
     if not (folder / "run.json").is_file():
         raise InputError(f"{folder} is not a run folder, as it has no run.json; make one with replay or live.")
     try:
-        info = read_info(folder)
+        info = json.loads((folder / "run.json").read_bytes())
         if info["format_version"] > FORMAT_VERSION:
             raise InputError(f"{folder} has format {info['format_version']}; upgrade streamrir to open it.")
         rirs = np.load(folder / "rirs.npy", mmap_mode="r", allow_pickle=False)

@@ -9,6 +9,7 @@ from streamrir.alignment.aligner import Timing
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, check_channels, working_rate
 from streamrir.basics.signals import as_channel_list
 from streamrir.files.pair import Pair, Progress
+from streamrir.files.recordings import make_way_for_replay
 from streamrir.methods.catalogue import suited_to_room
 from streamrir.motion.route import Route
 from streamrir.runs.positions import with_live_route
@@ -64,9 +65,10 @@ def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Pro
         "mic_channels": [column + 1 for column in pair.mic.columns],
     }
     plan = _prepared(with_live_route(plan, pair), pair)
+    kept = make_way_for_replay(folder)
     with closing(Session(folder, plan, pair.channels, pair.rates, source)) as session:
         session.warn(pair.warnings)
-        session.note(pair.notes(plan.settings.samplerate))
+        session.note(kept + pair.notes(plan.settings.samplerate))
         for blocks in pair.blocks():
             session.push(*blocks)
             if progress:

@@ -24,6 +24,7 @@ JUMPED = (
     "The delay jumped, as after a dropout, and was found again. Do not rely on the estimates just before each jump; "
     "delay_changes in run.json has their times."
 )
+NEVER_STARTED = "The route was never started, so it was not used. `streamrir attach` can still add its positions."
 FIGURE_DECIMALS = {
     "held_out_db": 2,
     "top_speed_m_s": 3,
@@ -54,6 +55,7 @@ class Session:
         self.note(plan.notes)
         if plan.start_after_s is not None:
             self.start_route(plan.start_after_s)
+        self.on_jump: Callable[[float], None] = lambda time_s: None
         self.done_s = 0.0  # how much audio has its estimates
 
     def push(self, feed: Array, mic: Array) -> None:
@@ -74,14 +76,15 @@ class Session:
         self._add("notes", messages)
 
     def finish(self) -> None:
-        """Use the last of the audio, and mark the run complete."""
+        """Use the last of the audio, and mark the run complete unless some was skipped."""
         self._keep(self._pipeline.finish())
         for name, value in (self._pipeline.method.figures | self._pipeline.feed_check.figures).items():
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
         self.warn(self._pipeline.diagnosis())
         self.note(self._pipeline.feed_check.notes + self._pipeline.method.notes)
         self._judge()
-        self.info["complete"] = True
+        self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.trajectory) and not self.info["route"]))
+        self.info["complete"] = "skipped" not in self.info
 
     def close(self) -> None:
         self.info["duration_s"] = round(self.done_s, 9)
@@ -122,6 +125,7 @@ class Session:
             self.info["delay_changes"].append(change._asdict())
             if change.cause == "jump":
                 self.warn([JUMPED])
+                self.on_jump(change.time_s)
 
 
 def one_or_all(channels: list[int]) -> int | list[int]:

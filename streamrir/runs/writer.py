@@ -1,7 +1,9 @@
 """Writes the run folder as the run goes. docs/formats.md describes it."""
 
 import json
+import time
 from collections.abc import Iterable
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +13,13 @@ import numpy as np
 from streamrir.basics.errors import InputError
 from streamrir.basics.signals import Array, Channels
 from streamrir.files.output import GrowingFile, NpyWriter, WavWriter, check_output
+from streamrir.files.recordings import LIVE_INFO_FILE, RAW_FILES, ROUTE_FILE
 from streamrir.streaming.estimates import Estimate
 
 FORMAT_VERSION = 2  # the newest; a run that the first release can read is still marked 1
-RESULT_FILES = ("run.json", "rirs.npy", "snapshots.csv", "residual.wav", "octaves.npy")
-RAW_FILES = ("feed.wav", "mic.wav")
-ROUTE_FILE = "route.npz"
+RESULT_FILES = ("rirs.npy", "run.json", "snapshots.csv", "residual.wav", "octaves.npy")  # Windows may refuse the first
 HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
+SAVE_TRIES, SAVE_PAUSE_S = 50, 0.1
 FLUSH_EVERY = 16  # blocks; about a quarter of a second
 
 
@@ -32,7 +34,7 @@ def health_column(name: str, mic: int) -> str:
 
 def run_files(folder: Path) -> list[Path]:
     """What nothing made from the run may overwrite."""
-    return [folder / name for name in (*RESULT_FILES, *RAW_FILES, ROUTE_FILE)]
+    return [folder / name for name in (*RESULT_FILES, *RAW_FILES, ROUTE_FILE, LIVE_INFO_FILE)]
 
 
 def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = ()) -> None:
@@ -40,17 +42,9 @@ def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = (
         raise InputError(f"{folder} exists and is a file; give a folder for the run.")
     if folder.exists() and any(folder.iterdir()) and not force:
         raise InputError(f"{folder} exists; choose another output, or pass --force to overwrite it.")
-    # A live run's raw audio would pass for the new run's, so it goes too.
-    for name in RESULT_FILES + RAW_FILES * was_live(folder):
+    for name in RESULT_FILES:
         if (folder / name).exists():
             check_output(folder / name, force, inputs)
-
-
-def was_live(folder: Path) -> bool:
-    try:
-        return "device" in json.loads((folder / "run.json").read_bytes())["source"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
 
 
 class RunWriter:
@@ -59,7 +53,7 @@ class RunWriter:
     def __init__(self, folder: Path, info: dict[str, Any], channels: Channels, taps: int) -> None:
         mics = channels.mics
         folder.mkdir(parents=True, exist_ok=True)
-        for name in RAW_FILES * was_live(folder):
+        for name in RESULT_FILES:  # so that no reader finds old and new together
             (folder / name).unlink(missing_ok=True)
         self.info = {"format_version": 1 if channels.loudspeakers == 1 else FORMAT_VERSION, **info}
         self._folder, self._saved_info = folder, dict[str, Any]()
@@ -80,14 +74,17 @@ class RunWriter:
     def close(self) -> None:
         with self._rirs, self._octaves, self._residual, self._table:
             self._flush()
+        if self.info != self._saved_info:
+            save_info(self._folder, self.info)
 
     def _flush(self) -> None:
         pending, self._pending = self._pending, []
         if pending:
             self._append(*zip(*pending, strict=True))
         if self.info != self._saved_info:
-            save_info(self._folder, self.info)
-            self._saved_info = deepcopy(self.info)
+            with suppress(PermissionError):  # on Windows, while a reader has it open; the next flush tries again
+                save_info(self._folder, self.info, tries=1)
+                self._saved_info = deepcopy(self.info)
 
     def _append(self, blocks: tuple[Snapshot | None, ...], residuals: tuple[Array, ...]) -> None:
         snapshots = [each for each in blocks if each]
@@ -104,18 +101,21 @@ class RunWriter:
             raise
 
 
-def save_info(folder: Path, info: dict[str, Any]) -> None:
+def save_info(folder: Path, info: dict[str, Any], tries: int = SAVE_TRIES) -> None:
     """Replace run.json in one step, so that no reader sees half of it."""
     draft = folder / "run.json.part"
     try:
-        draft.write_text(_as_json(info), encoding="utf-8", errors="backslashreplace")
+        draft.write_text(
+            json.dumps(info, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", errors="backslashreplace"
+        )
+        for _ in range(tries - 1):
+            with suppress(PermissionError):
+                draft.replace(folder / "run.json")
+                return
+            time.sleep(SAVE_PAUSE_S)
         draft.replace(folder / "run.json")
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _as_json(info: dict[str, Any]) -> str:
-    return json.dumps(info, indent=2, ensure_ascii=False) + "\n"
 
 
 def _row(estimate: Estimate) -> str:

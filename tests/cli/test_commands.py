@@ -65,6 +65,13 @@ def test_bad_arguments_get_one_line_and_leave_nothing_behind(tmp_path, flags, wo
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.parametrize(
+    "line", ["replay a.wav b.wav", "replay a.wav", "export run", "live", "analyse run", "render run"]
+)
+def test_what_is_missing_is_named(tmp_path, line):
+    assert_refused(command(*line.split(), cwd=tmp_path), "Missing")
+
+
 def test_nothing_is_overwritten_unasked_and_an_input_never(tmp_path):
     pair = write_pair(tmp_path, moving().feed[:4000], moving().mic[:4000])
     (tmp_path / "run").mkdir()

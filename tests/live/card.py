@@ -38,7 +38,7 @@ class Card:
     @contextmanager
     def live(self, *arguments):
         """A live command running in the background, into the folder `run`."""
-        line = [sys.executable, "-m", "streamrir", "live", "--device", "room", "-o", "run", *map(str, arguments)]
+        line = [sys.executable, "-P", "-m", "streamrir", "live", "--device", "room", "-o", "run", *map(str, arguments)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         with subprocess.Popen(line, cwd=self.folder, env=self.environment, **pipes) as process:
             try:

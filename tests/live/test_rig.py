@@ -64,7 +64,8 @@ def test_devices_and_wrong_choices(card):
     assert re.search(r"3 +2 +48000 +room", succeeded(command("devices", env=card.environment)).stdout)
     assert_refused(card.run("live", "-o", "run", "--mic-channel", 4), "no input channel 4")
     assert_refused(card.run("live", "-o", "run", "--device", "garage"), "streamrir devices")
-    assert_refused(card.run("measure", "-o", "a.wav", "--device-samplerate", 44100), "44100 Hz")
+    assert_refused(card.run("measure", "-o", "a.wav", "--device-samplerate", 44100), "44100 Hz is refused", "48000 Hz")
+    assert_refused(card.run("live", "-o", "run", "--start-after", "key"), "needs a terminal")
     assert_refused(card.run("live", "-o", "run", "--loudspeaker-channel", "1,3"), "no output channel 3")
     assert_refused(
         card.run("live", "-o", "run", "--loudspeaker-channel", "1,2", "--method", "paper"), "one loudspeaker"
@@ -147,9 +148,41 @@ def test_measure_without_a_loopback_says_what_it_assumes(card):
         card.tell(f"latency {latency}")
         assert "assumed" in succeeded(card.run("measure", *short, *flags)).stdout
         assert soundfile.read(card.folder / "rir.wav")[0].argmax() == pytest.approx(metres / 343 * 48000, abs=1.5)
-    for gain, words in ((500, "clips"), (0, "silent")):
-        card.tell(f"gain {gain}")
-        assert words in succeeded(card.run("measure", *short)).stderr
+    card.tell("gain 500")
+    assert "clips" in succeeded(card.run("measure", *short)).stderr
+    before = (card.folder / "rir.wav").read_bytes()
+    assert_refused(card.run("measure", *short, "--mic-channel", 3, "--loopback-channel", 1), "swapped")
+    card.tell("gain 0")
+    assert_refused(card.run("measure", *short), "silent")
+    assert (card.folder / "rir.wav").read_bytes() == before
+
+
+ALSA_CARD = """
+pcm.wired { type jack playback_ports { 0 room:speaker_1 1 room:speaker_2 } capture_ports { 0 room:out_1 1 room:out_3 } }
+pcm.interface { type plug slave.pcm "wired" }
+"""
+
+
+def test_an_alsa_device_cabled_as_in_the_manual_gives_the_room_and_not_the_loopback(card):
+    """Its second input is the loopback, and on its second output is a loudspeaker that must stay silent."""
+    with (card.folder / "asound.conf").open("a") as configuration:
+        configuration.write(ALSA_CARD)
+    assert "interface (ALSA)" in succeeded(command("devices", env=card.environment)).stdout
+    succeeded(card.run("live", "-o", "run", "--device", "interface (ALSA)", "--duration", 4))
+    run, truth = open_run(card.folder / "run"), room.rir(0, 48000, round(room.LENGTH_S * 48000))
+    best = np.abs(np.fft.rfft(run.rirs[run.echo_reduction_db[:, 0].argmax(), 0], 1600))
+    assert misalignment_db(best[5:650], np.abs(np.fft.rfft(truth, 4800))[5:650]) < -20
+
+
+def test_a_second_take_keeps_the_first_and_a_route_that_never_starts_is_named(card):
+    succeeded(card.run("live", "-o", "run", "--duration", 0.5))
+    first = (card.folder / "run/mic.wav").read_bytes()
+    with card.live(
+        "--force", "--duration", 0.5, "--start", 0, 0, 0, "--end", 1, 0, 0, "--travel-time", 2, "--start-after", "key"
+    ) as process:
+        assert process.wait(120) == 0
+        assert "never started" in process.stderr.read()
+    assert (card.folder / "run/earlier-1/mic.wav").read_bytes() == first
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
@@ -274,10 +307,12 @@ def test_the_live_plot_shows_the_rir(card):
                 )
                 return ((red > 200) & (blue < 180))[:750].any(axis=1).sum() > 200  # columns left of the colour bar
 
+            (card.folder / "signal.py").write_text("open('was-run', 'w')")
             with card.live("--plot") as process:
                 wait_until(shows_a_bright_track, process)
                 process.terminate()
                 assert process.wait(30) == 0
+            assert not (card.folder / "was-run").exists()
         finally:
             display.terminate()
 

@@ -32,6 +32,7 @@ def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path
     thread.join()
     session.close()
     run = open_run(tmp_path)
+    assert not run.info["complete"]
     assert "Lower --taps" in run.warnings[0]
     assert run.info["skipped"] == [{"time_s": 6.0, "duration_s": 34.0}]
     assert run.info["duration_s"] == pytest.approx(40)

@@ -10,11 +10,15 @@ import pytest
 import soundfile
 
 from streamrir import misalignment_db, open_run, replay, smooth
+from streamrir.basics.settings import Settings
+from streamrir.files.pair import Pair
 from streamrir.runs.parameters import TOO_SHORT, TOO_UNCERTAIN, octave_filtered, parameters
+from streamrir.runs.scout import opening
 from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.streaming.plan import Plan
 from tests.echoes import room_rir
 from tests.oracles import pyrato_parameters
-from tests.scenes import RATE, ROOT, Diffuse, assert_refused, command, moving, succeeded, write_pair
+from tests.scenes import RATE, ROOT, Diffuse, assert_refused, command, delayed, moving, succeeded, write_pair
 
 
 def table(path):
@@ -146,6 +150,16 @@ def test_the_full_length_follows_the_room_and_the_folder_stays_small(tmp_path):
     assert error_db < -27
     assert run.uncertainty_db[middle, 0] == pytest.approx(error_db, abs=3)
     assert run.rir_at(4.0).any()
+
+
+@pytest.mark.parametrize("lag", [-700, 0, 9000])
+def test_the_decay_is_judged_on_lined_up_sound_after_any_silence(tmp_path, lag):
+    feed = np.r_[np.zeros(RATE), white_noise(RATE)]
+    pair = Pair(*write_pair(tmp_path, feed, delayed(feed, lag)))
+    sent, heard = opening(pair, Plan(Settings()), lag)
+    assert len(sent) < RATE + 1000
+    np.testing.assert_array_equal(sent, heard)
+    assert sent[:300].any()
 
 
 def test_two_seconds_of_taps_from_a_recording_that_is_far_shorter():

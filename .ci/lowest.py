@@ -1,0 +1,9 @@
+"""Print the lowest versions that pyproject.toml allows a user, as constraints for pip."""
+
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"]["sofa"]:
+    name, version = requirement.split(">=")
+    print(f"{name}=={version}")

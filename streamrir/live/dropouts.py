@@ -1,0 +1,44 @@
+"""When the sound card lost audio. Not every driver says so, so the audio is watched too."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamrir.basics.signals import Array
+
+SAME_DROPOUT_S = 0.05  # signs this close together are one dropout
+JUMP_FOUND_S = 3.0  # a jump of the delay is found at most this long after its cause
+SHORTEST_GAP_S = 0.001
+GAP_EDGE = 2e-4  # of full scale, in the millisecond before; a gate or a quiet 16-bit input fades to zero from less
+
+
+class Dropouts:
+    """`report` gets each one as an entry of run.json. Any thread may add."""
+
+    def __init__(self, samplerate: int, report: Callable[[dict[str, Any]], None]) -> None:
+        self._samplerate, self._report, self._lock = samplerate, report, threading.Lock()
+        self._reach = round(SHORTEST_GAP_S * samplerate)
+        self._sizes, self._frames = np.zeros(2 * self._reach - 1), 0  # of the last few frames
+        self._last_s = -np.inf
+        self.count = 0
+
+    def add(self, time_s: float, kind: str, same_s: float = SAME_DROPOUT_S) -> None:
+        with self._lock:
+            if time_s - self._last_s > same_s:
+                self.count += 1
+                self._report({"time_s": round(time_s, 4), "kind": kind})
+            self._last_s = max(self._last_s, time_s)
+
+    def add_jump(self, time_s: float) -> None:
+        self.add(time_s, "the latency jumped", JUMP_FOUND_S)
+
+    def hear(self, mic: Array) -> None:
+        """Take (frames, mics), and look for sound that breaks off into exact zeros."""
+        sizes = np.r_[self._sizes, np.abs(mic).max(axis=1)]
+        totals = np.convolve(sizes, np.ones(self._reach), "valid")
+        before, after = totals[: -self._reach], totals[self._reach :]
+        for at in np.flatnonzero((after == 0) & (before > GAP_EDGE * self._reach))[:1].tolist():
+            self.add((self._frames + at - self._reach) / self._samplerate, "a gap in the input")
+        self._sizes, self._frames = sizes[-len(self._sizes) :], self._frames + len(mic)
