@@ -1,11 +1,16 @@
-"""Share compiled work between two cores."""
+"""Share work between two cores. The result is the same on any number of them."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache
+from typing import TypeVar
 
 from streamrir.basics.signals import Array
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @cache
@@ -15,19 +20,37 @@ def _helper(process: int) -> ThreadPoolExecutor | None:
     return ThreadPoolExecutor(1, "streamrir") if cores > 1 else None
 
 
-def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: Array) -> None:
-    """`work(*shared, *by_item)`, for arrays whose items do not depend on each other.
+def on_both_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The work on each item. Each core takes the next that is left, so a busy second core holds nothing up."""
+    results, left, helper = {}, list(reversed(range(len(items)))), _helper(os.getpid())
 
-    The first half holds an even number of them. The result is the same on any number of cores.
-    """
-    half, helper = len(by_item[0]) // 4 * 2, _helper(os.getpid())
-    first, second = ((*shared, *(each[part] for each in by_item)) for part in (slice(half), slice(half, None)))
+    def take_turns() -> None:
+        try:
+            while (at := _next_of(left)) is not None:
+                results[at] = work(items[at])
+        finally:
+            left.clear()
+
     try:
-        pending = helper and helper.submit(work, *first)
+        pending = helper and helper.submit(copy_context().run, take_turns)  # with numpy's error settings
     except RuntimeError:  # the interpreter is shutting down
         pending = None
-    work(*second)
-    if not pending or pending.cancel():  # the other core has not even begun
-        work(*first)
-    else:
-        pending.result()
+    try:
+        take_turns()
+    finally:
+        if pending and not pending.cancel():
+            pending.result()
+    return [results[at] for at in range(len(items))]
+
+
+def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: Array) -> None:
+    """`work(*shared, *by_item)`, for arrays whose items do not depend on each other. The first half is even."""
+    half = len(by_item[0]) // 4 * 2
+    on_both_cores(lambda part: work(*shared, *(each[part] for each in by_item)), (slice(half, None), slice(half)))
+
+
+def _next_of(left: list[int]) -> int | None:
+    try:
+        return left.pop()
+    except IndexError:
+        return None

@@ -26,7 +26,6 @@ from streamrir.methods.smooth.bank import PRECURSORS, Bank
 MODELLED_SHARE = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
 LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise, as it would be anyway at any useful speed
 PRECURSOR_DECAY = 8.0  # times faster
-ROUGH_PACE = 3.0  # times the speed
 ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
 RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a share of the Doppler shift
 
@@ -53,16 +52,6 @@ def distinct_length(repeats: Repeats | None, bank: Bank, taps: int) -> int:
 
 def phases(top_hz: Array | float, distance_m: Array | float) -> Array:
     return np.multiply.outer(top_hz, distance_m) * (2 * np.pi / SOUND_SPEED_M_S)
-
-
-def coherence(phase: Array, roughness: float = 0.0) -> Array:
-    """ρ. The share `roughness` of the field changes faster than it should, as when the microphone shakes."""
-    phase = np.abs(phase) + np.float32(1e-12)
-    if roughness:
-        return (
-            np.float32(1 - roughness) * np.sin(phase) + np.float32(roughness / ROUGH_PACE) * np.sin(ROUGH_PACE * phase)
-        ) / phase
-    return np.sin(phase) / phase
 
 
 @cache

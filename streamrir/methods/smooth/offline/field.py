@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.basics.machine.cores import on_both_cores
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
-from streamrir.methods.smooth.offline.likeliest import Belief, learn_prior
+from streamrir.methods.smooth.offline.likeliest import Belief, learn_everywhere, learn_on_probes
 from streamrir.methods.smooth.offline.stretch import Stretch
+from streamrir.methods.smooth.offline.subband import Band
+from streamrir.methods.smooth.offline.travel import Travel
 
 # Shares of the stretch at which the posterior variance is computed; it rises steeply at both ends.
 ERROR_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)
@@ -23,6 +26,8 @@ class Wanted(NamedTuple):
 
 
 class Field(NamedTuple):
+    """Of one microphone."""
+
     early: Array  # (samples, loudspeakers, early taps)
     late: Array  # (snapshots, loudspeakers, the other taps)
     early_errors: Array  # (samples, bands): the expected |error|² of their frequency response, 0 Hz to Nyquist
@@ -34,51 +39,113 @@ class Field(NamedTuple):
     echo_energies: Array  # see `Bank.echo_energies`
 
 
-def fit_field(
+class _BandFit(NamedTuple):
+    """An axis of 2 holds the fit to all samples, and the one that never saw the gaps."""
+
+    early: Array  # (mics, 2, samples, loudspeakers, band taps)
+    whole: Array  # (mics, snapshots, loudspeakers, band taps), if more than the early taps are wanted
+    middle: Array  # (mics, loudspeakers, band taps): all that is modelled, at one moment
+    residuals: Array  # (mics, 2, band samples)
+    errors: Array  # (lengths, places)
+
+
+def fit_fields(
     feed: Array,
-    mic: Array,
+    mics: Array,
     bank: Bank,
     wanted: Wanted,
     belief: Belief,
     gaps: list[slice],
     known: list[tuple[float, Array]],
-) -> Field:
-    """`Stretch` explains the signals and the known RIRs."""
-    stretch, step, samples = Stretch(feed, mic, bank, known), bank.step, wanted.samples
+) -> list[Field]:
+    """`Stretch` explains the signals and the known RIRs. No microphone may be silent."""
+    scales = mics.std(axis=1, dtype=float) + TINY
+    scaled = (mics / scales[:, None]).astype(np.float32)
+    stretch = Stretch(feed, scaled, bank, [(sample, rirs / scales[:, None, None]) for sample, rirs in known])
     bands = [stretch.band(at) for at in range(bank.bands)]
-    travel, known_error = learn_prior(bands, stretch.times_s, belief, bool(known))
+    learned = learn_on_probes(bands, stretch.times_s, belief, bool(known))
+    if learned.is_unlike.any():
+        fields: dict[int, Field] = {}
+        for group in map(np.flatnonzero, (learned.is_unlike, ~learned.is_unlike)):
+            own = [(sample, rirs[group]) for sample, rirs in known]
+            fields.update(zip(group, fit_fields(feed, mics[group], bank, wanted, belief, gaps, own), strict=True))
+        return [fields[index] for index in range(len(mics))]
+    learn_everywhere(bands, learned)
 
-    times = np.concatenate([samples / step, stretch.modelled]) * bank.step_s
-    error_samples = np.interp(ERROR_PLACES, (0, 1), samples[[0, -1]])
-    lengths = sorted({wanted.early_taps, wanted.taps})
-    views = [bank.core_views(stretch.count, each) for each in lengths]
-    early_count, count = (PRECURSORS + each // step + bank.design.join_reach + 1 for each in (lengths[0], lengths[-1]))
-    early, whole, middle, residuals, errors = [], [], [], [], []
-    for at, (band, gapped) in enumerate(zip(bands, stretch.without(mic, gaps), strict=True)):
-        band.fit(travel, known_error)
-        both = np.array(band.taps_at(times, [band.solution, band.solution_without(*gapped)]), np.complex64)
-        both = both.reshape(2, len(times), len(feed), stretch.count)
-        early.append(both[:, : len(samples), :, :early_count].copy())
-        whole.append(both[0, np.flatnonzero(wanted.snapshots), :, : count * (len(lengths) - 1)])
-        middle.append(both[0, len(samples) // 2].copy())
-        residuals.append(stretch.mics[at] - np.sum(both[:, len(samples) :] * stretch.feeds[at], axis=(2, 3)))
-        spread = (np.kron(np.eye(len(feed), dtype=np.float32), each[at]) for each in views)
-        errors.append([band.error_at(error_samples / step * bank.step_s, each) for each in spread])
-        band.release()
-
-    early_rirs, held_out = (_join(bank, each, 0, wanted.early_taps) for each in np.stack(early, axis=3))
-    late_rirs = _join(bank, np.stack(whole, axis=2), wanted.early_taps, wanted.taps)
-    residual, held_out_residual = bank.join(np.stack(residuals, axis=1), bank.design.join_reach * step, len(mic))
+    error_samples = np.interp(ERROR_PLACES, (0, 1), wanted.samples[[0, -1]])
+    fits = _fit_bands(
+        bands,
+        stretch,
+        bank,
+        wanted,
+        (learned.travel, learned.known_error),
+        stretch.without(scaled, gaps),
+        error_samples,
+    )
     early_errors, whole_errors = (
-        np.exp([np.interp(samples, error_samples, np.log(each[length] + TINY)) for each in errors]).T
+        np.exp([np.interp(wanted.samples, error_samples, np.log(each.errors[length] + TINY)) for each in fits]).T
         for length in (0, -1)
     )
-    energies = bank.echo_energies(np.stack(middle, axis=1), PRECURSORS * step, wanted.taps)
-    top_speed_m_s = float(np.max(np.diff(travel.distances_m) / np.diff(travel.times_s)))
-    late_errors = np.maximum(whole_errors - early_errors, 0)
-    return Field(
-        early_rirs, late_rirs, early_errors, late_errors, residual, held_out, held_out_residual, top_speed_m_s, energies
-    )
+    errors = np.array([early_errors, np.maximum(whole_errors - early_errors, 0)])
+    top_speed_m_s = float(np.max(np.diff(learned.travel.distances_m) / np.diff(learned.travel.times_s)))
+
+    def field(index: int) -> Field:
+        scale = np.float32(scales[index])
+        early, whole, middle, residuals = (
+            scale * np.stack([each[part][index] for each in fits], axis=-2) for part in range(4)
+        )
+        early_rirs, held_out = (_join(bank, each, 0, wanted.early_taps) for each in early)
+        late_rirs = _join(bank, whole, wanted.early_taps, wanted.taps)
+        residual, held_out_residual = bank.join(residuals, bank.design.join_reach * bank.step, mics.shape[1])
+        energies = bank.echo_energies(middle, PRECURSORS * bank.step, wanted.taps)
+        early_errors, late_errors = errors * scales[index] ** 2
+        return Field(
+            early_rirs,
+            late_rirs,
+            early_errors,
+            late_errors,
+            residual,
+            held_out,
+            held_out_residual,
+            top_speed_m_s,
+            energies,
+        )
+
+    return on_both_cores(field, range(len(mics)))
+
+
+def _fit_bands(
+    bands: list[Band],
+    stretch: Stretch,
+    bank: Bank,
+    wanted: Wanted,
+    model: tuple[Travel, float],
+    gapped: tuple[Array, Array],
+    error_samples: Array,
+) -> list[_BandFit]:
+    samples, loudspeakers = len(wanted.samples), bands[0].loudspeakers
+    times = np.concatenate([wanted.samples / bank.step, stretch.modelled]) * bank.step_s
+    lengths = sorted({wanted.early_taps, wanted.taps})
+    views = [bank.core_views(stretch.count, each) for each in lengths]
+    counts = [PRECURSORS + each // bank.step + bank.design.join_reach + 1 for each in lengths]
+
+    def fit(at: int) -> _BandFit:
+        band = bands[at]
+        band.fit(*model)
+        taps = band.taps_at(times, np.array([band.solutions, band.solutions_without(gapped[0][at], gapped[1])]))
+        taps = taps.reshape(*taps.shape[:3], loudspeakers, -1).swapaxes(0, 1)
+        spread = (np.kron(np.eye(loudspeakers, dtype=np.float32), each[at]) for each in views)
+        errors = np.array([band.error_at(error_samples / bank.step * bank.step_s, each) for each in spread])
+        band.release()
+        return _BandFit(
+            taps[:, :, :samples, :, : counts[0]].copy(),
+            taps[:, 0, :samples][:, wanted.snapshots, :, : counts[-1] * (len(lengths) - 1)],
+            taps[:, 0, samples // 2].copy(),
+            stretch.mics[at, :, None] - np.einsum("mfslk,slk->mfs", taps[:, :, samples:], stretch.feeds[at]),
+            errors,
+        )
+
+    return on_both_cores(fit, range(len(bands)))
 
 
 def _join(bank: Bank, band_taps: Array, first: int, stop: int) -> Array:

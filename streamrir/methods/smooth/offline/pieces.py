@@ -28,7 +28,7 @@ from streamrir.methods.smooth.blending import (
     shares_by_prediction,
     tracker_part,
 )
-from streamrir.methods.smooth.offline.field import Wanted, fit_field
+from streamrir.methods.smooth.offline.field import Field, Wanted, fit_fields
 from streamrir.methods.smooth.offline.likeliest import WAYPOINT_REACH_S, Belief
 from streamrir.methods.smooth.offset import significant
 from streamrir.motion.route import Route, waypoint_rirs
@@ -155,7 +155,7 @@ class Smoother(Method):
         wanted = Wanted(
             np.array([each.sample - blocks[0].start for each in steps]), self._early_taps, is_snapshot, self._taps
         )
-        fits = [self._fit(blocks, steps, wanted, index) for index in range(self._channels.mics)]
+        fits = self._fit(blocks, steps, wanted)
         early, late, error_spectra, residuals = zip(*fits, strict=True)
         for at, (step, snapshot) in enumerate(zip(steps, np.cumsum(is_snapshot) - 1, strict=True)):
             rirs, spectra, residual = (
@@ -167,25 +167,47 @@ class Smoother(Method):
             steps[at] = Step(step.sample, rirs, rates, spectra.mean(axis=1), residual, None, spectra, is_snapshot[at])
         return self._crossfade(steps)
 
-    def _fit(self, blocks: list[_Tracked], steps: list[Step], wanted: Wanted, index: int) -> _Blended:
+    def _fit(self, blocks: list[_Tracked], steps: list[Step], wanted: Wanted) -> list[_Blended]:
         tracked, errors = (
-            np.array([each.rirs[index] for each in steps]),
-            np.array([each.error_energy[index] for each in steps]),
+            np.stack([getattr(each, name) for each in steps], axis=1) for name in ("rirs", "error_energy")
         )
+        size, first, padding = self._block, blocks[0].start, self._block - blocks[-1].heard
         frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._taps))
         feed = self._feed_through(blocks)[:, self._rir_frames - frames :]
-        mic = np.concatenate([each.mic[index, -self._block :] for each in blocks])
-        if len(blocks) >= FEWEST_BLOCKS and feed.any() and mic.any():
-            return self._blend(blocks, index, feed, mic, tracked, errors, wanted)
-        late = np.zeros((wanted.snapshots.sum(), len(feed), self._taps - self._early_taps), np.float32)
+        mics = np.concatenate([each.mic[:, -size:] for each in blocks], axis=1)
+        unpredicted = np.concatenate([each.forward.residual[:, : each.heard] for each in blocks], axis=1)
+        offsets = significant(unpredicted.mean(axis=1), mics.std(axis=1))
+        heard, mics = (
+            np.flatnonzero((mics.std(axis=1) > 0) & feed.any() & (len(blocks) >= FEWEST_BLOCKS)),
+            mics - offsets[:, None],
+        )
+        gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
+        trajectory = self._belief.trajectory and self._belief.trajectory.later(-first / self._samplerate)
+
+        blended = [
+            self._tracked_alone(steps, wanted, index, tracked[index], errors[index]) for index in range(len(mics))
+        ]
+        if len(heard):
+            fields = fit_fields(
+                feed[:, : feed.shape[1] - padding],
+                mics[heard, : mics.shape[1] - padding],
+                self._bank,
+                wanted,
+                self._belief._replace(trajectory=trajectory),
+                [slice(at * size + size // 2 + 1, (at + 1) * size) for at in gapped],
+                self._known_rirs(heard, first, mics.shape[1]),
+            )
+            for index, field in zip(heard.tolist(), fields, strict=True):
+                found = self._blend(blocks, gapped, index, mics[index], field, tracked[index], errors[index])
+                blended[index] = found._replace(residual=found.residual + offsets[index])
+        return blended
+
+    def _tracked_alone(self, steps: list[Step], wanted: Wanted, index: int, tracked: Array, errors: Array) -> _Blended:
+        late = np.zeros((wanted.snapshots.sum(), tracked.shape[1], self._taps - self._early_taps), np.float32)
         # Nothing is known of the late taps, which may well hold as much as the early ones.
         errors = errors + np.square(tracked).sum(axis=(1, 2)) * (self._taps > self._early_taps)
-        return _Blended(
-            tracked,
-            late,
-            np.outer(errors, np.ones(self._bank.bands)),
-            np.array([each.residual[index] for each in steps]),
-        )
+        residual = np.array([each.residual[index] for each in steps])
+        return _Blended(tracked, late, np.outer(errors, np.ones(self._bank.bands)), residual)
 
     def _both_ways(self, blocks: list[_Tracked], tracker: AdaptiveTracker) -> list[Step]:
         """The forward and backward estimates, each weighted by the other's uncertainty."""
@@ -203,29 +225,14 @@ class Smoother(Method):
     def _blend(
         self,
         blocks: list[_Tracked],
+        gapped: list[int],
         index: int,
-        feed: Array,
         mic: Array,
+        field: Field,
         tracked: Array,
         tracked_error: Array,
-        wanted: Wanted,
     ) -> _Blended:
-        size, first = self._block, blocks[0].start
-        padding = size - blocks[-1].heard
-        unpredicted = np.concatenate([each.forward.residual[index, : each.heard] for each in blocks])
-        offset = significant(unpredicted.mean(), mic.std())
-        mic = mic - offset
-        gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
-        trajectory = self._belief.trajectory and self._belief.trajectory.later(-first / self._samplerate)
-        field = fit_field(
-            feed[:, : feed.shape[1] - padding],
-            mic[: len(mic) - padding],
-            self._bank,
-            wanted,
-            self._belief._replace(trajectory=trajectory),
-            [slice(at * size + size // 2 + 1, (at + 1) * size) for at in gapped],
-            self._known_rirs(index, first, len(mic)),
-        )
+        size, padding = self._block, self._block - blocks[-1].heard
         self._echo_energies += field.echo_energies
         self._top_speed_m_s = max(self._top_speed_m_s, field.speed_m_s)
         heard = mic.reshape(-1, size)
@@ -256,18 +263,18 @@ class Smoother(Method):
         early_errors = field.early_errors / (1 + field.early_errors / (tracked_error[:, None] + TINY))
         early_errors *= (error / (early_errors.mean(axis=1) + TINY))[:, None]
         change -= between_arrivals(field.early + change, early_errors, self._samplerate)
-        residual = residual - block_sounds(feeds, change) + offset
+        residual = residual - block_sounds(feeds, change)
         return _Blended(
             (field.early + change).astype(np.float32), field.late, early_errors + field.late_errors, residual
         )
 
-    def _known_rirs(self, index: int, first: int, frames: int) -> list[tuple[float, Array]]:
+    def _known_rirs(self, mics: Array, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:
             return []
         samples, reach = self._route.times_s * self._samplerate - first, WAYPOINT_REACH_S * self._samplerate
         near = np.flatnonzero((-reach < samples) & (samples < frames + reach))
         return [
-            (samples[waypoint], waypoint_rirs(self._route, waypoint, self._channels, self._rir_frames)[index])
+            (samples[waypoint], waypoint_rirs(self._route, waypoint, self._channels, self._rir_frames)[mics])
             for waypoint in near.tolist()
         ]
 
