@@ -4,22 +4,47 @@ from functools import lru_cache
 
 import numpy as np
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
 
 def power(spectra: Array) -> Array:
     """In double precision, which no float32 spectrum can overflow."""
-    return np.square(np.abs(spectra), dtype=float)
+    if spectra.dtype.kind != "c" or not spectra.flags.c_contiguous or not spectra.ndim:
+        return np.square(np.abs(spectra), dtype=float)
+    powers = np.empty(spectra.shape)
+    _add_pairs(spectra.ravel().view(spectra.real.dtype), powers.ravel())
+    return powers
 
 
 def smoothed(values: Array, reach: int) -> Array:
-    """The mean over `reach` neighbours on each side, along the last axis.
+    """The mean over `reach` neighbours on each side, along the last axis, which is mirrored at its ends."""
+    rows, means = np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), np.empty(values.shape)
+    smooth_rows(rows, min(reach, rows.shape[1] - 1), means.reshape(rows.shape))
+    return means
 
-    Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one.
-    """
-    padded = np.concatenate([values[..., reach:0:-1], values, values[..., -2 : -reach - 2 : -1]], axis=-1)
-    sums = np.convolve(padded.ravel(), np.full(2 * reach + 1, 1 / (2 * reach + 1)), "same")
-    return sums.reshape(padded.shape)[..., reach:-reach]
+
+@compiled(*(f"void(Array({kind}, 1, 'C', readonly=True), f8[::1])" for kind in ("f4", "f8")))
+def _add_pairs(parts: Array, powers: Array) -> None:
+    for at in range(len(powers)):
+        powers[at] = np.float64(parts[2 * at]) ** 2 + np.float64(parts[2 * at + 1]) ** 2
+
+
+@compiled("void(Array(f8, 2, 'C', readonly=True), i8, f8[:, ::1])", allocates=True)
+def smooth_rows(rows: Array, reach: int, means: Array) -> None:
+    """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
+    size, share = rows.shape[1], 1 / (2 * reach + 1)
+    padded = np.zeros(size + 2 * reach)
+    for row in range(len(rows)):
+        source, inside, mean = rows[row], padded[reach:], means[row]
+        for at in range(size):
+            inside[at], mean[at] = share * source[at], 0
+        for at in range(reach):
+            padded[reach - 1 - at], inside[size + at] = inside[at + 1], inside[size - 2 - at]
+        for near in range(2 * reach + 1):
+            moved = padded[near:]
+            for at in range(size):
+                mean[at] += moved[at]
 
 
 @lru_cache(maxsize=64)

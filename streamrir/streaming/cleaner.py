@@ -13,6 +13,7 @@ from streamrir.streaming.pipeline import Outcome, Pipeline
 # Until then the mic passes untouched, since a filter that starts cold fits a little of anything.
 PROOF_DB = 3.0
 PROOF_BLOCKS = 4
+GOOD_SHARE = 0.03  # of the mic; an estimate that leaves less in every cell needs no stand-in
 KEPT_MARGIN = 20.0  # the kept response stands in for a cell where it leaves this many times less
 
 
@@ -28,16 +29,23 @@ class Cleaner:
         """The (heard, mics) mic less its echo."""
         mic, heard, echo = outcome.block.mic.T, outcome.block.heard, outcome.step.echo
         assert echo is not None
+        keeper = self._pipeline.keeper
         if not self.echo_exists:
             predicted = outcome.estimate.echo_reduction_db.max() > PROOF_DB
             self._blocks_predicted = self._blocks_predicted + 1 if predicted else 0
             self.echo_exists = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
             echo = echo * fade(self._block, self._block) * self.echo_exists
-        elif kept := [each for each in (self._pipeline.keeper.kept, self._pipeline.keeper.louder) if each]:
+        elif self._may_gain(mic, echo) and (kept := [each for each in (keeper.kept, keeper.louder) if each]):
             sounds = np.array([self._sound_of(each, outcome) for each in kept])
             best = np.argmin([in_cells(mic - each[:, : self._block])[:, -1] for each in sounds], axis=0)
             echo = self._or_kept(mic, echo, sounds[best, np.arange(len(mic))])
         return self._guard.subtract(mic, echo, heard).T[:heard]
+
+    def _may_gain(self, mic: Array, echo: Array) -> bool:
+        """Whether the kept response's sound is worth working out."""
+        return bool(
+            self._kept_share.any() or (in_cells(mic - echo[:, : self._block]) > GOOD_SHARE * in_cells(mic)).any()
+        )
 
     def _sound_of(self, kept: Kept, outcome: Outcome) -> Array:
         size = next_fast_len(kept.response.shape[2] + 2 * self._block, real=True)

@@ -11,6 +11,8 @@ Every limit scales the estimate down, and none touches the mic signal itself.
 import numpy as np
 from scipy.fft import irfft, rfft
 
+from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 
@@ -85,27 +87,9 @@ class Guard:
 
     def _gain_in_time(self, mic: Array, echo: Array, first: Array, loudest: float) -> Array:
         """A gain for the echo that keeps the bound. Cells that break it get their best gain, and then none."""
-        knots = np.ones((len(mic), CELLS + 1))
-        knots[:, 0] = first
-        bounds = loudest * np.square(mic, dtype=float)
-        ends = np.cumsum(bounds[:, ::-1], axis=1) * self._end_margins
-        for attempt in range(CELLS + 2):
-            gain = through_knots(knots, self._block)
-            energies = np.square(mic - echo * gain, dtype=float)
-            starts_over = np.cumsum(energies - bounds, axis=1) > self._spare.sum(axis=1, keepdims=True)
-            ends_over = (np.cumsum(energies[:, ::-1], axis=1) > ends)[:, ::-1]
-            if not (starts_over.any() or ends_over.any()):
-                break
-            within = np.logical_or.accumulate(starts_over[:, ::-1], axis=1)[:, ::-1]
-            within |= np.logical_or.accumulate(ends_over, axis=1)
-            excess = ((energies - bounds) * within).reshape(len(mic), CELLS, -1).sum(axis=2)
-            blamed = (excess > 0) | (starts_over | ends_over).reshape(len(mic), CELLS, -1).any(axis=2) * (attempt > 1)
-            overlap = np.multiply(mic, echo, dtype=float).reshape(len(mic), CELLS, -1).sum(axis=2)
-            gains = np.where(blamed, (overlap / (in_cells(echo) + TINY)).clip(0, 1) * (attempt == 0), 1)
-            knots[:, :-1] = np.minimum(knots[:, :-1], gains)
-            knots[:, 1:] = np.minimum(knots[:, 1:], gains)
-        else:
-            gain[(starts_over | ends_over).any(axis=1)] = 0
+        gain, spare, rise = np.empty(mic.shape, np.float32), self._spare.sum(axis=1), fade(self._block // CELLS).copy()
+        for at, pair in enumerate(np.ascontiguousarray(np.stack([mic, echo], axis=1), float)):
+            _find_gain(*pair, first[at], loudest, spare[at], self._end_margins, rise, gain[at])
         return gain
 
     def _octave_powers_with(self, mic: Array, output: Array) -> Array:
@@ -139,3 +123,40 @@ class Guard:
         whole = np.concatenate([frames[1], echo[:, size:]], axis=1) * fade(size // 2, 2 * size, size // 2)
         old, new = irfft(rfft(whole) * (1 - both))[..., size : 2 * size]
         return echo[:, :size] - (old + fade(size // 4, size - size // 4) * (new - old))
+
+
+@compiled("void(f8[::1], f8[::1], f8, f8, f8, f8[::1], f4[::1], f4[::1])", allocates=True)
+def _find_gain(
+    mic: Array, echo: Array, first: float, loudest: float, spare: float, end_margins: Array, rise: Array, gain: Array
+) -> None:
+    """For one microphone. The block's every start may exceed the bound by `spare`, and its every end by a margin."""
+    size, width = len(mic), len(rise)
+    knots, excess, is_over = np.ones(CELLS + 1), np.zeros(size), np.zeros(size, np.bool_)
+    knots[0] = first
+    for attempt in range(CELLS + 2):
+        for cell in range(CELLS):
+            for at in range(width):
+                gain[cell * width + at] = knots[cell] + (knots[cell + 1] - knots[cell]) * rise[at]
+        start_stop, end_start, total, bound = 0, size, 0.0, 0.0  # the longest start and end that are over
+        for at in range(size):
+            excess[at] = (mic[at] - echo[at] * gain[at]) ** 2 - loudest * mic[at] ** 2
+            total += excess[at]
+            is_over[at] = total > spare
+            start_stop = at + 1 if is_over[at] else start_stop
+        total = 0.0
+        for at in range(size - 1, -1, -1):
+            total, bound = total + (mic[at] - echo[at] * gain[at]) ** 2, bound + loudest * mic[at] ** 2
+            if total > bound * end_margins[size - 1 - at]:
+                is_over[at], end_start = True, at
+        if not start_stop and end_start == size:
+            return
+        for cell in range(CELLS):
+            part, within, any_over = slice(cell * width, (cell + 1) * width), 0.0, False
+            for at in range(part.start, part.stop):
+                within, any_over = within + excess[at] * (at < start_stop or at >= end_start), any_over or is_over[at]
+            if within > 0 or (any_over and attempt > 1):
+                best = min(max(dot(mic[part], echo[part]) / (dot(echo[part], echo[part]) + TINY), 0), 1) * (
+                    attempt == 0
+                )
+                knots[cell], knots[cell + 1] = min(knots[cell], best), min(knots[cell + 1], best)
+    gain[:] = 0

@@ -49,7 +49,7 @@ class _Size(NamedTuple):
 
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
-SIZES = (_Size(2e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
+SIZES = (_Size(1.7e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
 
 
 def size_for(taps: int, observations_per_s: float) -> _Size:

@@ -1,73 +1,133 @@
-"""The compiled inner loops of the band filter. Every array has a row for each band."""
+"""The compiled steps of the band filter. Bands run fastest in every array, so each loop does many at once.
+
+P is Hermitian, so it is held as real (taps, taps, bands): Re P on and below the diagonal, and above it Im P of the
+element below.
+"""
 
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
+_P, _C, _F, _ROW = "f4[:, :, ::1]", "c8[:, ::1]", "f8[:, ::1]", "f8[::1]"
 
-@compiled("f8[::1](c8[:, :, ::1], f8[:, ::1], f8[::1], c8[:, ::1], c8[:, ::1])", allocates=True)
-def predict(covariances: Array, added: Array, largest_traces: Array, feed: Array, cross: Array) -> Array:
-    """P += diag(added), scaled down to its largest trace; C = P x*. Returns xᵀ C, the variance that P explains."""
-    bands, taps = feed.shape
-    explained = np.zeros(bands)
+
+@compiled(f"void({_P}, {_F}, {_ROW}, {_ROW}, {_ROW})", allocates=True)
+def renew(covariances: Array, renewed: Array, prior: Array, rise: Array, largest_traces: Array) -> None:
+    """P += diag(renewed + rise · prior), and is then scaled down to its largest trace."""
+    taps, bands = renewed.shape
+    traces = np.zeros(bands)
+    for tap in range(taps):
+        variances = covariances[tap, tap]
+        for band in range(bands):
+            variances[band] = max(variances[band], 0) + renewed[tap, band] + rise[band] * prior[tap]
+            traces[band] += variances[band]
+    scales, is_over = np.zeros(bands, np.float32), False
     for band in range(bands):
-        covariance, trace = covariances[band], 0.0
-        for row in range(taps):
-            covariance[row, row] = max(covariance[row, row].real, 0) + added[band, row]
-            trace += covariance[row, row].real
-        scale = np.float32(largest_traces[band] / trace if trace > largest_traces[band] else 1)
-        for row in range(taps):
-            total = np.complex64(0)
-            for column in range(taps):
-                covariance[row, column] *= scale
-                total += covariance[row, column] * feed[band, column].conjugate()
-            cross[band, row] = total
-            explained[band] += (np.complex128(feed[band, row]) * total).real
+        scales[band] = largest_traces[band] / traces[band] if traces[band] > largest_traces[band] else 1
+        is_over |= traces[band] > largest_traces[band]
+    for row in range(taps * is_over):
+        for column in range(taps):
+            entries = covariances[row, column]
+            for band in range(bands):
+                entries[band] *= scales[band]
+
+
+@compiled(f"void({_C}, f4[:, ::1], f4[:, ::1])")
+def _split(values: Array, real: Array, imaginary: Array) -> None:
+    for row in range(len(values)):
+        for band in range(values.shape[1]):
+            real[row, band], imaginary[row, band] = values[row, band].real, values[row, band].imag
+
+
+@compiled(f"{_ROW}({_P}, {_C}, {_C})", allocates=True)
+def predict(covariances: Array, feed: Array, cross: Array) -> Array:
+    """C = P x*. Returns xᵀ C, the variance that P explains."""
+    taps, bands = feed.shape
+    x, sums, explained = np.zeros((2, taps, bands), np.float32), np.zeros((2, bands), np.float32), np.zeros(bands)
+    _split(feed, x[0], x[1])
+    real, imaginary = sums[0], sums[1]
+    for row in range(taps):
+        sums[:] = 0
+        for column in range(taps):
+            sign = np.float32((column < row) - (column > row))
+            even, odd = covariances[max(row, column), min(row, column)], covariances[min(row, column), max(row, column)]
+            x_real, x_imaginary = x[0, column], x[1, column]
+            for band in range(bands):
+                real[band] += even[band] * x_real[band] + sign * odd[band] * x_imaginary[band]
+                imaginary[band] += sign * odd[band] * x_real[band] - even[band] * x_imaginary[band]
+        for band in range(bands):
+            cross[row, band] = complex(real[band], imaginary[band])
+            explained[band] += np.float64(x[0, row, band]) * real[band] - np.float64(x[1, row, band]) * imaginary[band]
+    for band in range(bands):
         explained[band] = max(explained[band], 0)
     return explained
 
 
-@compiled("void(c8[:, :, ::1], c8[:, ::1], f8[::1])", allocates=True)
-def downdate(covariances: Array, cross: Array, weights: Array) -> None:
-    """P −= weight · C Cᴴ."""
-    bands, taps = cross.shape
-    root = np.empty(taps, np.complex64)
-    for band in range(bands):
-        for row in range(taps):
-            root[row] = cross[band, row] * np.sqrt(weights[band])
-        for row in range(taps):
-            for column in range(row + 1):
-                entry = covariances[band, row, column] - root[row] * root[column].conjugate()
-                covariances[band, row, column], covariances[band, column, row] = entry, entry.conjugate()
+@compiled(f"void({_P}, {_C}, f4[::1])", allocates=True)
+def downdate(covariances: Array, cross: Array, roots: Array) -> None:
+    """P −= root² · C Cᴴ."""
+    taps, bands = cross.shape
+    gains = np.zeros((2, taps, bands), np.float32)
+    _split(cross, gains[0], gains[1])
+    for row in range(taps):
+        a, b = gains[0, row], gains[1, row]
+        for band in range(bands):
+            a[band], b[band] = a[band] * roots[band], b[band] * roots[band]
+        for column in range(row + 1):
+            c, d, even, odd = gains[0, column], gains[1, column], covariances[row, column], covariances[column, row]
+            for band in range(bands):
+                even[band] -= a[band] * c[band] + b[band] * d[band]
+            for band in range(bands * (column < row)):
+                odd[band] -= b[band] * c[band] - a[band] * d[band]
 
 
-@compiled("f8[::1](c8[:, ::1], c8[:, ::1], c8[:, ::1], c8[:, ::1], f8[:, ::1], c16[::1], f8[::1], f8)", allocates=True)
-def vote(
+@compiled(f"void({_C}, {_C}, {_C}, {_C}, {_F}, c8[::1], c8[::1], f4)")
+def carry(
     sensitivities: Array,
     pending: Array,
     feed: Array,
     cross: Array,
     renewed: Array,
     pulls: Array,
-    inverses: Array,
+    seen: Array,
     memory: float,
-) -> Array:
-    """Returns Re(conj(xᵀ ψ) e / S). Then ψ = memory · (I − C xᵀ / S)(ψ + pending), and pending = Q x* e / S.
+) -> None:
+    """ψ = memory · (ψ + pending − C seen), and pending = Q x* e / S."""
+    for tap in range(len(feed)):
+        for band in range(feed.shape[1]):
+            carried = sensitivities[tap, band] + pending[tap, band] - cross[tap, band] * seen[band]
+            sensitivities[tap, band] = complex(memory * carried.real, memory * carried.imag)
+        for band in range(feed.shape[1]):
+            push = feed[tap, band].conjugate() * pulls[band]
+            pending[tap, band] = complex(renewed[tap, band] * push.real, renewed[tap, band] * push.imag)
 
-    The last frame shares its noise with this one, which is why its term waits for a frame before it votes.
-    """
-    bands, taps = feed.shape
-    votes = np.empty(bands)
-    for band in range(bands):
-        lead = late_lead = 0j
-        for tap in range(taps):
-            lead += feed[band, tap] * sensitivities[band, tap]
-            late_lead += feed[band, tap] * pending[band, tap]
-        votes[band] = (lead.conjugate() * pulls[band]).real
-        seen = (lead + late_lead) * inverses[band]
-        for tap in range(taps):
-            carried = sensitivities[band, tap] + pending[band, tap] - cross[band, tap] * seen
-            sensitivities[band, tap] = memory * carried
-            pending[band, tap] = renewed[band, tap] * feed[band, tap].conjugate() * pulls[band]
-    return votes
+
+@compiled(f"c16[::1]({_C}, {_C})", allocates=True)
+def sums_of_products(first: Array, second: Array) -> Array:
+    """Over the taps, for each band."""
+    sums = np.zeros((2, first.shape[1]))
+    for tap in range(len(first)):
+        for band in range(first.shape[1]):
+            product = first[tap, band] * second[tap, band]
+            sums[0, band] += product.real
+            sums[1, band] += product.imag
+    found = np.zeros(first.shape[1], np.complex128)
+    for band in range(len(found)):
+        found[band] = complex(sums[0, band], sums[1, band])
+    return found
+
+
+@compiled("void(c8[:, ::1], f8)", allocates=True)
+def delay(spectra: Array, samples: float) -> None:
+    """Each row, which runs from 0 Hz to the Nyquist frequency, in place."""
+    turns, turn, step = (
+        np.zeros(spectra.shape[1], np.complex64),
+        1 + 0j,
+        np.exp(-1j * np.pi * samples / (spectra.shape[1] - 1)),
+    )
+    for at in range(len(turns)):
+        turns[at], turn = turn, turn * step
+    for row in range(len(spectra)):
+        for at in range(len(turns)):
+            spectra[row, at] *= turns[at]

@@ -12,6 +12,7 @@ from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.echo.loops import delay
 from streamrir.methods.echo.narrowband import BandFilter, frame_window
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.motion.route import Route
@@ -32,7 +33,7 @@ class EchoMixer(Method):
         length = round((EARLY_S + settings.tail_s) * settings.samplerate)
         self._filters = [BandFilter(block, length, channels.loudspeakers) for _ in range(mics)]
         self._lead, self._length = self._filters[0].lead, self._filters[0].length
-        self._size = next_fast_len(self._length + 3 * block, real=True)
+        self._size = 2 * next_fast_len((self._length + 3 * block + 1) // 2, real=True)
         self.feed_span, self.feed_ahead, self.mic_span = (
             max(self._size - block, self._tracker.feed_span),
             block,
@@ -41,6 +42,7 @@ class EchoMixer(Method):
         self._window = frame_window(block)
         self._handover = fade(round(HANDOVER_SHARE * block), 2 * block - round(HANDOVER_SHARE * block))
         self._feed_moved = False
+        self._spectra: Array | None = None  # of the band filters' responses, if they have just learned
         # Of the last block: each filter's error before it learned, and the difference of their sounds after.
         self._last = np.zeros((3, mics, block), np.float32)
         self._sums = np.zeros((2, mics, 3 * block // 2 + 1))
@@ -102,8 +104,8 @@ class EchoMixer(Method):
     def _banded(self) -> Array:
         return np.array([each.response for each in self._filters])
 
-    def _band_sound(self, sent: Array) -> Array:
-        return irfft((sent * rfft(self._banded(), self._size)).sum(axis=1), self._size)[:, -3 * self._block :]
+    def _band_sound(self, sent: Array, spectra: Array) -> Array:
+        return irfft((sent * spectra).sum(axis=1), self._size)[:, -3 * self._block :]
 
     def _run_bands(self, feed: Array, mic: Array, learn: bool) -> tuple[Array, Array]:
         """The band filters' sound in this block and the next, before and after they learn from this one."""
@@ -114,17 +116,24 @@ class EchoMixer(Method):
             frames = rfft(np.stack([padded[:, each + size : each + 3 * size] for each in ends], axis=1) * self._window)
             for each in self._filters:
                 each.recall(frames)
-            self._feed_moved = False
+            self._feed_moved, self._spectra = False, None
         newest = rfft(feed[:, end - 2 * size : end] * self._window)
         for each in self._filters:
             each.advance(newest)
         sent = rfft(feed[:, -self._size :])
-        before = after = self._band_sound(sent)
+        spectra, self._spectra = self._spectra, None
+        if spectra is None:
+            spectra = rfft(self._banded(), self._size)
+        else:
+            for each, own in zip(self._filters, spectra, strict=True):
+                delay(own, each.drift)
+        before = after = self._band_sound(sent, spectra)
         if learn and feed.any():
             heard, missed = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
-            for each, *spectra in zip(self._filters, heard, missed, strict=True):
-                each.learn(*spectra)
-            after = self._band_sound(sent)
+            for each, *both in zip(self._filters, heard, missed, strict=True):
+                each.learn(*both)
+            self._spectra = rfft(self._banded(), self._size)
+            after = self._band_sound(sent, self._spectra)
         return before[:, size:], after[:, size:]
 
     def _weigh(self, tracker_error: Array, band_error: Array) -> None:

@@ -18,7 +18,7 @@ from scipy.fft import irfft, rfft
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.basics.taps import fitted, slide
-from streamrir.methods.echo.loops import downdate, predict, vote
+from streamrir.methods.echo.loops import carry, delay, downdate, predict, renew, sums_of_products
 from streamrir.methods.level import Level
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
@@ -60,21 +60,22 @@ class BandFilter:
         self.length = self.lead + taps * block
         self._prior = 10 ** (-DECAY_DB_A_TAP * np.arange(taps) / 10) * (1 + (np.arange(taps) == 0))
         self._prior = np.tile(self._prior / self._prior.sum() / loudspeakers, loudspeakers)
-        bands, self._apart = block + 1, (block + 1, loudspeakers, taps)
+        bands, self._apart = block + 1, (loudspeakers, taps, block + 1)
         taps *= loudspeakers
         self._radians = np.linspace(0, np.pi, bands)
-        self._feed, self._weights, self._cross = np.zeros((3, bands, taps), np.complex64)  # x, g, C
-        self._sensitivities, self._newest_pull = np.zeros((2, bands, taps), np.complex64)  # ψ, and its next term
-        self._covariances = np.zeros((bands, taps, taps), np.complex64)
+        self._feed, self._weights, self._cross = np.zeros((3, taps, bands), np.complex64)  # x, g, C
+        self._sensitivities, self._newest_pull = np.zeros((2, taps, bands), np.complex64)  # ψ, and its next term
+        self._covariances = np.zeros((taps, taps, bands), np.float32)  # see `loops`
+        self._variances = self._covariances.reshape(taps**2, bands)[:: taps + 1]
         self._noise = np.zeros(bands)  # R
         self._renewal = np.full(bands, START_RENEWAL)
         self._level = Level(bands, pooling=LEVEL_POOLING)
-        self._drift = 0.0  # samples a block
+        self.drift = 0.0  # samples a block
 
     @property
     def response(self) -> Array:
         """(loudspeakers, length): each tap's bands make a piece of it, and the pieces are crossfaded."""
-        block, pieces = self._block, irfft(self._weights.T).reshape(*self._apart[1:], -1)
+        block, pieces = self._block, irfft(self._weights.reshape(self._apart))
         joined = pieces[..., :block] * fade(0, 0, block)
         joined[:, :-1] += pieces[:, 1:, block:] * fade(block)
         response = np.concatenate([pieces[:, 0, -self.lead :], joined.reshape(len(joined), -1)], axis=1)
@@ -85,50 +86,50 @@ class BandFilter:
     def resume(self, response: Array) -> None:
         """Take this as the path, with little doubt."""
         self._replace(response)
-        powers = smoothed(power(self._weights).T, POWER_REACH).T
-        self._covariances[:] = KNOWN_DOUBT * powers[:, :, None] * np.eye(len(self._prior))
-        self._level.expect(powers.sum(axis=1) / 2)  # the pieces overlap
+        powers = smoothed(power(self._weights), POWER_REACH)
+        self._covariances[:], self._variances[:] = 0, KNOWN_DOUBT * powers
+        self._level.expect(powers.sum(axis=0) / 2)  # the pieces overlap
         self._renewal[:], self._noise[:] = START_RENEWAL, 0
 
     def slide(self, samples: int) -> None:
         """Move the path later. Correlations cannot follow it, and variances only while each tap keeps its piece."""
         self._replace(slide(self.response, samples))
-        variances = self._covariances.diagonal(0, 1, 2).real
+        variances = self._variances.copy()
         if abs(samples) > self._block / 2:
-            variances = MOVED_DOUBT * self._level.energies[:, None] * self._prior
-        self._covariances[:] = variances[:, :, None] * np.eye(len(self._prior))
+            variances = MOVED_DOUBT * np.outer(self._prior, self._level.energies)
+        self._covariances[:], self._variances[:] = 0, variances
 
     def recall(self, frames: Array) -> None:
         """Take the spectra of the feed's last frames anew, (loudspeakers, taps, bands) and newest first."""
-        self._feed[:] = frames.reshape(-1, len(self._feed)).T
+        self._feed[:] = frames.reshape(self._feed.shape)
 
     def advance(self, feed: Array) -> None:
         """Take the spectra of the feed's newest frame, `lead` samples late, and follow the drift."""
         frames = self._feed.reshape(self._apart)
-        frames[..., 1:], frames[..., 0] = frames[..., :-1], feed.T
-        self._weights *= np.exp(-1j * self._drift * self._radians).astype(np.complex64)[:, None]
+        frames[:, 1:], frames[:, 0] = frames[:, :-1], feed
+        delay(self._weights, self.drift)
 
     def learn(self, mic: Array, error: Array) -> None:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
         sent = power(self._feed)
-        powers = np.array([sent @ self._prior, sent[:, :: self._apart[2]].mean(axis=1), power(mic), power(error)])
+        powers = np.array([self._prior @ sent, sent[:: self._apart[1]].mean(axis=0), power(mic), power(error)])
         lost, rise = self._level.observe(smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
-                state[lost] = 0
+                state[..., lost] = 0
             self._renewal[lost], error = START_RENEWAL, np.where(lost, mic, error)
         levels, error_power, tap_powers = self._level.energies.copy(), power(error), power(self._weights)
         levels[:RUMBLE_BANDS] = np.minimum(levels[:RUMBLE_BANDS], LOUDEST_BASS * levels[RUMBLE_BANDS])
         rise = np.minimum(rise, levels)
-        doubts = np.maximum(np.einsum("bll->b", self._covariances).real, 0) + TINY
-        path_powers = tap_powers.sum(axis=1)
+        doubts = np.maximum(self._variances.sum(axis=0, dtype=float), 0) + TINY
+        path_powers = tap_powers.sum(axis=0)
 
         rise *= (doubts / (doubts + path_powers)) ** 2
-        renewed = RENEWAL_FLOOR * levels[:, None] * self._prior
-        renewed += smoothed(tap_powers.T, POWER_REACH).T
-        renewed *= self._renewal[:, None]
-        added = renewed + rise[:, None] * self._prior
-        explained = predict(self._covariances, added, LARGEST_DOUBT * levels, self._feed, self._cross)
+        renewed = smoothed(tap_powers, POWER_REACH)
+        renewed += np.outer(RENEWAL_FLOOR * self._prior, levels)
+        renewed *= self._renewal
+        renew(self._covariances, renewed, self._prior, rise, LARGEST_DOUBT * levels)
+        explained = predict(self._covariances, self._feed, self._cross)
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
@@ -139,28 +140,30 @@ class BandFilter:
         self._noise += (1 - NOISE_MEMORY) * (likeliest - self._noise)
 
         pull = error * inverse
-        change = self._cross * pull.astype(np.complex64)[:, None]
+        change = self._cross * pull.astype(np.complex64)
         self._learn_drift(change, path_powers + doubts, 1 - noise_share)
         self._learn_renewal(pull, inverse, renewed)
         self._weights += change
-        downdate(self._covariances, self._cross, NEW_SHARE * inverse)
+        downdate(self._covariances, self._cross, np.sqrt(NEW_SHARE * inverse).astype(np.float32))
 
     def _replace(self, response: Array) -> None:
         padded = np.pad(fitted(response, self.length), ((0, 0), (self._block - self.lead, 0)))
         blocks = padded.reshape(len(padded), -1, self._block)
-        self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(-1, self._block + 1).T
+        self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(self._weights.shape)
         self._sensitivities[:] = self._newest_pull[:] = 0
 
     def _learn_drift(self, change: Array, powers: Array, informative: Array) -> None:
         """Clock drift delays the whole path alike, and shows as a phase slope in the corrections."""
         weights = informative * self._radians / (self._level.energies + TINY)
-        turn = np.vecdot(change, self._weights).imag @ weights
+        turn = sums_of_products(change.conj(), self._weights).imag @ weights
         step = DRIFT_STEP * turn / ((powers * self._radians) @ weights + TINY)
-        self._drift = float(np.clip(self._drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
+        self.drift = float(np.clip(self.drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
 
     def _learn_renewal(self, pull: Array, inverse: Array, renewed: Array) -> None:
-        arrays = self._sensitivities, self._newest_pull, self._feed, self._cross, renewed
-        votes = vote(*arrays, pull, inverse, SENSITIVITY_MEMORY)
+        """The last frame shares its noise with this one, which is why its term of ψ waits a frame before it votes."""
+        lead, late_lead = (sums_of_products(self._feed, each) for each in (self._sensitivities, self._newest_pull))
+        votes, terms = (lead.conj() * pull).real, np.array([pull, (lead + late_lead) * inverse], np.complex64)
+        carry(self._sensitivities, self._newest_pull, self._feed, self._cross, renewed, *terms, SENSITIVITY_MEMORY)
         # Neighbouring bands overlap, so they vote alike and count half.
         mean, mean_square = smoothed(np.array([votes, votes**2]), RENEWAL_REACH)
         nearby = mean * np.sqrt((RENEWAL_REACH + 0.5) / (mean_square + TINY))
