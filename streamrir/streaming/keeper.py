@@ -13,11 +13,13 @@ from streamrir.alignment.aligner import AlignedBlock, Aligner
 from streamrir.alignment.matcher import Window
 from streamrir.basics.history import History
 from streamrir.basics.settings import block_frames
-from streamrir.basics.signals import Array
+from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import power
 
 WINDOW_BLOCKS = 8  # judged at once; in less, one vowel could pass for another
 LOOK_EVERY_BLOCKS = 2
 KEEP_EVERY_BLOCKS = 6  # at most, as building a response takes time
+CALM_MARGIN = 1.5  # until then, a look is skipped unless the error has grown by this much
 # An estimate has proved itself when it leaves at most this many times the error share that the kept one did, ...
 PROOF_MARGIN = 2.0
 PATIENCE = 1.07  # ... a margin that grows by this much a look, ...
@@ -54,6 +56,7 @@ class Keeper:
         self.louder: Kept | None = None  # what was kept before the level fell far, as it may well come back
         self._proof, self._kept_at = WORST_PROOF, 0
         self._last_lag = np.inf
+        self._calm_share = 0.0  # the error's share, not whitened, when the response was kept
 
     def watch(self, block: AlignedBlock, residual: Array, response: Callable[[], Array | None]) -> Array | None:
         """Take a block and the method's (mics, block) error. Returns a response to resume from, if one fits better.
@@ -65,12 +68,15 @@ class Keeper:
         if end < span or end % (LOOK_EVERY_BLOCKS * self._block) or block.heard < self._block:
             return None
         mic, error = self._past.read(end - span, end).transpose(1, 2, 0)
-        window = Window(mic, self._samplerate)
+        plain_share = float(power(error).sum() / (power(mic - mic.mean(axis=1, keepdims=True)).sum() + TINY))
+        if end - self._kept_at < KEEP_EVERY_BLOCKS * self._block and plain_share < CALM_MARGIN * self._calm_share:
+            return None  # nothing is due, and nothing has gone wrong
+        window, self._calm_share = Window(mic, self._samplerate), 0.0
         share, last_lag, self._last_lag = window.error_share(error), self._last_lag, np.inf
         if share <= self._proof:
             if end - self._kept_at >= KEEP_EVERY_BLOCKS * self._block and (latest := response()) is not None:
                 self._keep(Kept(latest, block.delay))
-                self._kept_at = end
+                self._kept_at, self._calm_share = end, plain_share
                 self._proof = min(PROOF_MARGIN * share, WORST_PROOF)
             return None
         if share < WORST_PROOF:

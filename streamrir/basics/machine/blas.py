@@ -26,8 +26,7 @@ def one_blas_thread() -> Iterator[None]:
     with _lock:
         if not _users:
             _host_threads[:] = [library.get_num_threads() for library in _libraries()]
-            for library in _libraries():
-                library.set_num_threads(1)
+            _set([1] * len(_host_threads))
         _users += 1
     try:
         yield
@@ -35,5 +34,10 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                for library, threads in zip(_libraries(), _host_threads, strict=True):
-                    library.set_num_threads(threads)
+                _set(_host_threads)
+
+
+def _set(counts: list[int]) -> None:
+    for library, own, count in zip(_libraries(), _host_threads, counts, strict=True):
+        if own != 1:
+            library.set_num_threads(count)

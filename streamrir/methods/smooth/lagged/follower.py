@@ -125,8 +125,8 @@ class Follower:
         sent = self._bank.split(np.pad(feed, ((0, 0), (0, PRECURSORS * self._bank.step)))).transpose(1, 0, 2)
         places = np.arange(self.taps + LATER_TAPS)[::-1, None] + np.arange(self._samples)
         powers, shape = power(sent), (len(sent), -1, self._samples)
-        rows, row_powers = (each.take(places[: self.taps], axis=2).reshape(shape) for each in (sent.conj(), powers))
-        return rows, row_powers, LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ powers.take(places[self.taps :], axis=2)
+        rows = sent.conj().take(places[: self.taps], axis=2).reshape(shape)
+        return rows, power(rows), LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ powers.take(places[self.taps :], axis=2)
 
     def _run_past(
         self, known: Sequence[Known], start: int, feed: Array, bands: Array, weights: Array, noise: Array

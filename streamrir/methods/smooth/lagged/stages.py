@@ -77,7 +77,7 @@ class StageFilter:
     def gradients(self) -> Array:
         """Xᴴ S⁻¹ e of the newest stage, as (bands, taps, mics)."""
         stage = self.stages[-1]
-        return stage.feed @ (stage.whiteners @ stage.innovations[..., : self._mics])
+        return stage.feed @ (stage.whiteners @ stage.innovations[..., : self._mics]).astype(np.complex64)
 
     def clear(self, bands: Array) -> None:
         """Know nothing in these bands. Older stages keep what they had learned by then."""
@@ -172,7 +172,9 @@ class StageFilter:
                 adjoints, shifted = self._slid(adjoints, stage.shifted - shifted), stage.shifted
             at_end, adjoints = adjoints, np.empty_like(adjoints)
             model = stage.feed, stage.views.on_start, stage.transitions
-            retreat(at_end, *model, stage.gains, stage.whiteners, stage.innovations, stage.pulls, adjoints)
+            in_halves(
+                retreat, (), at_end, *model, stage.gains, stage.whiteners, stage.innovations, stage.pulls, adjoints
+            )
             stage.adjoints = adjoints, at_end
             if stage.cleared.any():
                 adjoints = adjoints * ~stage.cleared[:, None, None]
