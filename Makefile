@@ -19,6 +19,7 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports --no-cache
 
 benchmark: .venv/has-dev
+	$(BIN)/python apps/benchmark/speed.py
 	$(BIN)/python apps/benchmark/compare.py
 
 $(BIN)/python:

@@ -1,4 +1,4 @@
-"""Speed and accuracy beside other filters, in one run on one BLAS thread. Prints Markdown tables.
+"""Accuracy and speed beside other filters in the paper's room, in one run on one BLAS thread. Prints Markdown tables.
 
 python apps/benchmark/compare.py [--quick] [PART ...]      parts: machine peers targets omega echo
 """
@@ -34,7 +34,7 @@ parser.add_argument("--quick", action="store_true", help="tiny cases, only to se
 ARGUMENTS = parser.parse_args()
 SECONDS = 0.3 if ARGUMENTS.quick else 3  # the whole path is just shorter
 REPEATS = 1 if ARGUMENTS.quick else 3  # the quickest counts, since other work on the machine only ever slows one
-PEER_BUDGET_S = 0.05 if ARGUMENTS.quick else 45  # a slower peer is timed on what it gets through
+PEER_BUDGET_S = 0.05 if ARGUMENTS.quick else 20  # a slower peer is timed on what it gets through
 
 
 class Scene:
@@ -57,7 +57,6 @@ class Scene:
 class Result(NamedTuple):
     load: float  # seconds of compute for a second of audio
     error_db: float
-    block_shares: np.ndarray = np.zeros(1)  # each block's time over its duration
 
     def __str__(self) -> str:
         return f"{self.load:.3g}" + f" / {self.error_db:.1f}" * bool(np.isfinite(self.error_db))
@@ -74,8 +73,8 @@ def run_stream(scene: Scene, repeats: int = REPEATS, **options: Any) -> Result:
             times.append(time.perf_counter() - began)
             if estimate := stream.estimates.latest():
                 estimates.append((estimate.sample, estimate.rir[0].copy()))
-        shares = np.array(times) * scene.samplerate / block
-        results.append(Result(shares.mean(), scene.error_db(*zip(*estimates, strict=True)), shares))
+        load = float(np.mean(times)) * scene.samplerate / block
+        results.append(Result(load, scene.error_db(*zip(*estimates, strict=True))))
     return min(results, key=lambda result: result.load)
 
 
@@ -152,7 +151,7 @@ def machine() -> None:
 def beside_peers() -> None:
     aside, columns = "", ("adaptive", "paper", "smooth", "adafilt Kalman", "padasip NLMS", "literal")
     table("Load / misalignment in dB:", "Taps", *columns, "adafilt ÷ adaptive", "literal ÷ paper")
-    for taps in (512,) if ARGUMENTS.quick else (128, 320, 512, 1024, 2048):
+    for taps in (512,) if ARGUMENTS.quick else (128, 320, 512, 1024):
         scene = Scene(taps)
         adaptive, kalman = run_stream(scene), adafilt(scene)
         published, literal = run_stream(scene, REPEATS if taps < 1024 else 1, method="paper"), literal_load(scene)
@@ -174,15 +173,8 @@ def beside_peers() -> None:
 
 
 def targets() -> None:
-    columns = (
-        "Load / misalignment in dB",
-        "Median block",
-        "99th percentile",
-        "Share of the GFLOPS",
-        "Peak memory",
-        "Lost to a full covariance",
-    )
-    table("The adaptive method; block times are shares of a block's duration:", "Case", *columns)
+    columns = ("Load / misalignment in dB", "Share of the GFLOPS", "Peak memory", "Lost to a full covariance")
+    table("The adaptive method:", "Case", *columns)
     cases = [(512, 16000, 1), (2048, 16000, 1), (1024, 48000, 1), (320, 16000, 1), (320, 16000, 8)]
     for taps, samplerate, mics in cases[-2:] if ARGUMENTS.quick else cases:
         scene = Scene(taps, samplerate, mics)
@@ -194,7 +186,6 @@ def targets() -> None:
         row(
             f"{taps} taps, {samplerate // 1000} kHz, {mics} mic{'s' * (mics > 1)}",
             result,
-            *(f"{share:.0%}" for share in np.percentile(result.block_shares, [50, 99])),
             f"{matrix_flops(taps, mics, samplerate) / result.load / 1e9 / gigaflops():.0%}",
             f"{peak_megabytes(partial(run_stream, scene, 1)):.0f} MB",
             f"{result.error_db - exact.error_db:.1f} dB",

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 from streamrir.files.text import as_number
@@ -51,9 +52,11 @@ class Column(NamedTuple):
         return _clock_s(cell) if self.role == "time_s" else math.nan
 
 
+@lru_cache(maxsize=256)
 def column_for(heading: str) -> Column | None:
     """None if it is unknown, or has an unknown unit."""
-    name = _plain(heading)
+    if not (name := _plain(heading))[:1].isalpha():
+        return None
     for role, pattern in _HEADINGS.items():
         match = re.fullmatch(f"(?:{pattern})(?:_(?:in_)?(.+))?", name)
         if match and (scale := unit_scale(role, match[1]) if match[1] else 1.0):

@@ -19,7 +19,7 @@ from streamrir.files.table import Table
 from streamrir.motion.route import Route, trajectory_of
 
 MOST_RIRS = 2000
-CALENDAR_S = 1e8  # later times are dates
+CALENDAR_S = 1e8  # later times are dates since 1970: in seconds, or if a thousand times later in ms, and so on
 
 
 def read_route(path: str | Path, samplerate: int | None = None) -> Route:
@@ -28,7 +28,7 @@ def read_route(path: str | Path, samplerate: int | None = None) -> Route:
     notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] * bool(table.ignored)
     times_s, names = table.numbers("time_s", needed=True), table.texts("rir")
     if times_s[0] > CALENDAR_S:
-        times_s -= times_s[0]
+        times_s = (times_s - times_s[0]) / 1000 ** int(np.log10(times_s[0] / CALENDAR_S) // 3)
         notes.append(f"The times in {table.path.name} are dates, so they are counted from its first row.")
     has_rir = np.array([*map(bool, names)])
     kept, positions_m = _rising_rows(table, times_s, has_rir), _positions(table, times_s)

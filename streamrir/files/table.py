@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from pathlib import Path
 
@@ -67,19 +68,24 @@ class Table:
         return [row[index] for row in self._rows]
 
     def _find_header(self, lines: list[str]) -> tuple[int, str, list[str]]:
+        """Columns named as ours win. Other names count if numbers follow, as a title may hold such words too."""
+        found = None
         for number, line in enumerate(lines[:MOST_TITLE_LINES], 1):
-            line = line.replace('"', "").replace("\ufeff", "").lstrip("#%")
+            line = line.replace('"', "").replace("\ufeff", "")
             for delimiter in DELIMITERS:
-                cells = re.split(r"\s+(?![\s(\[])", line.strip()) if delimiter == " " else line.split(delimiter)
+                cells = (
+                    re.split(r"\s+(?![\s(\[])", line.lstrip("#%").strip())
+                    if delimiter == " "
+                    else line.split(delimiter)
+                )
                 columns = [column for column in map(column_for, cells) if column]
-                roles, has_own = {each.role for each in columns}, sum(each.is_own for each in columns) > 1
-                # A title or a comment may well hold such words, but no numbers follow it at once.
-                if (
-                    "time_s" in roles
-                    and roles & {"rir", *PLACES}
-                    and ((has_own and delimiter != " ") or _has_numbers_below(lines, number))
-                ):
-                    return number, delimiter, [cell.strip() for cell in cells]
+                header, roles = (number, delimiter, [cell.strip() for cell in cells]), {each.role for each in columns}
+                if delimiter != " " and {"time_s", "rir"} <= {each.role for each in columns if each.is_own}:
+                    return header
+                if not found and "time_s" in roles and roles & {"rir", *PLACES} and _has_numbers_below(lines, number):
+                    found = header
+        if found:
+            return found
         raise InputError(
             f"{self.path} has no header with a time and an RIR or a position, such as time_s,rir or time (s),x (mm). "
             "Positions must be in m, cm, mm, in or ft; see docs/formats.md."
@@ -126,9 +132,17 @@ class Table:
     def _drop_what_holds_no_positions(self) -> None:
         """An empty column, or one that only sounds like a position, as when it holds "door" and "window"."""
         for role in (*PLACES, "samplerate", "delay_samples"):
-            first, column = next(filter(None, self.texts(role)), None), self._columns.get(role, (0, None))[1]
+            if role not in self:
+                continue
+            column, cells = self._columns[role][1], [each for each in self.texts(role) if each]
+            # Beside RIRs such a column is an extra, and must not get a file refused. In a log, a bad cell is an error.
+            unread = (
+                any(math.isnan(column.value(each)) for each in cells)
+                if "rir" in self
+                else cells and cells[0][0].isalpha()
+            )
             outranked = role == "along" and any(axis in self for axis in AXES)
-            if column and (first is None or outranked or (not column.is_own and first[0].isalpha())):
+            if not cells or outranked or (unread and not column.is_own):
                 del self._columns[role]
 
 

@@ -132,11 +132,6 @@ class LiveRig:
         return self._writer.ring
 
     @property
-    def loudspeakers(self) -> int:
-        """With more than one, each estimate's `rir` is (mics, loudspeakers, taps)."""
-        return self._channels.loudspeakers
-
-    @property
     def status(self) -> Status:
         feed_db, mic_db = np.maximum(ratio_db(self._powers), -120).tolist()
         return Status(

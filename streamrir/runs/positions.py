@@ -34,7 +34,8 @@ def attach(run: Run, route: Route, start_after_s: float, force: bool) -> tuple[T
         raise InputError(f"The route's start must be a time in seconds, not {start_after_s}.")
     trajectory = trajectory.later(start_after_s)
     save_info(run.folder, run.info | {"route": _describe(trajectory)})
-    return trajectory, positions_misfit(trajectory, run.duration_s, run.info.get("top_speed_m_s"))
+    heard_m_s = run.info.get("top_speed_m_s") if run.info["settings"].get("speed_m_s") is None else None
+    return trajectory, positions_misfit(trajectory, run.duration_s, heard_m_s)
 
 
 def keep_rirs(folder: Path, route: Route | None) -> None:

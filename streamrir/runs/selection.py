@@ -16,6 +16,7 @@ from streamrir.basics.signals import Array
 from streamrir.runs.reader import Run
 
 MAX_VALUES = 2**27  # a gigabyte in double precision; a .mat variable ends at 2 GB
+SAME_PLACE_M, SHORTEST_REST_S = 5e-4, 0.3
 WEAK_DB, NAMED_TIMES = USABLE_DB + 4, 4  # from there on, T20 is more than 5% short
 
 
@@ -39,8 +40,15 @@ def choose_times(
         return _steps("--every", every_s, 0, end_s)
     if every_m is not None:
         distances = _steps("--spacing", every_m, *run.distance_at([0, end_s]))
-        return np.clip([run.time_at(distance_m=each) for each in distances], 0, end_s)
+        return np.clip([_best_time_s(run, each) for each in distances], 0, end_s)
     return np.array(times_s, float) if times_s else None
+
+
+def _best_time_s(run: Run, distance_m: float) -> float:
+    """Where a log rests, the middle of the rest; its first moment may be the recording's, which is known least."""
+    near_m = np.clip(distance_m + np.array([-SAME_PLACE_M, SAME_PLACE_M]), 0, run.distance_at(np.inf))
+    first_s, last_s = np.clip([run.time_at(distance_m=each) for each in near_m], 0, run.duration_s)
+    return float(first_s + last_s) / 2 if last_s - first_s > SHORTEST_REST_S else run.time_at(distance_m=distance_m)
 
 
 def _steps(flag: str, step: float, first: float, last: float) -> Array:

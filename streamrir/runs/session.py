@@ -94,8 +94,9 @@ class Session:
         """Say how fast the microphone went, and what can be trusted."""
         info, settings = self.info, self._plan.settings
         if trajectory := self._pipeline.trajectory:
-            self.warn(misfits := positions_misfit(trajectory, self.done_s, info.get("top_speed_m_s")))
-            if "top_speed_m_s" in info and settings.speed_m_s is None and not misfits:
+            heard_m_s = info.get("top_speed_m_s") if settings.speed_m_s is None else None
+            self.warn(misfits := positions_misfit(trajectory, self.done_s, heard_m_s))
+            if heard_m_s is not None and not misfits:
                 info["top_speed_m_s"] = round(
                     trajectory.top_speed_m_s(0, self.done_s), FIGURE_DECIMALS["top_speed_m_s"]
                 )

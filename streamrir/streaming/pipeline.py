@@ -85,7 +85,8 @@ class Pipeline:
 
     def start_route(self, start_after_s: float) -> None:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
-        self.trajectory = self._plan.trajectory and self._plan.trajectory.later(start_after_s)
+        known = self._plan.trajectory  # one point says where the microphone starts, and nothing of its speed
+        self.trajectory = known.later(start_after_s) if known and known.distances_m[-1] else None
         if self.trajectory and self._method:
             self._method.expect_trajectory(self.trajectory)
         if self._plan.route:

@@ -48,6 +48,14 @@ def test_the_benchmark_prints_every_table():
     )
 
 
+@pytest.mark.skipif(not ctypes.util.find_library("speexdsp"), reason="needs libspeexdsp")
+def test_speed_is_timed_beside_a_baseline_and_the_peers():
+    flags = ["--quick", "--baseline", ROOT, "adaptive", "canceller", "offline-4", "lagged-stereo"]
+    rows = succeeded(python(ROOT / "apps/benchmark/speed.py", *flags)).stdout.splitlines()
+    assert [row.count("|") for row in rows] == [7] * 6
+    assert [", or " in row for row in rows[2:]] == [True, True, True, False]
+
+
 def test_the_feeds_are_compared():
     rows = succeeded(python(ROOT / "apps/benchmark/feeds.py", "--seconds", 0.2)).stdout.splitlines()
     assert [row.count("|") for row in rows] == [6] * 8

@@ -40,6 +40,8 @@ VARIANTS = {
     "spaces between": ("# " + CLEAN.replace(",", "   ").replace("x ", "x (m) ")).encode(),
     "a title that sounds like a header": ("Time, position\nof the rail\n" + CLEAN).encode(),
     "columns that sound alike": CLEAN.replace("z\n", "z,time,position\n").replace("25\n", "25,noon,door\n").encode(),
+    "a header in a comment": ("# time_s,rir,x,y,z\n" + CLEAN).encode(),
+    "a column that is no rate": CLEAN.replace("z\n", "z,rate\n").replace("25\n", "25,5%\n").encode(),
     "more columns": CLEAN.replace("\n", ",note\n").encode(),
 }
 
@@ -86,6 +88,7 @@ def test_mistakes_are_refused_with_the_line(route_file, text, message):
         'Time (ms),x (um)\n0,0\n"3,500.0",740 000\n',
         "time;position (mm);z;motor current\n0;0;;1\n0;0;;1\n0:03,5;740;;2\n",
         "Timestamp,PosX\n2026-03-01 14:03:22,0\n2026-03-01 14:03:25.5,0.74\n",
+        "timestamp,x\n1772373802000,0\n1772373805500,0.74\n",
         "t\tx_cm\n1772373802\t0\n1772373805.5\t74\n",
     ],
 )

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import sofar
 import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from matplotlib import pyplot
 from scipy.io import loadmat
 from scipy.signal import butter, resample_poly, sosfilt
@@ -14,7 +16,9 @@ from scipy.signal import butter, resample_poly, sosfilt
 from apps.benchmark.voices import babble
 from streamrir import Route, misalignment_db, open_run, read_route, replay
 from streamrir.motion.route import measured_part
+from streamrir.motion.trajectory import Trajectory
 from streamrir.plots import run as run_plot
+from streamrir.runs.selection import choose_times
 from streamrir.simulation import Room, straight_path
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, moving, record, succeeded, write_pair
 
@@ -158,3 +162,27 @@ def test_a_thousand_waypoints_do_as_well_as_two():
     route = scene.route(1000)
     assert len(measured_part(route).legs) < 25
     assert scene.track(route)[0].mean() < scene.track(scene.route())[0].mean() + 3
+
+
+def test_the_rir_of_a_place_where_the_log_rests_is_from_the_middle_of_the_rest(nearer, tmp_path):
+    folder = shutil.copytree(nearer[1].folder, tmp_path / "run")
+    (tmp_path / "log.csv").write_text("t,x\n0,0\n1,0\n2,0.5\n3,0.5\n5,1.5\n")
+    succeeded(command("attach", folder, "--route", tmp_path / "log.csv"))
+    np.testing.assert_allclose(choose_times(open_run(folder), every_m=0.5), (0.5, 2.5, 4, 5), atol=0.01)
+
+
+def test_a_route_of_one_point_says_nothing_of_the_speed(tmp_path):
+    scene = moving(1.0)
+    run = replay(*write_pair(tmp_path, scene.feed, scene.mic), tmp_path / "run", method="smooth", route=scene.route(1))
+    assert (run.warnings, run.info["top_speed_m_s"]) == ([], pytest.approx(0.25, rel=0.3))
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 400), st.floats(1e-4, 0.3), st.integers(0, 99))
+def test_any_log_keeps_its_ends_and_gets_no_longer(rows, step_s, seed):
+    random = np.random.default_rng(seed)
+    times_s, points = np.cumsum(random.uniform(0.1, 1, rows)) * step_s, np.cumsum(random.normal(0, 1e-3, (rows, 3)), 0)
+    way = Trajectory.from_log(times_s, points)
+    np.testing.assert_allclose(np.c_[way.times_s, way.positions_m][[0, -1]], np.c_[times_s, points][[0, -1]])
+    assert (np.diff(way.times_s) > 0).all()
+    assert way.distances_m[-1] <= Trajectory(times_s, points).distances_m[-1] + 1e-9

@@ -23,6 +23,7 @@ DECAYS_S = np.geomspace(USUAL_DECAY_S, LONGEST_RIR_S / prior.MODELLED_SHARE, 7)
 SPEEDS_M_S = np.geomspace(0.015, 1.2, 6)
 EARLY_TAPS = 4  # of a band, after lag 0; the direct sound and first reflections follow no decay
 FIRST_PASSES, PASSES = 5, 2  # until the levels have settled, any later fit would be the likelier
+DEAD_SHARE = 1e-3  # with less after those, the room is dead, and any later fit only finds it deader
 EVIDENCE = 8.0  # log-likelihood that a longer decay must gain
 
 
@@ -52,6 +53,8 @@ def reverberation_time_s(feed: Array, mic: Array, samplerate: int) -> float:
         if not likelihood > best + EVIDENCE:
             break
         found_s, best = float(decay_s), likelihood
+        if max(probe.late_share for probe in probes) < DEAD_SHARE:
+            break
     return found_s
 
 
@@ -62,6 +65,11 @@ class _Probe:
         self._stretch, self._at, self._step_s = stretch, at, step_s
         self.band, decay = self._band_for(DECAYS_S[len(DECAYS_S) // 2])
         self.band.variances, self.band.noise = decay.ravel(), FIRST_NOISE
+
+    @property
+    def late_share(self) -> float:
+        variances = self.band.variances.reshape(self.band.loudspeakers, -1)
+        return float(variances[:, PRECURSORS + EARLY_TAPS + 1 :].sum() / variances.sum())
 
     def fit(self, travel: Travel, decay_s: float, passes: int) -> float:
         """The log-likelihood once the noise, the early taps and the level of this decay have been fitted."""

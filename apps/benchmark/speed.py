@@ -1,0 +1,181 @@
+"""Processor time in a reverberant room, beside an earlier release and other people's filters. Prints a Markdown table.
+
+python apps/benchmark/speed.py [--baseline FOLDER] [--quick] [CASE ...]
+
+FOLDER holds that release's `streamrir` package: git archive 8dba6f5 streamrir | tar -x -C FOLDER
+Each case runs in a new process, by turns with the baseline, and the quickest of a few runs counts.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import streamrir
+from streamrir.simulation import Room, straight_path, white_noise
+
+SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)
+SPEED_M_S, SNR_DB, MIC_SPACING_M = 0.1, 40, 0.03
+SETTLING_SHARE = 0.25  # of a stream, that is not timed
+
+
+class Case(NamedTuple):
+    title: str
+    kind: str  # "adaptive", "lagged", "offline" or "canceller"
+    samplerate: int = 16000
+    taps: int = 512
+    mics: int = 1
+    loudspeakers: int = 1
+    cores: int = 1
+
+
+CASES = {
+    "adaptive": Case("`adaptive`, 512 taps at 16 kHz", "adaptive"),
+    "adaptive-48k": Case("`adaptive`, 1024 taps at 48 kHz", "adaptive", 48000, 1024),
+    "canceller": Case("`EchoCanceller` at 16 kHz, 10 ms blocks", "canceller"),
+    "canceller-48k": Case("`EchoCanceller` at 48 kHz, 10 ms blocks", "canceller", 48000),
+    "offline": Case("`smooth` offline, one microphone", "offline", cores=2),
+    "offline-4": Case("`smooth` offline, four microphones", "offline", mics=4, cores=2),
+    "lagged": Case("With a lag, 512 taps at 16 kHz", "lagged"),
+    "lagged-48k": Case("With a lag, 1536 taps at 48 kHz", "lagged", 48000, 1536),
+    "lagged-16": Case("With a lag, 16 microphones", "lagged", mics=16, cores=2),
+    "lagged-stereo": Case("With a lag, two loudspeakers", "lagged", loudspeakers=2, cores=2),
+}
+
+
+class Timing(NamedTuple):
+    load: float  # processor seconds for a second of audio
+    wall: float  # likewise, on the clock
+    slow_block: float  # the 99th percentile of a call's time, as a share of the 16 ms that it works on
+
+
+def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
+    path = straight_path(speed_m_s=SPEED_M_S, samplerate=case.samplerate)[: int(seconds * case.samplerate)]
+    feed = white_noise(len(path) * case.loudspeakers).reshape(len(path), -1)
+    rooms = [Room(source_m=each, order=order, reflection=0.85, samplerate=case.samplerate) for each in SOURCES_M]
+    paths = [path + np.array([MIC_SPACING_M * mic, 0, 0]) for mic in range(case.mics)]
+    echo = np.transpose([sum(map(Room.record, rooms, feed.T, [each] * len(rooms))) for each in paths])
+    return {
+        "feed": feed.squeeze(),
+        "mic": echo + white_noise(echo.size, echo.std() * 10 ** (-SNR_DB / 20), 1).reshape(echo.shape),
+    }
+
+
+def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Timing:
+    """With public names only, so that it runs on any release."""
+    rate, calls = case.samplerate, list[Callable[[], object]]()
+    if case.kind == "offline":
+        streamrir.smooth(feed[:100], mic[:100])
+        calls, seconds = [partial(streamrir.smooth, feed, mic)], len(feed) / rate
+    else:
+        method = "smooth" if case.kind == "lagged" else "adaptive"
+        stream = (
+            streamrir.EchoCanceller(rate)
+            if case.kind == "canceller"
+            else streamrir.RIRStream(rate, case.taps, method=method)
+        )
+        block = rate // 100 if case.kind == "canceller" else rate * 16 // 1000
+        first = int(SETTLING_SHARE * len(feed)) // block * block
+        stream.process(feed[:first], mic[:first])
+        calls = [
+            partial(stream.process, feed[at : at + block], mic[at : at + block])
+            for at in range(first, len(feed), block)
+        ]
+        seconds = (len(feed) - first) / rate
+    began, marks = time.process_time(), [time.perf_counter()]
+    for call in calls:
+        call()
+        marks.append(time.perf_counter())
+    return Timing(
+        (time.process_time() - began) / seconds,
+        (marks[-1] - marks[0]) / seconds,
+        float(np.percentile(np.diff(marks), 99)) / 0.016,
+    )
+
+
+def time_apart(name: str, scene: Path, package: Path | None) -> Timing:
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"PYTHONPATH": str(package)} if package else {})
+    return Timing(
+        *json.loads(subprocess.check_output([sys.executable, __file__, name, "--scene", scene], env=environment))
+    )
+
+
+def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
+    """adafilt's Kalman filter beside the tracker, and SpeexDSP with as long a filter beside the canceller."""
+    import peers
+
+    frames = 300 if case.kind == "adaptive" else len(feed) // peers.SPEEX_FRAME * peers.SPEEX_FRAME
+    step, began = peers.adafilt_kalman(feed, mic, np.zeros(case.taps), 1.0), time.process_time()
+    if case.kind == "adaptive":
+        for sample in range(frames):
+            step(sample)
+    else:
+        peers.speex_cancel(feed[:frames], mic[:frames], case.samplerate, round(0.23 * case.samplerate))
+    return (time.process_time() - began) * case.samplerate / frames
+
+
+def row(name: str, baseline: Path | None, quick: bool) -> str:
+    case, repeats = CASES[name], range(1 if quick else 3)
+    signals, packages = (
+        record(case, *((0.4, 1) if quick else (4, 6))),
+        [None, *[baseline] * bool(baseline and case.kind != "lagged")],
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(scene := Path(folder) / "scene.npz", feed=signals["feed"], mic=signals["mic"])
+        now, *before = map(
+            min, zip(*([time_apart(name, scene, each) for each in packages] for _ in repeats), strict=True)
+        )
+    peer = (
+        min(peer_load(case, signals["feed"], signals["mic"][:, 0]) for _ in repeats)
+        if case.kind in ("adaptive", "canceller")
+        else 0
+    )
+    cells = [
+        f"{now.load:.2f}",
+        f"{now.wall:.2f}" * (case.cores > 1),
+        f"{now.slow_block:.0%}" * bool(peer),
+        *(f"{each.load:.2f}, or {each.load / now.load:.1f} times" for each in before),
+        *[""] * (not before),
+        (f"adafilt, {peer / now.load:.0f} times" if case.kind == "adaptive" else f"SpeexDSP, 1/{now.load / peer:.0f}")
+        if peer
+        else "",
+    ]
+    return f"| {case.title} | " + " | ".join(cells) + " |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--baseline", type=Path, metavar="FOLDER")
+    parser.add_argument("--quick", action="store_true", help="tiny scenes, only to see that everything runs")
+    parser.add_argument("--scene", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"no case is called {', '.join(unknown)}")
+    if arguments.baseline and not (arguments.baseline / "streamrir").is_dir():
+        parser.error(f"{arguments.baseline} holds no streamrir package")
+    if arguments.scene:
+        case = CASES[arguments.cases[0]]
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case.cores])
+        print(json.dumps(time_here(case, **np.load(arguments.scene))))
+        return
+    print(
+        "| Case | Load | On the clock, two cores | 99th percentile of a block | The baseline's load | A peer's load |"
+    )
+    print("| --- " * 6 + "|")
+    for name in arguments.cases or CASES:
+        print(row(name, arguments.baseline, arguments.quick), flush=True)
+
+
+if __name__ == "__main__":
+    main()
