@@ -178,4 +178,4 @@ def test_the_summary_names_the_flag_when_reverberation_limits(tmp_path):
     assert "--method smooth" in summary(hall((2, 0.3)))
     assert "--method smooth" not in summary(moving(snr_db=0))
     assert "with a lag of 0.3 s" in summary(hall((2, 0.3)), "--method", "smooth", "--lag", 0.3)
-    assert open_run(tmp_path / "run").info["notes"] == []
+    assert ["limits the bandwidth" in each for each in open_run(tmp_path / "run").info["notes"]] == [True]

@@ -54,4 +54,4 @@ def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
 def test_the_recursion_is_close_to_a_diffuse_field():
     phases = np.linspace(0, 3, 20)
     recursive = prior.transition(phases) @ prior.output() @ prior.output()
-    np.testing.assert_allclose(recursive, prior.coherence(phases), atol=0.08)
+    np.testing.assert_allclose(recursive, np.sinc(phases / np.pi), atol=0.08)
