@@ -7,6 +7,7 @@ import numpy as np
 from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
+from streamrir.basics.spectra import energies
 
 SHAPES = 5  # over one block, polynomials with this many terms span about 0 to 70 Hz
 FEWEST_SAMPLES = 16  # in fewer, rumble cannot be told from sound
@@ -28,8 +29,7 @@ def without_rumble(signals: Array, shares: Array = ALL_OF_EACH) -> Array:
 
 def audible_energies(signals: Array) -> Array:
     """Of each of (n, samples), without its rumble."""
-    rest = without_rumble(signals).astype(float)
-    return np.vecdot(rest, rest)
+    return energies(without_rumble(signals))
 
 
 @compiled("void(f4[:, ::1], f4[:, ::1], f8[::1])")

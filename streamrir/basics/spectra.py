@@ -17,11 +17,27 @@ def power(spectra: Array) -> Array:
     return powers
 
 
+def energies(rows: Array) -> Array:
+    """Of each of the first axis's items, which are float32. In double precision too."""
+    return np.asarray(_energies(rows.reshape(len(rows), -1)))
+
+
 def smoothed(values: Array, reach: int) -> Array:
     """The mean over `reach` neighbours on each side, along the last axis, which is mirrored at its ends."""
     rows, means = np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), np.empty(values.shape)
-    smooth_rows(rows, min(reach, rows.shape[1] - 1), means.reshape(rows.shape))
+    _smooth_rows(rows, min(reach, rows.shape[1] - 1), means.reshape(rows.shape))
     return means
+
+
+@compiled("f8[::1](Array(f4, 2, 'A', readonly=True))", allocates=True)
+def _energies(rows: Array) -> Array:
+    sums = np.zeros(len(rows))
+    for row in range(len(rows)):
+        total = 0.0
+        for at in range(rows.shape[1]):
+            total += np.float64(rows[row, at]) ** 2
+        sums[row] = total
+    return sums
 
 
 @compiled(*(f"void(Array({kind}, 1, 'C', readonly=True), f8[::1])" for kind in ("f4", "f8")))
@@ -31,7 +47,7 @@ def _add_pairs(parts: Array, powers: Array) -> None:
 
 
 @compiled("void(Array(f8, 2, 'C', readonly=True), i8, f8[:, ::1])", allocates=True)
-def smooth_rows(rows: Array, reach: int, means: Array) -> None:
+def _smooth_rows(rows: Array, reach: int, means: Array) -> None:
     """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
     size, share = rows.shape[1], 1 / (2 * reach + 1)
     padded = np.zeros(size + 2 * reach)
@@ -45,6 +61,17 @@ def smooth_rows(rows: Array, reach: int, means: Array) -> None:
             moved = padded[near:]
             for at in range(size):
                 mean[at] += moved[at]
+
+
+@compiled("c8[:, ::1](c8[:, ::1], c8[:, :, ::1])", allocates=True)
+def sums_of_products(spectra: Array, weights: Array) -> Array:
+    """(n, bins): (parts, bins) spectra through (n, parts, bins) weights."""
+    sums = np.zeros((len(weights), spectra.shape[1]), np.complex64)
+    for row in range(len(sums)):
+        for part in range(len(spectra)):
+            for at in range(sums.shape[1]):
+                sums[row, at] += spectra[part, at] * weights[row, part, at]
+    return sums
 
 
 @lru_cache(maxsize=64)

@@ -9,7 +9,8 @@ With the regressors as the rows of X (observations, taps) and the prediction err
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import copy, invert_root, multiply
+from streamrir.basics.machine.algebra import copy, invert_root
+from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
@@ -20,7 +21,7 @@ NOISE_FLOOR = 1e-5
 LARGEST_FLOAT32 = 3e38
 # Moving P is costly and matters little, so it waits until the RIR has moved this many samples.
 MOVE_AFTER_SAMPLES = 0.3
-BAND_ROWS = 64  # rows of a warp matrix multiplied at once, each time with only the columns that are not zero
+BAND_ROWS = 64  # rows of A multiplied at once, each time with only the columns that are not zero
 
 
 def regressors(feed: Array, taps: int) -> Array:
@@ -71,11 +72,6 @@ def _add_variance(tiles: Array, variance: float, share_of_largest: float) -> Non
             tiles[tile, tap, tap] += variance + share_of_largest * largest
 
 
-def by_tile(rows: Array, tiles: int) -> Array:
-    """View (rows, taps) as (tiles, rows, tile_taps)."""
-    return rows.reshape(len(rows), tiles, -1).transpose(1, 0, 2)
-
-
 class Covariance:
     """P, held as square tiles along its diagonal. One tile is the exact filter.
 
@@ -96,9 +92,6 @@ class Covariance:
 
     def largest_variance(self) -> float:
         return self._diagonal.max()
-
-    def add(self, tiles: Array) -> None:
-        self.tiles += tiles
 
     def add_variance(self, variance: float, share_of_largest: float = 0.0) -> None:
         _add_variance(self.tiles, variance, share_of_largest)
@@ -121,7 +114,7 @@ class Covariance:
             self.scale(largest_trace / trace)
 
     def move(self, shifts: Array) -> Array | None:
-        """P = A P Aᵀ, once enough shift is owed. Returns A's tiles if they were applied."""
+        """P = A P Aᵀ, once enough shift is owed. Returns the tiles of Aᵀ if they were applied."""
         self._owed_shifts += shifts
         if np.abs(self._owed_shifts).max() < MOVE_AFTER_SAMPLES:
             return None
@@ -140,15 +133,16 @@ class Covariance:
 
 @compiled("void(f4[:, :, ::1], f4[:, :, ::1])", allocates=True)
 def _transform(tiles: Array, warps: Array) -> None:
-    """P = A P Aᵀ, as A (A P)ᵀ, and made symmetric again."""
+    """P = A P Aᵀ from Aᵀ, and made symmetric again."""
     size = tiles.shape[1]
-    product = np.zeros((size, size), np.float32)
+    half, whole = room(size, size)[:, :size], room(size, size)[:, :size]
     for tile in range(len(tiles)):
-        for done in (0, 1):
-            for first in range(0, size, BAND_ROWS):
-                rows, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
-                multiply(1, warps[tile, rows, near], tiles[tile, near], 0, product[rows])
-            kept, turned = np.float32(done / 2), np.float32(1 - done / 2)
-            for row in range(size):
-                for column in range(size):
-                    tiles[tile, row, column] = kept * product[row, column] + turned * product[column, row]
+        for first in range(0, size, BAND_ROWS):
+            own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+            multiply(0.5, warps[tile, near, own].T, tiles[tile, near], 0, half[own])
+        for first in range(0, size, BAND_ROWS):
+            own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+            multiply(1, half[:, near], warps[tile, near, own], 0, whole[:, own])
+        for row in range(size):
+            for column in range(row + 1):
+                tiles[tile, row, column] = tiles[tile, column, row] = whole[row, column] + whole[column, row]

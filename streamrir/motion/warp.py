@@ -8,7 +8,8 @@ filters F_p, of which F_1 is minus the band-limited derivative.
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import copy, correlate, dot
+from streamrir.basics.machine.algebra import copy, dot
+from streamrir.basics.machine.products import correlate
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 
@@ -31,7 +32,7 @@ _FILTERS = _fit_filters()
 def slope(rirs: Array) -> Array:
     """How (..., taps) changes per sample of added delay."""
     rows = _as_rows(rirs)
-    return _filtered(rows, _FILTERS[0]).reshape(rirs.shape)
+    return _filtered(rows, _FILTERS[:1]).reshape(rirs.shape)
 
 
 def warp(rirs: Array, shifts: Array) -> Array:
@@ -44,12 +45,12 @@ def _as_rows(values: Array) -> Array:
     return np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
 
 
-@compiled("f4[:, ::1](f4[:, ::1], f4[::1])", allocates=True)
+@compiled("f4[:, ::1](f4[:, ::1], f4[:, ::1])", allocates=True)
 def _filtered(rirs: Array, weights: Array) -> Array:
     out, padded = np.zeros(rirs.shape, np.float32), np.zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
     for row in range(len(rirs)):
         copy(rirs[row], padded[RADIUS:-RADIUS])
-        correlate(padded, weights, out[row])
+        correlate(padded, 1, weights, 0, out[row : row + 1])
     return out
 
 
@@ -57,20 +58,20 @@ def _filtered(rirs: Array, weights: Array) -> Array:
 def _warped(rirs: Array, shifts: Array, filters: Array) -> Array:
     taps = rirs.shape[1]
     out, padded = np.zeros(rirs.shape, np.float32), np.zeros(taps + 2 * RADIUS, np.float32)
+    terms = np.zeros((ORDER, taps), np.float32)
     for row in range(len(rirs)):
-        warped, change, largest = padded[RADIUS:-RADIUS], out[row], 0.0
+        warped, largest = padded[RADIUS:-RADIUS], np.float32(0)
         copy(rirs[row], warped)
         for shift in shifts[row]:
             largest = max(largest, abs(shift))
         passes = int(np.ceil(min(largest, taps) / MAX_SHIFT))
         for _ in range(passes):
-            change[:] = 0
-            for order in range(ORDER - 1, -1, -1):  # Horner's rule
-                correlate(padded, filters[order], change)
-                for tap in range(taps):
-                    change[tap] *= shifts[row, tap] / np.float32(passes)
+            correlate(padded, 1, filters, 0, terms)
             for tap in range(taps):
-                warped[tap] += change[tap]
+                shift, change = shifts[row, tap] / np.float32(passes), np.float32(0)
+                for order in range(ORDER):  # Horner's rule
+                    change = shift * (change + terms[ORDER - 1 - order, tap])
+                warped[tap] += change
         # Where neighbouring taps move apart a warp copies energy, which would grow through a silence.
         scale = np.float32(1 / np.sqrt(max(dot(warped, warped) / (dot(rirs[row], rirs[row]) + TINY), 1)))
         for tap in range(taps):
@@ -79,20 +80,21 @@ def _warped(rirs: Array, shifts: Array, filters: Array) -> Array:
 
 
 def warp_matrices(shifts: Array) -> Array:
-    """(tiles, n, n) matrices for (tiles, n) shifts. Second order is enough for moving a covariance."""
+    """Aᵀ as (tiles, n, n), for (tiles, n) shifts. Second order is enough for moving a covariance."""
     return np.asarray(_matrices(shifts, _FILTERS))
 
 
 @compiled("f4[:, :, ::1](f4[:, ::1], f4[:, ::1])", allocates=True)
 def _matrices(shifts: Array, filters: Array) -> Array:
     tiles, size = shifts.shape
-    matrices = np.zeros((tiles, size, size), np.float32)
+    matrices, turned = np.zeros((tiles, size, size), np.float32), filters[:2, ::-1].copy()
     for tile in range(tiles):
+        own = np.minimum(np.maximum(shifts[tile], np.float32(-MAX_SHIFT)), np.float32(MAX_SHIFT))
         for row in range(size):
-            shift, low = np.float32(min(max(shifts[tile, row], -MAX_SHIFT), MAX_SHIFT)), max(row - RADIUS, 0)
-            near = matrices[tile, row, low : row + RADIUS + 1]
-            first, second = filters[0, low - row + RADIUS :], filters[1, low - row + RADIUS :]
+            low = max(row - RADIUS, 0)
+            near, shift = matrices[tile, row, low : row + RADIUS + 1], own[low:]
+            first, second = turned[0, low - row + RADIUS :], turned[1, low - row + RADIUS :]
             for at in range(len(near)):
-                near[at] = shift * (first[at] + shift * second[at])
+                near[at] = shift[at] * (first[at] + shift[at] * second[at])
             matrices[tile, row, row] += 1
     return matrices

@@ -1,15 +1,26 @@
 """Loops that are too small or too irregular for numpy, compiled by numba."""
 
+import linecache
 import sys
 import zlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import llvmlite.binding
 import numba
-from numba.core import event
+from numba.core import compiler, event, sigutils
 
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+
+class _Compiler(compiler.Compiler):
+    """Arrays that are written do not overlap other arguments. Unless LLVM knows, it vectorises few loops."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()  # type: ignore[no-untyped-call]
 
 
 class _Notice(event.Listener):
@@ -27,24 +38,40 @@ class _Notice(event.Listener):
 
 
 _NOTICE = _Notice()
+_APART: list[Any] = []  # keeps their code loaded
 
 
 def compiled(*signatures: str, allocates: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile as the module is imported, so never in the middle of a stream, and keep the result on disk.
 
     Unless a function `allocates` arrays, or calls one that does, it counts no references, so its views cost nothing.
+    An array that it writes to must not overlap another argument.
     """
 
     def compile_now(function: Callable[..., Any]) -> Callable[..., Any]:
         function.__qualname__ += f"_{_fingerprint(function):08x}"  # the cache's files are named after it
-        options = {**_OPTIONS, "_nrt": allocates}
-        with event.install_listener("numba:compile", _NOTICE):
-            try:
-                return numba.njit(list(signatures), cache=True, **options)(function)
-            except (RuntimeError, OSError):  # there is no folder that the cache can be written to
-                return numba.njit(list(signatures), **options)(function)
+        return _cached(partial(numba.njit, list(signatures), _nrt=allocates), function)
 
     return compile_now
+
+
+def compiled_apart(signature: str, function: Callable[..., Any]) -> Any:
+    """For a long function of numbers that many others call. numba would compile it again into each of them."""
+    function.__qualname__ = f"{function.__name__}_{_fingerprint(function):08x}"
+    name = f"streamrir_{function.__name__}_{zlib.crc32(signature.encode())}"
+    result = _cached(partial(numba.cfunc, signature), function)
+    _APART.append(result)
+    llvmlite.binding.add_symbol(name, result.address)  # it is called by name, as an address could not be cached
+    arguments, returned = sigutils.normalize_signature(signature)  # type: ignore[no-untyped-call]
+    return numba.types.ExternalFunction(name, returned(*arguments))
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    with event.install_listener("numba:compile", _NOTICE):
+        try:
+            return decorator(cache=True, pipeline_class=_Compiler, **_OPTIONS)(function)
+        except (RuntimeError, OSError):  # there is no folder that the cache can be written to
+            return decorator(pipeline_class=_Compiler, **_OPTIONS)(function)
 
 
 def _fingerprint(function: Callable[..., Any]) -> int:
@@ -52,4 +79,5 @@ def _fingerprint(function: Callable[..., Any]) -> int:
     used = [function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__]
     parts = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
     numbers = [each for each in used if isinstance(each, int | float | tuple)]
-    return zlib.crc32(repr((parts, numbers, function.__code__.co_consts)).encode() + function.__code__.co_code)
+    written = [function, *(each.__wrapped__ for each in used if isinstance(each, numba.core.extending._Intrinsic))]
+    return zlib.crc32(repr((parts, numbers, [linecache.getlines(each.__code__.co_filename) for each in written])).encode())

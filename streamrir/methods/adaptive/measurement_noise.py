@@ -8,9 +8,10 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import dot, invert
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import correlate
 from streamrir.basics.rumble import ALL_OF_EACH, FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.adaptive.regressors import Regressors, sound
+from streamrir.methods.adaptive.regressors import Regressors, combine
 
 WHITENING_ORDER = 16  # enough for the formants of speech
 SPECTRUM_MEMORY = 0.5  # a block; a talker's spectrum holds for about 30 ms
@@ -44,7 +45,7 @@ class MeasurementNoise:
         self._least_share = 0.0  # of the errors' power
         self._mic_powers = np.zeros(mics)
         # Scales each microphone so that all have the same noise, and one P can serve them.
-        self.balance = np.ones((mics, 1), np.float32)
+        self.balance, self.weights = np.ones((mics, 1), np.float32), np.ones(mics)  # of amplitudes, and of powers
 
     def restart(self) -> None:
         self._variance = None
@@ -78,7 +79,8 @@ class MeasurementNoise:
         if len(errors) > 1 and self._fixed is None:
             self._mic_powers = BALANCE_MEMORY * self._mic_powers + np.vecdot(errors, errors)
             powers = np.maximum(self._mic_powers, self._mic_powers.max() / BALANCE_RANGE) + TINY
-            self.balance = np.sqrt(powers.mean() / powers).astype(np.float32)[:, None]
+            self.weights = powers.mean() / powers
+            self.balance = np.sqrt(self.weights).astype(np.float32)[:, None]
         return rows, self.balance * errors
 
     def variance(self, errors: Array, first: int) -> tuple[float, float]:
@@ -102,7 +104,7 @@ class MeasurementNoise:
         shapes = rumble_shapes(errors.shape[1])
         if not _judge_rumble(self.balance * errors, shapes, self._rumble, self.rumble_shares):
             return rows, errors
-        rumble = rows.combine(self.rumble_shares.astype(np.float32)[:, None] * shapes)
+        rumble = combine(*rows, self.rumble_shares.astype(np.float32)[:, None] * shapes)
         return rows._replace(shapes=shapes, rumble=rumble), without_rumble(errors, self.rumble_shares)
 
 
@@ -112,8 +114,12 @@ def surprise(error_power: float, explained_power: float) -> float:
     return error_power - SURPRISE_MARGIN * explained_power
 
 
+@compiled("f4[:, ::1](f4[:, ::1], f4[::1])", allocates=True)
 def _filtered(signals: Array, weights: Array) -> Array:
-    return np.concatenate([sound(each[None], weights.reshape(1, 1, -1)) for each in signals])
+    out = np.empty((len(signals), signals.shape[1] - WHITENING_ORDER), np.float32)
+    for row in range(len(signals)):
+        correlate(signals[row], 1, weights.reshape(1, -1)[:, ::-1], 0, out[row : row + 1])
+    return out
 
 
 @compiled("b1(f4[:, ::1], f4[:, ::1], f8[::1], f8[::1])")

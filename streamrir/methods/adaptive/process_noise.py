@@ -13,7 +13,8 @@ import math
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import dot, multiply
+from streamrir.basics.machine.algebra import copy, dot
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 
@@ -44,30 +45,31 @@ class ProcessNoise:
         lags = np.abs(np.arange(size) - np.arange(size)[:, None])
         self._correction_taper = np.maximum(0, 1 - lags / CORRECTION_REACH_TAPS).astype(np.float32)
         self._corrections = np.zeros((mics, tiles * size), np.float32)
-        self._shapes = np.zeros((2, tiles, size, size), np.float32)  # the first two
-        self._tiles = np.zeros((tiles, size, size), np.float32)
+        self._outer = np.zeros((tiles, size, size), np.float32)  # the first shape
+        # The second is one matrix for the spectrum, with each tile's envelope on both sides of it.
+        self._spectrum, self._envelope = np.zeros((size, size), np.float32), np.zeros((tiles, size), np.float32)
         self._scales = np.zeros(SHAPES)
         self._sensitivities: Array = np.zeros((mics, SHAPES, tiles * size), np.float32)  # ψ
         self._weights = np.array(START_WEIGHTS)
 
     @property
     def sensitivities(self) -> Array:
-        """ψ, as (mics, shapes, taps)."""
+        """ψ, as (mics, shapes, taps). The update takes it through the Kalman gain in place."""
         return self._sensitivities
 
     def restart(self, cold: bool) -> None:
         self._weights = np.array(COLD_WEIGHTS if cold else START_WEIGHTS)
-        self._corrections[:] = self._shapes[:] = self._sensitivities[:] = 0
+        self._corrections[:] = self._outer[:] = self._envelope[:] = self._sensitivities[:] = 0
 
     def hold_back(self, share: float) -> None:
         """Allow only this share of the change that moving microphones need."""
         self._weights = np.minimum(self._weights, max(share * BRISK_WEIGHT, WEIGHT_RANGE[0]))
 
-    def terms(self, slopes: Array, rir_energy: float) -> tuple[Array, float]:
-        """Q for RIRs with these (mics, taps) slopes: the tiles of its first two terms, and the third's variance."""
-        slope_energy = _draw_envelope(slopes, rir_energy, self._shapes[1])
-        _add_up(self._shapes, self._weights, slope_energy, rir_energy, self._scales, self._tiles)
-        return self._tiles, self._scales[2]
+    def add_to(self, covariance: Array, slopes: Array, rir_energy: float) -> float:
+        """Add Q's first two terms to P's tiles, for RIRs with these (mics, taps) slopes. Returns the third's variance."""
+        slope_energy = _draw_envelope(slopes, rir_energy, self._spectrum, self._envelope.reshape(-1))
+        shapes = self._outer, self._spectrum, self._envelope
+        return float(_add(*shapes, self._scales, self._weights, slope_energy, rir_energy, covariance))
 
     def weigh(self, evidence: Array, innovation_ratio: float, informative: float) -> None:
         """Move the weights.
@@ -82,18 +84,20 @@ class ProcessNoise:
             change = informative * (WEIGHT_STEP * own + common) + (1 - informative) * WEIGHT_STEP * plain
             self._weights[shape] = min(max(self._weights[shape] * math.exp(change), WEIGHT_RANGE[0]), WEIGHT_RANGE[1])
 
-    def remember(self, corrections: Array, scores: Array, filtered_sensitivities: Array) -> None:
-        """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e, and ψ after its update."""
-        self._sensitivities = filtered_sensitivities
-        _carry(self._sensitivities, scores, self._shapes, self._scales)
-        self._corrections = CORRECTION_MEMORY * self._corrections + corrections
-        _draw_corrections(self._corrections, self._correction_taper, self._shapes[0])
+    def remember(self, corrections: Array, scores: Array) -> None:
+        """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e."""
+        _carry(self._outer, self._spectrum, self._envelope, self._scales, scores, self._sensitivities)
+        _draw_corrections(corrections, self._correction_taper, self._corrections, self._outer)
 
 
-@compiled("f8(f4[:, ::1], f8, f4[:, :, ::1])", allocates=True)
-def _draw_envelope(slopes: Array, rir_energy: float, shape: Array) -> float:
-    """The slopes' tapered autocorrelation, with their envelope on both sides of it. Returns their energy."""
-    (mics, taps), size = slopes.shape, shape.shape[1]
+_F2, _F3 = "f4[:, ::1]", "f4[:, :, ::1]"
+_SHAPES = f"{_F3}, {_F2}, {_F2}, f8[::1]"  # with their scales
+
+
+@compiled(f"f8({_F2}, f8, {_F2}, f4[::1])", allocates=True)
+def _draw_envelope(slopes: Array, rir_energy: float, toeplitz: Array, envelope: Array) -> float:
+    """The slopes' tapered autocorrelation as a matrix, and their envelope. Returns their energy."""
+    (mics, taps), size = slopes.shape, len(toeplitz)
     powers, spectrum = np.zeros(taps + 2 * RIPPLE_REACH_TAPS), np.zeros(2 * size - 1, np.float32)
     width, reach, slope_energy, first = 2 * RIPPLE_REACH_TAPS + 1, min(ENVELOPE_REACH_TAPS, size), 0.0, TINY
     for lag in range(reach):
@@ -106,61 +110,70 @@ def _draw_envelope(slopes: Array, rir_energy: float, shape: Array) -> float:
     for mic in range(mics):
         for tap in range(taps):
             powers[tap + RIPPLE_REACH_TAPS] += np.float64(slopes[mic, tap]) ** 2 / (mics * width)
+    evened = np.zeros(taps)
     for tap in range(taps):
-        for near in range(1, width):
-            powers[tap] += powers[tap + near]
-        slope_energy += powers[tap]
-    slope_energy, amplitudes = max(slope_energy, SLOPE_FLOOR * rir_energy), np.zeros(taps, np.float32)
+        for near in range(width):
+            evened[tap] += powers[tap + near]
+        slope_energy += evened[tap]
+    slope_energy = max(slope_energy, SLOPE_FLOOR * rir_energy)
     for tap in range(taps):
-        amplitudes[tap] = np.sqrt(powers[tap] + ENVELOPE_FLOOR * slope_energy / taps)
-    for tile in range(len(shape)):
-        own = amplitudes[tile * size :]
-        for row in range(size):
-            lags, amplitude = spectrum[size - 1 - row :], own[row]
-            for column in range(size):
-                shape[tile, row, column] = amplitude * lags[column] * own[column]
+        envelope[tap] = np.sqrt(evened[tap] + ENVELOPE_FLOOR * slope_energy / taps)
+    for row in range(size):
+        copy(spectrum[size - 1 - row :], toeplitz[row])
     return slope_energy
 
 
-@compiled("void(f4[:, :, :, ::1], f8[::1], f8, f8, f8[::1], f4[:, :, ::1])")
-def _add_up(shapes: Array, weights: Array, slope_energy: float, rir_energy: float, scales: Array, out: Array) -> None:
-    """Set each term's scale, and add the first two."""
-    (tiles, size, _), correction_energy = out.shape, 0.0
+@compiled(f"f8({_SHAPES}, f8[::1], f8, f8, {_F3})", allocates=True)
+def _add(
+    outer: Array,
+    spectrum: Array,
+    envelope: Array,
+    scales: Array,
+    weights: Array,
+    slope_energy: float,
+    rir_energy: float,
+    covariance: Array,
+) -> float:
+    """Set each term's scale, and add the first two. Returns the third."""
+    (tiles, size, _), correction_energy = outer.shape, 0.0
     for tile in range(tiles):
         for tap in range(size):
-            correction_energy += shapes[0, tile, tap, tap]
+            correction_energy += outer[tile, tap, tap]
     scales[0] = weights[0] * slope_energy / max(correction_energy, slope_energy * 1e-20, TINY)
     scales[1], scales[2] = weights[1], weights[2] * rir_energy / (tiles * size)
-    first, second = np.float32(scales[0]), np.float32(scales[1])
+    sides, scale = np.empty((size, size), np.float32), np.float32(scales[0])
     for tile in range(tiles):
-        for row in range(size):
-            for column in range(size):
-                out[tile, row, column] = first * shapes[0, tile, row, column] + second * shapes[1, tile, row, column]
+        multiply(np.float32(scales[1]), envelope[tile : tile + 1].T, envelope[tile : tile + 1], 0, sides)
+        target, first, second, both = covariance[tile].ravel(), outer[tile].ravel(), spectrum.ravel(), sides.ravel()
+        for at in range(len(target)):
+            target[at] += scale * first[at] + second[at] * both[at]
+    return scales[2]
 
 
-@compiled("void(f4[:, :, ::1], f4[:, ::1], f4[:, :, :, ::1], f8[::1])")
-def _carry(sensitivities: Array, scores: Array, shapes: Array, scales: Array) -> None:
+@compiled(f"void({_SHAPES}, {_F2}, {_F3})", allocates=True)
+def _carry(outer: Array, spectrum: Array, envelope: Array, scales: Array, scores: Array, sensitivities: Array) -> None:
     """ψᵢ = memory · ψᵢ + Qᵢ Xᵀ S⁻¹ e"""
-    size, memory = shapes.shape[2], np.float32(SENSITIVITY_MEMORY)
-    for index in range(2):
-        for tile in range(shapes.shape[1]):
-            taps = slice(tile * size, (tile + 1) * size)
-            multiply(
-                np.float32(scales[index]), scores[:, taps], shapes[index, tile], memory, sensitivities[:, index, taps]
-            )
+    size, memory, sides = len(spectrum), np.float32(SENSITIVITY_MEMORY), envelope.ravel()
+    for tile in range(len(outer)):
+        taps = slice(tile * size, (tile + 1) * size)
+        multiply(np.float32(scales[0]), scores[:, taps], outer[tile], memory, sensitivities[:, 0, taps])
+    shaped = np.empty(len(sides), np.float32)
     for mic in range(len(scores)):
-        for tap in range(scores.shape[1]):
+        multiply(np.float32(scales[1]), (sides * scores[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size))
+        for tap in range(len(sides)):
+            sensitivities[mic, 1, tap] = memory * sensitivities[mic, 1, tap] + sides[tap] * shaped[tap]
             sensitivities[mic, 2, tap] = memory * sensitivities[mic, 2, tap] + scales[2] * scores[mic, tap]
 
 
-@compiled("void(f4[:, ::1], f4[:, ::1], f4[:, :, ::1])")
-def _draw_corrections(corrections: Array, taper: Array, shape: Array) -> None:
-    size = len(taper)
-    for mic in range(len(corrections)):
-        memory = np.float32(1 if mic else SHAPE_MEMORY)
-        for tile in range(len(shape)):
-            own = corrections[mic, tile * size :]
-            for row in range(size):
-                target, correction = shape[tile, row], own[row]
-                for column in range(size):
-                    target[column] = memory * target[column] + correction * own[column] * taper[row, column]
+@compiled(f"void({_F2}, {_F2}, {_F2}, {_F3})", allocates=True)
+def _draw_corrections(newest: Array, taper: Array, corrections: Array, outer: Array) -> None:
+    size, products = len(taper), np.empty(taper.shape, np.float32)
+    for mic in range(len(newest)):
+        for tap in range(newest.shape[1]):
+            corrections[mic, tap] = np.float32(CORRECTION_MEMORY) * corrections[mic, tap] + newest[mic, tap]
+    for tile in range(len(outer)):
+        own = corrections[:, tile * size : (tile + 1) * size]
+        multiply(1, own.T, own, 0, products)
+        target, added, shares = outer[tile].ravel(), products.ravel(), taper.ravel()
+        for at in range(len(target)):
+            target[at] = np.float32(SHAPE_MEMORY) * target[at] + shares[at] * added[at]

@@ -14,10 +14,10 @@ Only this small stage belongs to one microphone, which is why several can share 
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import dot, invert, multiply
+from streamrir.basics.machine.algebra import copy, dot, gather, invert
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.methods.kalman import by_tile
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
 START_RATE = 4e-4  # standard deviation; 0.14 m/s along the sound's path
@@ -60,19 +60,16 @@ class RateLearner:
     @property
     def rates(self) -> Array:
         """u, as (mics, taps)."""
-        rates = (self._weights.astype(np.float32)[:, None] @ self._basis)[:, 0]
-        return np.minimum(np.maximum(rates, -MAX_RATE), MAX_RATE)
+        return np.asarray(_rates(self._weights, self._basis))
 
     @property
     def sensitivities(self) -> Array:
-        """Uᵀ, as (mics, rates, taps)."""
+        """Uᵀ, as (mics, rates, taps). The first stage updates it in place."""
         return self._sensitivities
 
     def move(self, transition: Array) -> None:
-        """Take U through the tiles of A that P has just gone through."""
-        rows = self._sensitivities.reshape(-1, self._sensitivities.shape[2])
-        moved = by_tile(rows, len(transition)) @ transition.mT
-        self._sensitivities = moved.transpose(1, 0, 2).reshape(self._sensitivities.shape)
+        """Take U through the tiles of Aᵀ, as P has just gone."""
+        _move(self._sensitivities.reshape(-1, self._sensitivities.shape[2]), transition)
 
     def follow_route(self, rates: Array) -> None:
         self._basis[:, ROUTE] = rates.reshape(len(rates), -1)
@@ -103,90 +100,121 @@ class RateLearner:
 
     def predict(self, rirs: Array, rates: Array, slopes: Array, samples: int) -> None:
         """Account for a warp of `samples` by rates that are not known exactly."""
-        model = self._basis, self._memory, self._noises
-        self._sensitivities = _predict(
-            self._covariance, self._information, self._sensitivities, *model, rates * slopes, samples * slopes, samples
-        )
-        self._sensitivities[:, GAIN] = rirs
-        self._weights *= self._memory
+        state = self._weights, self._covariance, self._information, self._sensitivities
+        _predict(*state, self._basis, self._memory, self._noises, rirs, rates, slopes, samples)
 
     def hold_back(self, share: float) -> None:
         """Only this share of any motion can be seen, so learn as little, and let the rates die away."""
         self._sensitivities *= share
         self._weights[:, KNOTS] *= share ** (1 / HOLD_BACK_BLOCKS)
 
-    def correct(self, effects: Array, innovations: Array, filtered_sensitivities: Array) -> Array:
-        """Take Mᵀ (mics, rates, observations), w (mics, observations) and Uᵀ after the first stage's update.
+    def correct(self, effects: Array, innovations: Array, corrections: Array, balance: Array) -> None:
+        """Take −Mᵀ (mics, rates, observations), w (mics, observations) and Δh after the first stage's update.
 
-        Returns δθ as (mics, 1, rates).
+        The last two are in the scale of the (mics, 1) `balance`, and are corrected in place for δθ.
         """
-        self._sensitivities = filtered_sensitivities
-        both = np.concatenate([effects, innovations[:, None]], axis=1, dtype=float)
-        return np.asarray(_correct(self._covariance, self._information, self._weights, both))
+        state = self._weights, self._covariance, self._information, self._sensitivities
+        _correct(*state, effects, innovations, corrections, balance)
 
     def error_energy(self) -> Array:
         """tr(U Σ Uᵀ): what the uncertain rates add to each RIR's error."""
-        spread = self._covariance.astype(np.float32) @ self._sensitivities
-        return np.vecdot(spread.reshape(len(spread), -1), self._sensitivities.reshape(len(spread), -1))
+        return np.asarray(_error_energy(self._covariance, self._sensitivities))
 
 
-_F3, _D3 = "f4[:, :, ::1]", "f8[:, :, ::1]"
+_F2, _F3, _D3 = "f4[:, ::1]", "f4[:, :, ::1]", "f8[:, :, ::1]"
+_STATE = f"f8[:, ::1], {_D3}, {_D3}, {_F3}"  # θ, Σ, Σ⁻¹ and Uᵀ
 
 
-@compiled(f"{_F3}({_D3}, {_D3}, {_F3}, {_F3}, f8[::1], {_D3}, f4[:, ::1], f4[:, ::1], f8)", allocates=True)
+@compiled(f"{_F2}(f8[:, ::1], {_F3})", allocates=True)
+def _rates(weights: Array, basis: Array) -> Array:
+    rates, rounded = np.zeros((len(basis), basis.shape[2]), np.float32), weights.astype(np.float32)
+    for mic in range(len(rates)):
+        multiply(1, rounded[mic : mic + 1], basis[mic], 0, rates[mic : mic + 1])
+        for tap in range(rates.shape[1]):
+            rates[mic, tap] = min(max(rates[mic, tap], np.float32(-MAX_RATE)), np.float32(MAX_RATE))
+    return rates
+
+
+@compiled(f"void({_F2}, {_F3})", allocates=True)
+def _move(rows: Array, transition: Array) -> None:
+    size = transition.shape[1]
+    before = np.zeros((len(rows), size), np.float32)
+    for tile in range(len(transition)):
+        gather(rows[:, tile * size : (tile + 1) * size], before)
+        multiply(1, before, transition[tile], 0, rows[:, tile * size : (tile + 1) * size])
+
+
+@compiled(f"void({_STATE}, {_F3}, f8[::1], {_D3}, {_F2}, {_F2}, {_F2}, f4)", allocates=True)
 def _predict(
+    weights: Array,
     covariances: Array,
     informations: Array,
     sensitivities: Array,
     basis: Array,
     memory: Array,
     noises: Array,
-    changes: Array,
-    pushes: Array,
+    rirs: Array,
+    rates: Array,
+    slopes: Array,
     samples: float,
-) -> Array:
-    """Σ′ = D Σ D + noise, and its inverse, in place. Returns U′ᵀ = Σ′⁻¹ D Σ (U + pushes · φ)ᵀ.
-
-    `changes` is how the taps change in a sample, and `pushes` how they change in the block for a rate of 1.
-    """
+) -> None:
+    """θ′ = D θ, Σ′ = D Σ D + noise, and U′ᵀ = Σ′⁻¹ D Σ (U + samples · slopes · φ)ᵀ."""
     mics, count, taps = sensitivities.shape
-    carried, spare, mix = np.zeros((count, count)), np.zeros((count, count)), np.zeros((count, count), np.float32)
-    moved = np.zeros(sensitivities.shape, np.float32)
+    carried, spare, pushed = np.zeros((count, count)), np.zeros((count, count)), np.empty((count, taps), np.float32)
     for mic in range(mics):
-        mean_square = samples**2 * dot(changes[mic], changes[mic]) / (dot(pushes[mic], pushes[mic]) + TINY)
+        changes = rates[mic] * slopes[mic]
+        mean_square = dot(changes, changes) / (dot(slopes[mic], slopes[mic]) + TINY)
         knot_noise = RATE_NOISE_SHARE * mean_square + RATE_NOISE_FLOOR
         for row in range(count):
+            weights[mic, row] *= memory[row]
             for tap in range(taps):
-                sensitivities[mic, row, tap] += pushes[mic, tap] * basis[mic, row, tap]
+                pushed[row, tap] = sensitivities[mic, row, tap] + samples * slopes[mic, tap] * basis[mic, row, tap]
             for column in range(count):
                 carried[row, column] = memory[row] * covariances[mic, row, column]
                 noise = knot_noise * noises[0, row, column] + noises[1, row, column]
                 covariances[mic, row, column] = carried[row, column] * memory[column] + noise
         invert(covariances[mic], spare, informations[mic])
         multiply(1, informations[mic], carried, 0, spare)
-        for row in range(count):
-            for column in range(count):
-                mix[row, column] = spare[row, column]
-        multiply(1, mix, sensitivities[mic], 0, moved[mic])
-    return moved
+        multiply(1, spare.astype(np.float32), pushed, 0, sensitivities[mic])
+        copy(rirs[mic], sensitivities[mic, GAIN])
 
 
-@compiled(f"{_F3}({_D3}, {_D3}, f8[:, ::1], {_D3})", allocates=True)
-def _correct(covariances: Array, informations: Array, weights: Array, effects: Array) -> Array:
-    """Σ and θ in place; returns δθ. The last row of `effects` is w."""
-    mics, count = weights.shape
-    products, information, spare = np.zeros((count, count + 1)), np.zeros((count, count)), np.zeros((count, count))
-    changes = np.zeros((mics, 1, count), np.float32)
+@compiled(f"void({_STATE}, f4[:, :, :], f4[:, :], {_F2}, {_F2})", allocates=True)
+def _correct(
+    weights: Array,
+    covariances: Array,
+    informations: Array,
+    sensitivities: Array,
+    effects: Array,
+    innovations: Array,
+    corrections: Array,
+    balance: Array,
+) -> None:
+    mics, count, observations = effects.shape
+    columns, pulls = np.empty((observations, count)), np.empty((1, count))
+    information, spare, changes = np.empty((count, count)), np.empty((count, count)), np.empty((1, count), np.float32)
+    white = np.empty((1, observations))
     for mic in range(mics):
-        multiply(1, effects[mic, :count], effects[mic].T, 0, products)
+        own, scale = slice(mic, mic + 1), np.float64(balance[mic, 0])
+        gather(effects[mic].T, columns)
+        gather(innovations[own], white)
         for row in range(count):
             for column in range(count):
-                information[row, column] = informations[mic, row, column] + products[row, column]
+                information[row, column] = informations[mic, row, column]
+        multiply(scale**2, columns.T, columns, 1, information)
+        multiply(-scale, white, columns, 0, pulls)
         invert(information, spare, covariances[mic])
         for row in range(count):
-            change = 0.0
-            for column in range(count):
-                change += covariances[mic, row, column] * products[column, count]
-            limit = MAX_RATE if row < count + GAIN else np.inf
-            changes[mic, 0, row], weights[mic, row] = change, min(max(weights[mic, row] + change, -limit), limit)
-    return changes
+            change, limit = dot(covariances[mic, row], pulls[0]), MAX_RATE if row < count + GAIN else np.inf
+            changes[0, row], weights[mic, row] = change, min(max(weights[mic, row] + change, -limit), limit)
+        multiply(balance[mic, 0], changes, sensitivities[mic], 1, corrections[own])
+        multiply(balance[mic, 0], changes, effects[mic], 1, innovations[own])
+
+
+@compiled(f"f8[::1]({_D3}, {_F3})", allocates=True)
+def _error_energy(covariances: Array, sensitivities: Array) -> Array:
+    spread, energies = np.empty(sensitivities.shape[1:], np.float32), np.zeros(len(covariances))
+    for mic in range(len(energies)):
+        multiply(1, covariances[mic].astype(np.float32), sensitivities[mic], 0, spread)
+        energies[mic] = dot(spread.reshape(-1), sensitivities[mic].reshape(-1))
+    return energies

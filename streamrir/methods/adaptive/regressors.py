@@ -6,8 +6,10 @@ X is large and all its rows are slices of one signal, so it is only ever written
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
-from streamrir.basics.machine.algebra import copy, correlate, multiply
+from streamrir.basics.machine.algebra import dot, gather
+from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
@@ -21,44 +23,60 @@ class Regressors(NamedTuple):
     shapes: Array  # (shapes, observations); there may be none
     rumble: Array  # (shapes, loudspeakers × taps)
 
-    def combine(self, weights: Array) -> Array:
-        """weights @ X."""
-        taps = self.rumble.shape[1] // len(self.feed)
-        turned = np.zeros((len(weights), self.feed.shape[1] - taps + 1), np.float32)
-        turned[:, ::-1][:, self.first :: self.step][:, : weights.shape[1]] = weights
-        sums = np.concatenate([sound(each[None], turned[:, None])[:, ::-1] for each in self.feed], axis=1)
-        return sums - weights @ self.shapes.T @ self.rumble if len(self.shapes) else sums
-
 
 REGRESSORS = "f4[:, ::1], i8, i8, f4[:, ::1], f4[:, ::1]"  # for signatures that take the fields in order
 
 
-@compiled(f"void({REGRESSORS}, UniTuple(i8, 3), f4[:, ::1])")
+@compiled(f"void({REGRESSORS}, UniTuple(i8, 2), f4[:, :])", allocates=True)
 def fill(
-    feed: Array, first: int, step: int, shapes: Array, rumble: Array, part: tuple[int, int, int], out: Array
+    feed: Array, first: int, step: int, shapes: Array, rumble: Array, corner: tuple[int, int], out: Array
 ) -> None:
-    """A part of Xᵀ: from a tap, from an observation, and for so many observations. It is of one loudspeaker."""
-    taps, (column, row, count) = rumble.shape[1] // len(feed), part
+    """A part of Xᵀ, of one loudspeaker, from its first tap and its first observation on."""
+    taps, (column, row), count = rumble.shape[1] // len(feed), corner, out.shape[1]
     signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
-    for tap in range(len(out)):
-        source, target = signal[newest - tap :], out[tap, :count]
-        if step == 1:
-            copy(source, target)
-        else:
-            for at in range(count):
-                target[at] = source[np.uint64(at * step)]
+    slices = as_strided(signal[newest:], out.shape, (-signal.itemsize, step * signal.itemsize))
+    gather(slices, out)
     if len(shapes):
-        multiply(-1, rumble[:, column : column + len(out)].T, shapes[:, row : row + count], 1, out[:, :count])
+        multiply(-1, rumble[:, column : column + len(out)].T, shapes[:, row : row + count], 1, out)
+
+
+@compiled(f"f4[:, ::1]({REGRESSORS}, f4[:, ::1])", allocates=True)
+def combine(feed: Array, first: int, step: int, shapes: Array, rumble: Array, weights: Array) -> Array:
+    """weights @ X"""
+    taps = rumble.shape[1] // len(feed)
+    sums, turned = np.zeros((len(weights), rumble.shape[1]), np.float32), np.zeros((len(weights), taps), np.float32)
+    for loudspeaker in range(len(feed)):
+        correlate(feed[loudspeaker, first:], step, weights, 0, turned)
+        gather(turned[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
+    for row in range(len(weights)):
+        for shape in range(len(shapes)):
+            amount = np.float32(dot(weights[row], shapes[shape]))
+            for tap in range(sums.shape[1]):
+                sums[row, tap] -= amount * rumble[shape, tap]
+    return sums
 
 
 @compiled("f4[:, ::1](f4[:, ::1], f4[:, :, ::1])", allocates=True)
 def sound(feed: Array, rirs: Array) -> Array:
     """(n, samples): the (loudspeakers, samples + taps − 1) feed through (n, loudspeakers, taps)."""
-    taps = rirs.shape[2]
-    out, turned = np.zeros((len(rirs), feed.shape[1] - taps + 1), np.float32), np.zeros(taps, np.float32)
-    for row in range(len(rirs)):
-        for loudspeaker in range(len(feed)):
-            for tap in range(taps):
-                turned[tap] = rirs[row, loudspeaker, taps - 1 - tap]
-            correlate(feed[loudspeaker], turned, out[row])
+    out = np.zeros((len(rirs), feed.shape[1] - rirs.shape[2] + 1), np.float32)
+    for loudspeaker in range(len(feed)):
+        correlate(feed[loudspeaker], 1, rirs[:, loudspeaker, ::-1], 1, out)
     return out
+
+
+@compiled("f4[:, ::1](f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], f4)", allocates=True)
+def moving_sound(feed: Array, rirs: Array, rates: Array, slopes: Array, curvatures: Array, centre: float) -> Array:
+    """Likewise for RIRs that move at these delay rates, to second order about the sample `centre`."""
+    mics, loudspeakers, taps = rirs.shape
+    series = np.empty((3, rirs.size), np.float32)
+    still, rate, first, second = rirs.ravel(), rates.ravel(), slopes.ravel(), curvatures.ravel()
+    for at in range(rirs.size):
+        series[0, at], series[1, at] = still[at], rate[at] * first[at]
+        series[2, at] = np.float32(0.5) * rate[at] * rate[at] * second[at]
+    terms = sound(feed, series.reshape(3 * mics, loudspeakers, taps))
+    for mic in range(mics):
+        for at in range(terms.shape[1]):
+            time = np.float32(at) - centre
+            terms[mic, at] += time * (terms[mics + mic, at] + time * terms[2 * mics + mic, at])
+    return terms[:mics]

@@ -7,14 +7,13 @@ For each partition p and frequency, with feed spectra X, weights W, their varian
 The halves are there because only half of each overlap-save frame is observed.
 """
 
-import math
-
 import numpy as np
 from scipy.fft import irfft, rfft
 
+from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import power
+from streamrir.basics.spectra import power, sums_of_products
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
 COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
@@ -95,24 +94,14 @@ class Tail:
         shape, strides = (len(feed), self.taps // self._size, self._frame), (feed.strides[0], -self._size * step, step)
         frames = np.ndarray(shape, feed.dtype, feed, (feed.shape[1] - self._frame) * step, strides)
         self._spectra = rfft(frames).reshape(self._spectra.shape)
-        return irfft((self._spectra * self._weights).sum(axis=1))[:, -self._outputs :]
+        return irfft(sums_of_products(self._spectra, self._weights))[:, -self._outputs :]
 
     def learn(self, errors: Array, early: Array, rir_energies: Array) -> None:
         """Take the (2, mics, block) errors before and after the early part learned. Fit the latter, and age."""
         padded = np.zeros((*errors.shape[:2], self._frame), np.float32)
         padded[:, :, -self._block :] = errors
-        last_taps = early[..., -early.shape[2] // 8 :]
-        seeds = SEED_SHARE * self._size / last_taps.shape[2] * np.vecdot(last_taps, last_taps)
-        seeds = seeds.repeat(self.taps // self._size, axis=1)
-        for mic, (before, after) in enumerate(rfft(padded).transpose(1, 0, 2)):
-            state = self._weights[mic], self._variances[mic], self._trend[mic]
-            change, evidence, lag = _correct(*state, self._spectra, self._residual_power[mic], before, after)
-            renewal = self._renewal[mic] * math.exp(RENEWAL_STEP * evidence)
-            self._renewal[mic] = min(max(renewal, RENEWAL_RANGE[0]), RENEWAL_RANGE[1])
-            most = MAX_DRIFT * self._block
-            self._drift[mic] = min(max(self._drift[mic] + DRIFT_STEP * lag, -most), most)
-            bounds = seeds[mic] * self._decay, LARGEST_SHARE * rir_energies[mic] * self._decay
-            _age(*state, change, self._renewal[mic], self._drift[mic], *bounds)
+        state = self._weights, self._variances, self._trend, self._residual_power, self._renewal, self._drift
+        _learn(*state, self._spectra, rfft(padded), early, rir_energies, self._decay, self._size)
         responses = irfft(self._weights)
         responses[..., self._size :] = 0
         self._weights = rfft(responses)
@@ -207,3 +196,36 @@ def _age(
             for near in range(2 * reach + 1):
                 settled += loudness[at + near] * np.float32(1 / (2 * reach + 1))
             variances[part, at] = min(variances[part, at] + renewed[at] * (settled - variances[part, at]), most)
+
+
+@compiled(
+    "void(c8[:, :, ::1], f4[:, :, ::1], c8[:, :, ::1], f4[:, ::1], f8[::1], f8[::1], "
+    "c8[:, ::1], c8[:, :, ::1], f4[:, :, ::1], f8[::1], f8[::1], i8)",
+    allocates=True,
+)
+def _learn(
+    weights: Array,
+    variances: Array,
+    trends: Array,
+    residual_powers: Array,
+    renewals: Array,
+    drifts: Array,
+    spectra: Array,
+    errors: Array,
+    early: Array,
+    rir_energies: Array,
+    decay: Array,
+    size: int,
+) -> None:
+    (mics, loudspeakers, taps), seeds, most = early.shape, np.empty(len(decay)), MAX_DRIFT * (spectra.shape[1] - 1)
+    for mic in range(mics):
+        change, evidence, lag = _correct(
+            weights[mic], variances[mic], trends[mic], spectra, residual_powers[mic], errors[0, mic], errors[1, mic]
+        )
+        renewals[mic] = min(max(renewals[mic] * np.exp(RENEWAL_STEP * evidence), RENEWAL_RANGE[0]), RENEWAL_RANGE[1])
+        drifts[mic] = min(max(drifts[mic] + DRIFT_STEP * lag, -most), most)
+        for part in range(len(decay)):
+            last_taps = early[mic, part * loudspeakers // len(decay), -taps // 8 :]
+            seeds[part] = SEED_SHARE * size / len(last_taps) * dot(last_taps, last_taps) * decay[part]
+        largest = LARGEST_SHARE * rir_energies[mic] * decay
+        _age(weights[mic], variances[mic], trends[mic], change, renewals[mic], drifts[mic], seeds, largest)

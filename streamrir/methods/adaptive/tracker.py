@@ -13,16 +13,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrir.basics.likeness import Likeness
-from streamrir.basics.rumble import FEWEST_SAMPLES, audible_energies, without_rumble
+from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array, Channels
+from streamrir.basics.spectra import energies
 from streamrir.basics.taps import fitted, slide
 from streamrir.methods.adaptive.guide import Guide
 from streamrir.methods.adaptive.limit import REVERBERANT, Limit
+from streamrir.methods.adaptive.loudness import block_powers
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.rates import RateLearner
-from streamrir.methods.adaptive.regressors import sound
+from streamrir.methods.adaptive.regressors import moving_sound, sound
 from streamrir.methods.adaptive.revisits import SWEPT, Revisits
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
@@ -38,7 +40,6 @@ LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a sile
 ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
 LIKENESS_MEMORY = 0.992  # a block; 2 s, as what was learned under another mix does not last
 RECENT_MEMORY = 0.97  # a block; about one sweep
-RUMBLE_WEIGHT = 1e-4  # of the feed's, in its level; with none, a feed of rumble alone would have no level
 
 
 class _Size(NamedTuple):
@@ -49,7 +50,7 @@ class _Size(NamedTuple):
 
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
-SIZES = (_Size(1.7e7, 64, 64, 30), _Size(np.inf, 32, 48, 20))
+SIZES = (_Size(1.7e7, 64, 64, 30), _Size(np.inf, 32, 32, 20))
 
 
 def size_for(taps: int, observations_per_s: float) -> _Size:
@@ -81,7 +82,6 @@ class AdaptiveTracker(Method):
         self._guide = Guide(route, channels, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
-        self._from_centre = np.arange(self.mic_span, dtype=np.float32) - WHITENING_ORDER - block // 2
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
         self.refined_residual = np.zeros((mics, block), np.float32)
@@ -129,7 +129,8 @@ class AdaptiveTracker(Method):
             self._guide.retime(times_s)
 
     def slide(self, taps: int) -> list[Step]:
-        self._rirs, late = np.split(slide(self.response, taps), [self._state_taps], axis=2)
+        early, late = np.split(slide(self.response, taps), [self._state_taps], axis=2)
+        self._rirs = np.ascontiguousarray(early)
         self._tail.replace(late)
         self._covariance.slide(
             taps, self._shared(self._level.energies) / self._rirs[0].size, self._channels.loudspeakers
@@ -148,7 +149,8 @@ class AdaptiveTracker(Method):
         self.latest_residual = self.refined_residual = mic[:, block]
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
             late = self._tail.predict(feed[:, : self._tail.feed_span])
-            errors = mic - late - self._echo(early_feed, rates, slopes)
+            early = moving_sound(early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2)
+            errors = mic - late - early
             self._limit.observe(mic, late, errors)
             self._revisits.hear(early_feed)
             self._likeness.hear(early_feed[:, -self._block :])
@@ -208,9 +210,9 @@ class AdaptiveTracker(Method):
         self._start_from(warp(early, rates * travelled), late)
 
     def _start_from(self, early: Array, late: Array) -> None:
-        self._rirs = early
+        self._rirs = np.ascontiguousarray(early)
         self._tail.start_from(late)
-        self._level.expect(_energies(_flat(early)))
+        self._level.expect(energies(early))
         self._reset_covariance(KNOWN_ERROR_SHARE)
 
     def _pass_waypoint(self, guide: Guide, waypoint: int, shifts_since: Array) -> None:
@@ -234,29 +236,16 @@ class AdaptiveTracker(Method):
     def _grow_covariance(self, slopes: Array) -> None:
         rir_energy = self._shared(self._level.energies)
         if self._fixed_process_noise is None:
-            shaped, white = self._process_noise.terms(self._noise.balance * slopes, rir_energy)
-            self._covariance.add(shaped)
+            white = self._process_noise.add_to(self._covariance.tiles, self._noise.balance * slopes, rir_energy)
         else:
             white = self._fixed_process_noise * self._block / self._omega
         self._covariance.add_variance(white, ROUNDING_SHARE)
-        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(_energies(_flat(self._rirs)))))
-
-    def _echo(self, feed: Array, rates: Array, slopes: Array) -> Array:
-        """The early part's sound, with the RIR moving through the block to second order."""
-        terms = np.array([self._rirs, rates * slopes, rates**2 / 2 * slope(slopes)])
-        still, linear, quadratic = sound(feed, terms.reshape(-1, *terms.shape[2:])).reshape(3, -1, self.mic_span)
-        return still + self._from_centre * (linear + self._from_centre * quadratic)
+        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(energies(self._rirs))))
 
     def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
-        both = without_rumble(np.concatenate([mic, errors])[:, : WHITENING_ORDER + heard]).reshape(2, len(mic), -1)
-        blocks = feed[:, feed.shape[1] % self._block :].reshape(-1, self._block)
-        sent = (
-            (audible_energies(blocks) + RUMBLE_WEIGHT * _energies(blocks)).reshape(len(feed), -1).sum(axis=0).tolist()
-        )
-        powers = np.empty((4, len(mic)))
-        powers[0], powers[1] = sum(sent) / blocks.size, min(sent) / self._block / len(feed)
-        powers[2:] = _energies(both) / both.shape[2]
+        real = WHITENING_ORDER + heard
+        powers, both = block_powers(feed, self._block, mic[:, :real], errors[:, :real])
         self._recent_powers = RECENT_MEMORY * self._recent_powers + powers[2:]
         lost, rise = self._level.observe(powers)
         lost |= not self._started
@@ -267,7 +256,7 @@ class AdaptiveTracker(Method):
             errors[lost] = mic[lost]
         elif self._initial_covariance is None and rise.any():
             doubts = self._last_error_energy + TINY
-            rise *= (doubts / (doubts + _energies(_flat(self._rirs)))) ** 2
+            rise *= (doubts / (doubts + energies(self._rirs))) ** 2
             self._covariance.add_variance(self._shared(rise) / self._rirs[0].size)
             self._tail.doubt(rise)
         return errors
@@ -304,14 +293,14 @@ class AdaptiveTracker(Method):
         self._covariance.reset(variance if given is None else given)
         self._started = True
 
-    def _shared(self, energies: Array) -> float:
+    def _shared(self, by_mic: Array) -> float:
         """Energies of each microphone, as one figure in P's scale."""
-        return float(energies @ self._noise.balance[:, 0] ** 2) / len(energies)
+        return float(by_mic.dot(self._noise.weights)) / len(by_mic)
 
     def _error_energy(self) -> Array:
-        energy = self._covariance.trace() / self._noise.balance[:, 0] ** 2 + self._rates.error_energy()
+        energy = self._covariance.trace() / self._noise.weights + self._rates.error_energy()
         if self._channels.loudspeakers > 1:  # P's tiles hold no correlation from one loudspeaker to another
-            whole = np.maximum(self._level.energies, _energies(_flat(self._rirs))) + TINY
+            whole = np.maximum(self._level.energies, energies(self._rirs)) + TINY
             energy = np.maximum(energy, whole * self._likeness.unknown_shares(energy / whole))
         if (share := self._revisits.share) < 1:  # P then knows nothing of any motion, but the errors show it
             missed = self._recent_powers[1] / (self._recent_powers[0] + TINY)
@@ -321,8 +310,3 @@ class AdaptiveTracker(Method):
 
 def _flat(rirs: Array) -> Array:
     return rirs.reshape(len(rirs), -1)
-
-
-def _energies(rows: Array) -> Array:
-    precise = rows.astype(float)
-    return np.vecdot(precise, precise)

@@ -10,7 +10,7 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array, Channels
 from streamrir.basics.taps import slide

@@ -6,7 +6,7 @@ imaginary columns side by side. `spare` is room for that: square, and twice the 
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 

@@ -17,7 +17,7 @@ feed comes as Xᴴ.
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth.lagged.covariance import renew, tap_variances, times

@@ -1,0 +1,139 @@
+"""The innermost loop of `products`, written for LLVM in vectors as wide as the processor's.
+
+A panel is a few vectors' width of the result. It is done in patches, which stay in registers while the terms go by.
+"""
+
+from typing import Any, NamedTuple
+
+import llvmlite.binding
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def _has_wide_vectors() -> bool:
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    try:
+        return "+avx512f" in (llvmlite.binding.get_host_cpu_features().flatten() if features is None else features)
+    except RuntimeError:  # LLVM cannot list them on every system
+        return False
+
+
+VECTOR_BYTES, MOST_SUMS = (64, 16) if _has_wide_vectors() else (32, 8)  # sums take half of the registers
+PATCH_ROWS = (8, 4, 3, 2, 1)
+
+
+class _Product(NamedTuple):
+    """Matrices are addresses, and steps are in bytes."""
+
+    scale: Any
+    keep: Any
+    rows: Any
+    terms: Any
+    columns: Any
+    first: Any
+    first_step: Any
+    term_step: Any
+    second: Any
+    second_step: Any
+    out: Any
+    out_step: Any
+
+
+class _Panel:
+    """At an edge, the last vector is only partly there."""
+
+    def __init__(self, builder: Any, product: _Product, lanes: int, vectors: int, is_edge: bool) -> None:
+        self._builder, self._product, self._vectors = builder, product, vectors
+        self._vector, self._mask = ir.VectorType(product.scale.type, lanes), None
+        if is_edge:
+            places = ir.VectorType(cgutils.int32_t, lanes)(list(range((vectors - 1) * lanes, vectors * lanes)))
+            self._mask = builder.icmp_signed("<", places, self._spread(builder.trunc(product.columns, cgutils.int32_t)))
+
+    def write(self) -> None:
+        """The tallest patches that fit, and then lower ones for the rows that are left."""
+        builder, rows, done = self._builder, self._product.rows, self._product.rows.type(0)
+        for height in (each for each in PATCH_ROWS if each * self._vectors <= MOST_SUMS):
+            stop = builder.sub(rows, builder.urem(builder.sub(rows, done), rows.type(height)))
+            with cgutils.for_range_slice(builder, done, stop, rows.type(height)) as (row, _):
+                patch = [builder.add(row, row.type(each)) for each in range(height)]
+                self._finish(patch, self._add_up(patch))
+            done = stop
+
+    def _add_up(self, rows: list[Any]) -> list[list[Any]]:
+        builder, product = self._builder, self._product
+        sums = [[cgutils.alloca_once_value(builder, self._vector(None)) for _ in range(self._vectors)] for _ in rows]
+        starts = [self._opaque(self._moved(product.first, row, product.first_step)) for row in rows]
+        with cgutils.for_range(builder, product.terms) as term:
+            source = self._moved(product.second, term.index, product.second_step)
+            vectors = [self._load(source, at) for at in range(self._vectors)]
+            for start, own in zip(starts, sums, strict=True):
+                address = self._moved(start, term.index, product.term_step)
+                factor = self._spread(builder.load(builder.bitcast(address, product.scale.type.as_pointer())))
+                for vector, total in zip(vectors, own, strict=True):
+                    builder.store(self._fused(factor, vector, builder.load(total)), total)
+        return sums
+
+    def _finish(self, rows: list[Any], sums: list[list[Any]]) -> None:
+        builder, product = self._builder, self._product
+        with builder.if_else(builder.fcmp_ordered("==", product.keep, product.keep.type(0))) as branches:
+            for is_kept, branch in enumerate(branches):  # what is not kept is not read, and so may be NaN
+                with branch:
+                    for row, own in zip(rows, sums, strict=True):
+                        target = self._moved(product.out, row, product.out_step)
+                        for at, total in enumerate(own):
+                            value = builder.fmul(self._spread(product.scale), builder.load(total))
+                            if is_kept:
+                                value = self._fused(self._spread(product.keep), self._load(target, at), value)
+                            self._store(value, target, at)
+
+    def _fused(self, first: Any, second: Any, total: Any) -> Any:
+        return self._builder.fadd(self._builder.fmul(first, second, flags=["contract"]), total, flags=["contract"])
+
+    def _spread(self, number: Any) -> Any:
+        blank, zeros = (ir.VectorType(kind, self._vector.count)(None) for kind in (number.type, cgutils.int32_t))
+        return self._builder.shuffle_vector(self._builder.insert_element(blank, number, cgutils.int32_t(0)), blank, zeros)
+
+    def _opaque(self, address: Any) -> Any:
+        """Or LLVM would reach each row from the one before, in a chain of additions that halves the speed."""
+        return self._builder.asm(ir.FunctionType(address.type, [address.type]), "", "=r,0", [address], False)
+
+    def _moved(self, address: Any, steps: Any, step: Any) -> Any:
+        builder = self._builder
+        start = builder.inttoptr(address, cgutils.voidptr_t) if isinstance(address.type, ir.IntType) else address
+        return builder.gep(start, [builder.mul(steps, step)])
+
+    def _vector_address(self, row: Any, at: int) -> Any:
+        address = self._builder.gep(row, [cgutils.intp_t(at * VECTOR_BYTES)])
+        return self._builder.bitcast(address, self._vector.as_pointer())
+
+    def _load(self, row: Any, at: int) -> Any:
+        address = self._vector_address(row, at)
+        if self._mask is None or at < self._vectors - 1:
+            return self._builder.load(address, align=1)
+        return self._masked("load", self._vector, address, cgutils.int32_t(1), self._mask, self._vector(None))
+
+    def _store(self, value: Any, row: Any, at: int) -> None:
+        address = self._vector_address(row, at)
+        if self._mask is None or at < self._vectors - 1:
+            self._builder.store(value, address, align=1)
+        else:
+            self._masked("store", ir.VoidType(), value, address, cgutils.int32_t(1), self._mask)
+
+    def _masked(self, action: str, result: Any, *arguments: Any) -> Any:
+        name = f"llvm.masked.{action}.v{self._vector.count}{self._vector.element.intrinsic_name}.p0"
+        kind = ir.FunctionType(result, [each.type for each in arguments])
+        return self._builder.call(cgutils.get_or_insert_function(self._builder.module, kind, name), arguments)
+
+
+def _typed_panel(_: Any, vectors: Any, is_edge: Any, product: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        fields, lanes = cgutils.unpack_tuple(builder, arguments[2]), 8 * VECTOR_BYTES // product[0].bitwidth
+        _Panel(builder, _Product(*fields), lanes, vectors.literal_value, is_edge.literal_value).write()
+
+    return types.void(vectors, is_edge, product), generate
+
+
+panel: Any = intrinsic(prefer_literal=True)(_typed_panel)  # takes two literals, and the fields of `_Product` as a tuple

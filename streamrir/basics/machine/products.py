@@ -1,0 +1,74 @@
+"""The matrix product of compiled code, which does nearly all of the arithmetic.
+
+Its matrices are small, and are often views whose rows overlap, as those of a convolution do. BLAS takes no such view,
+and at these sizes it is up to a third slower.
+"""
+
+import numpy as np
+
+from streamrir.basics.machine.compiled import compiled, compiled_apart
+from streamrir.basics.machine.panels import VECTOR_BYTES, panel
+from streamrir.basics.signals import Array
+
+LINE_FLOATS = 16  # in a cache line; a vector that lies across two takes twice as long to load
+
+
+def _product(
+    scale: float,
+    keep: float,
+    rows: int,
+    terms: int,
+    columns: int,
+    first: int,
+    first_step: int,
+    term_step: int,
+    second: int,
+    second_step: int,
+    out: int,
+    out_step: int,
+    lanes: int,
+) -> None:
+    """Panel by panel, each as wide as can be."""
+    while columns > 0:
+        product = scale, keep, rows, terms, columns, first, first_step, term_step, second, second_step, out, out_step
+        vectors = 4 if columns >= 4 * lanes else 2
+        if vectors == 4:
+            panel(4, False, product)
+        elif columns >= 2 * lanes:
+            panel(2, False, product)
+        elif columns > lanes:
+            panel(2, True, product)
+        else:
+            panel(1, True, product)
+        columns, second, out = columns - vectors * lanes, second + vectors * VECTOR_BYTES, out + vectors * VECTOR_BYTES
+
+
+_SINGLE, _DOUBLE = (compiled_apart(f"void({kind}, {kind}{', i8' * 11})", _product) for kind in ("f4", "f8"))
+
+
+@compiled(*(f"void({kind}, {kind}[:, :], {kind}[:, :], {kind}, {kind}[:, :])" for kind in ("f4", "f8")))
+def multiply(scale: float, first: Array, second: Array, keep: float, out: Array) -> None:
+    """out = scale · first @ second + keep · out. `first` may be any view, and the others need contiguous rows."""
+    left = len(out), first.shape[1], out.shape[1], first.ctypes.data, first.strides[0], first.strides[1]
+    right = second.ctypes.data, second.strides[0], out.ctypes.data, out.strides[0], VECTOR_BYTES // out.itemsize
+    if out.itemsize == 4:
+        _SINGLE(*((scale, keep) + left + right))  # noqa: RUF005
+    else:
+        _DOUBLE(*((scale, keep) + left + right))  # noqa: RUF005
+
+
+@compiled("void(f4[::1], i8, f4[:, :], f4, f4[:, :])")
+def correlate(signal: Array, step: int, weights: Array, keep: float, out: Array) -> None:
+    """out(n) = Σₖ weights(k) signal(n + k · step) + keep · out(n), for each row of `weights`."""
+    left = len(out), weights.shape[1], out.shape[1], weights.ctypes.data, weights.strides[0], weights.strides[1]
+    right = signal.ctypes.data, 4 * step, out.ctypes.data, out.strides[0], VECTOR_BYTES // 4
+    _SINGLE(*((1, keep) + left + right))  # noqa: RUF005
+
+
+@compiled("f4[:, ::1](i8, i8)", allocates=True)
+def room(rows: int, columns: int) -> Array:
+    """Zeros whose rows each begin a cache line, and so have at least this many columns."""
+    columns = -(-columns // LINE_FLOATS) * LINE_FLOATS
+    values = np.zeros(rows * columns + LINE_FLOATS, np.float32)
+    first = -np.int64(values.ctypes.data // 4) % LINE_FLOATS
+    return values[first : first + rows * columns].reshape(rows, columns)
