@@ -10,7 +10,9 @@ from streamrir.basics.signals import Array
 
 def power(spectra: Array) -> Array:
     """In double precision, which no float32 spectrum can overflow."""
-    if spectra.dtype.kind != "c" or not spectra.flags.c_contiguous or not spectra.ndim:
+    if spectra.dtype.kind != "c":
+        return np.square(spectra, dtype=float)
+    if not spectra.flags.c_contiguous or not spectra.ndim:
         return np.square(np.abs(spectra), dtype=float)
     powers = np.empty(spectra.shape)
     _add_pairs(spectra.ravel().view(spectra.real.dtype), powers.ravel())
@@ -27,6 +29,24 @@ def smoothed(values: Array, reach: int) -> Array:
     rows, means = np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), np.empty(values.shape)
     _smooth_rows(rows, min(reach, rows.shape[1] - 1), means.reshape(rows.shape))
     return means
+
+
+def stretched(rows: Array, size: int) -> Array:
+    """(..., size) in float32: each row joined by straight lines, from its first value to its last."""
+    lines = np.empty((*rows.shape[:-1], size), np.float32)
+    _stretch(np.ascontiguousarray(rows, float).reshape(-1, rows.shape[-1]), lines.reshape(-1, size))
+    return lines
+
+
+@compiled("void(Array(f8, 2, 'C', readonly=True), f4[:, ::1])")
+def _stretch(rows: Array, lines: Array) -> None:
+    last = rows.shape[1] - 1
+    step = last / max(lines.shape[1] - 1, 1)
+    for row in range(len(rows)):
+        for at in range(lines.shape[1]):
+            before = np.uint32(at * step)
+            low, high = rows[row, before], rows[row, np.uint32(min(before + 1, last))]
+            lines[row, at] = low + (at * step - before) * (high - low)
 
 
 @compiled("f8[::1](Array(f4, 2, 'A', readonly=True))", allocates=True)

@@ -49,12 +49,12 @@ class ProcessNoise:
         # The second is one matrix for the spectrum, with each tile's envelope on both sides of it.
         self._spectrum, self._envelope = np.zeros((size, size), np.float32), np.zeros((tiles, size), np.float32)
         self._scales = np.zeros(SHAPES)
-        self._sensitivities: Array = np.zeros((mics, SHAPES, tiles * size), np.float32)  # ψ
+        self._sensitivities: Array = np.zeros((SHAPES, mics, tiles * size), np.float32)  # ψ
         self._weights = np.array(START_WEIGHTS)
 
     @property
     def sensitivities(self) -> Array:
-        """ψ, as (mics, shapes, taps). The update takes it through the Kalman gain in place."""
+        """ψ, as (shapes, mics, taps). The update takes it through the Kalman gain in place."""
         return self._sensitivities
 
     def restart(self, cold: bool) -> None:
@@ -156,13 +156,13 @@ def _carry(outer: Array, spectrum: Array, envelope: Array, scales: Array, scores
     size, memory, sides = len(spectrum), np.float32(SENSITIVITY_MEMORY), envelope.ravel()
     for tile in range(len(outer)):
         taps = slice(tile * size, (tile + 1) * size)
-        multiply(np.float32(scales[0]), scores[:, taps], outer[tile], memory, sensitivities[:, 0, taps])
+        multiply(np.float32(scales[0]), scores[:, taps], outer[tile], memory, sensitivities[0, :, taps])
     shaped = np.empty(len(sides), np.float32)
     for mic in range(len(scores)):
         multiply(np.float32(scales[1]), (sides * scores[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size))
         for tap in range(len(sides)):
-            sensitivities[mic, 1, tap] = memory * sensitivities[mic, 1, tap] + sides[tap] * shaped[tap]
-            sensitivities[mic, 2, tap] = memory * sensitivities[mic, 2, tap] + scales[2] * scores[mic, tap]
+            sensitivities[1, mic, tap] = memory * sensitivities[1, mic, tap] + sides[tap] * shaped[tap]
+            sensitivities[2, mic, tap] = memory * sensitivities[2, mic, tap] + scales[2] * scores[mic, tap]
 
 
 @compiled(f"void({_F2}, {_F2}, {_F2}, {_F3})", allocates=True)

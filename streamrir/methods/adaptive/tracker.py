@@ -46,11 +46,12 @@ class _Size(NamedTuple):
     budget: float  # the most taps × observations a second that it is used for
     tile_taps: int  # of the covariance
     chunk: int  # observations in one update; more spend longer on S, fewer on overhead
-    most_knots: int  # of the delay rates
 
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
-SIZES = (_Size(1.7e7, 64, 64, 30), _Size(np.inf, 32, 32, 20))
+SIZES = (_Size(1.7e7, 64, 64), _Size(np.inf, 32, 32))
+# Likewise for the taps of all microphones. Beyond it the rates are local, which costs a dead room under 1 dB.
+WHOLE_RATES_BUDGET = 1.2e7
 
 
 def size_for(taps: int, observations_per_s: float) -> _Size:
@@ -73,7 +74,8 @@ class AdaptiveTracker(Method):
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((*channels, self._state_taps), np.float32)
-        self._rates = RateLearner(self._state_taps, channels, samplerate, size.most_knots)
+        is_local = mics * loudspeakers * taps * samplerate / settings.omega > WHOLE_RATES_BUDGET
+        self._rates = RateLearner(tiles, tile_taps, channels, samplerate, is_local)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)

@@ -9,13 +9,14 @@ Feed and mic go through the same w, so in each band the mic is the feed through 
 w's roll-off needs no model. A band's core, its share of the spectrum, is what it gives back.
 """
 
-from functools import lru_cache
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.linalg import toeplitz
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import Array
 
@@ -50,13 +51,16 @@ class Bank:
         places = np.arange(-self.reach * step, self.reach * step) / step
         window = np.sinc(2 * design.cutoff * places) * np.kaiser(len(places) + 1, KAISER_BETA)[:-1]
         self.window = (window / window.sum()).astype(np.float32)
+        lags = np.arange(-design.join_reach * step, design.join_reach * step) / step
+        self._joining = (_kernel(design, lags) / design.core).astype(np.float32)
 
     def split(self, signal: Array, window: Array | None = None) -> Array:
         """(..., bands, band samples) of (..., samples). Band sample 0 lies half a window into the signal."""
         window = self.window if window is None else window
-        frames = np.lib.stride_tricks.sliding_window_view(signal, len(window), axis=-1)[..., :: self.step, :]
-        folded = (frames * window).reshape(*frames.shape[:-1], -1, self._period).sum(axis=-2)
-        return np.asarray(rfft(np.roll(folded, -len(window) // 2, axis=-1)).mT)
+        kind, count = np.result_type(signal, window), (signal.shape[-1] - len(window)) // self.step + 1
+        rows, folded = np.ascontiguousarray(signal, kind), np.zeros((*signal.shape[:-1], count, self._period), kind)
+        _fold(rows.reshape(-1, rows.shape[-1]), window.astype(kind), self.step, folded.reshape(-1, count, self._period))
+        return np.asarray(rfft(folded).mT)
 
     def impulses(self, band_samples: Array, samples: Array) -> Array:
         """(band samples, samples): an impulse at each sample in band 0. In the others it turns by `turns`."""
@@ -88,9 +92,11 @@ class Bank:
 
     def join_taps(self, bands: Array, first: int, samples: int) -> Array:
         """Likewise for an RIR."""
-        pieces = irfft(bands.mT)  # each is periodic, about its own band sample
-        places, weights = _joining(self.design, self.step, first, samples, pieces.shape[-2])
-        return np.asarray(np.vecdot(pieces.reshape(*pieces.shape[:-2], -1).take(places, axis=-1), weights))
+        pieces = np.ascontiguousarray(irfft(bands.mT))  # each is periodic, about its own band sample
+        joined = np.zeros((*pieces.shape[:-2], samples), pieces.dtype)
+        rows = math.prod(joined.shape[:-1])
+        _overlap(pieces.reshape(rows, *pieces.shape[-2:]), self._joining, self.step, first, joined.reshape(rows, samples))
+        return joined
 
     def core_views(self, count: int, taps: int) -> Array:
         """(bands, count, n): weights on band taps whose outputs' energy is the power of `taps` taps in the core.
@@ -116,14 +122,36 @@ class Bank:
         return np.array([np.square(each, dtype=float).sum() for each in (rirs[..., :taps], rirs)])
 
 
-@lru_cache(maxsize=8)
-def _joining(design: Design, step: int, first: int, samples: int, count: int) -> tuple[Array, Array]:
-    """For each sample, (samples, near): where it lies in each piece near it, and that piece's weight."""
-    lags, period = first + np.arange(samples)[:, None], round(step / design.core)
-    near = lags // step + np.arange(1 - design.join_reach, design.join_reach + 1)
-    offsets = lags - near * step
-    weights = _kernel(design, offsets / step) / design.core * ((near >= 0) & (near < count))
-    return near.clip(0, count - 1) * period + offsets % period, weights.astype(np.float32)
+@compiled(*(f"void(Array({kind}, 2, 'C', readonly=True), {kind}[::1], i8, {kind}[:, :, ::1])" for kind in ("f4", "f8")))
+def _fold(signals: Array, window: Array, step: int, folded: Array) -> None:
+    """Wrap each windowed frame around one period, with its middle first."""
+    period = folded.shape[2]
+    for row in range(len(signals)):
+        for frame in range(folded.shape[1]):
+            first = 0
+            while first < len(window):
+                place = (first - len(window) // 2) % period
+                weights, part = window[first : first + period - place], signals[row, frame * step + first :]
+                target = folded[row, frame, place:]
+                for at in range(len(weights)):
+                    target[at] += weights[at] * part[at]
+                first += len(weights)
+
+
+@compiled(*(f"void({kind}[:, :, ::1], f4[::1], i8, i8, {kind}[:, ::1])" for kind in ("f4", "f8")))
+def _overlap(pieces: Array, kernel: Array, step: int, first: int, joined: Array) -> None:
+    """Add each piece, repeated and weighted by the kernel about its own band sample."""
+    reach, period = len(kernel) // 2, pieces.shape[2]
+    for row in range(len(pieces)):
+        for piece in range(pieces.shape[1]):
+            centre = piece * step - first
+            sample, stop = max(centre - reach, 0), min(centre + reach, joined.shape[1])
+            while sample < stop:
+                part = pieces[row, piece, (sample - centre) % period :][: stop - sample]
+                weights, target = kernel[sample - centre + reach :], joined[row, sample:]
+                for at in range(len(part)):
+                    target[at] += weights[at] * part[at]
+                sample += len(part)
 
 
 def _kernel(design: Design, lags: Array) -> Array:

@@ -3,12 +3,15 @@
 Shares run from 0 (the field) to 1 (the tracker), over bands evenly spaced from 0 Hz to the Nyquist frequency.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.fft import dct, idct, irfft, rfft
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import uniform_filter, uniform_filter1d
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import power, smoothed
+from streamrir.basics.spectra import power, smoothed, stretched
 
 TRACKED_TAPS = 1024  # beyond these the tracker costs much and adds little
 BLEND_REACH = 4  # bands on each side over which doubts are pooled
@@ -22,7 +25,8 @@ SHARE_SPREAD, BAND_SPREAD = 0.5, 0.25
 DOUBT_BLOCKS, DOUBT_BANDS = 21, 3  # over which the two estimates' difference is averaged
 SHAKE_HZ = 5.0  # of change beyond the Doppler shift that may still be real
 SPARSE_RANGE_S = (0.03, 0.05)  # over which the gaps between arrivals close; later the error decays with the sound
-SPARSE_BLOCKS, SPARSE_TAPS, SPARSE_MARGIN = 61, 11, 1.5  # over which a tap's power is averaged; times the error
+SPARSE_BLOCKS, SPARSE_REACH = 61, 5  # over which a tap's power is averaged, with so many taps on each side
+SPARSE_MARGIN = 1.5  # times the error
 SPARSE_SPREAD = 10.0  # a frequency with this much less than the mean error is better left as it is
 
 
@@ -33,10 +37,9 @@ def block_sounds(feeds: Array, rirs: Array) -> Array:
 
 
 def equalise(rirs: Array, shares: Array) -> Array:
-    """Weight (blocks, loudspeakers, taps) over frequency by (blocks, bands)."""
-    taps, bands = rirs.shape[2], shares.shape[1]
-    gains = [np.interp(np.linspace(0, bands - 1, taps + 1), np.arange(bands), row) for row in shares]
-    return irfft(rfft(rirs, 2 * taps) * np.reshape(gains, (-1, 1, taps + 1)))[..., :taps]
+    """Weight (..., loudspeakers, taps) over frequency by (..., bands)."""
+    taps = rirs.shape[-1]
+    return irfft(rfft(rirs, 2 * taps) * stretched(shares, taps + 1)[..., None, :])[..., :taps]
 
 
 def tracker_part(differences: Array, shares: Array, doppler_hz: float, block_s: float) -> Array:
@@ -97,21 +100,32 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
     shares = tracked.reshape(len(tracked), -1).any(axis=1, keepdims=True) / (
         1 + ((theirs + TINY) / (ours + TINY)) ** SHARPNESS
     )
-    places = np.arange(difference.shape[2]) / finer
-    gains = np.array([np.interp(places, np.arange(bands), each) for each in shares], np.float32)
     blended = rirs.copy()
-    blended[..., :taps] += irfft(gains[:, None] * difference)[..., :taps]
+    blended[..., :taps] += irfft(stretched(shares, difference.shape[2])[:, None] * difference)[..., :taps]
     own, other = (1 - shares) * np.sqrt(PESSIMISM_SHARE * ours), shares * np.sqrt(theirs)
     return blended, PESSIMISM_SHARE * (errors - ours) + own**2 + ALIKE * 2 * own * other + other**2
 
 
 def between_arrivals(rirs: Array, error_spectra: Array, samplerate: int) -> Array:
-    """What of (blocks, loudspeakers, taps) is no louder than the blocks' error, at the frequencies where that lies.
+    """What of (blocks, ..., loudspeakers, taps) is no louder than the blocks' error, at the frequencies where that lies.
 
     A band cannot place sound to within 10 ms, so it spreads its error over the gaps between the first arrivals.
     """
-    errors = error_spectra.mean(axis=1)
-    powers = uniform_filter(np.square(rirs, dtype=float), (SPARSE_BLOCKS, 1, SPARSE_TAPS))
-    early = np.interp(np.arange(rirs.shape[2]) / samplerate, SPARSE_RANGE_S, (SPARSE_MARGIN / rirs[0].size, 0))
-    faint = rirs - rirs / (1 + (early * errors[:, None, None] / np.maximum(powers, TINY)) ** 2)
-    return equalise(faint, np.minimum(SPARSE_SPREAD * error_spectra / (errors[:, None] + TINY), 1))
+    errors, (loudspeakers, taps) = error_spectra.mean(axis=-1), rirs.shape[-2:]
+    powers = smoothed((_averaging(len(rirs)) @ power(rirs).reshape(len(rirs), -1)).reshape(-1, taps), SPARSE_REACH)
+    early = np.interp(np.arange(taps) / samplerate, SPARSE_RANGE_S, (SPARSE_MARGIN / loudspeakers / taps, 0))
+    faint = rirs.astype(np.float32, order="C")
+    _keep_faint(powers, errors.repeat(loudspeakers).astype(float), early, faint.reshape(-1, taps))
+    return equalise(faint, np.minimum(SPARSE_SPREAD * error_spectra / (errors[..., None] + TINY), 1))
+
+
+@lru_cache(maxsize=8)
+def _averaging(blocks: int) -> Array:
+    return np.asarray(uniform_filter1d(np.eye(blocks), SPARSE_BLOCKS, axis=0))
+
+
+@compiled("void(f8[:, ::1], f8[::1], f8[::1], f4[:, ::1])")
+def _keep_faint(powers: Array, errors: Array, shares: Array, rirs: Array) -> None:
+    for row in range(len(rirs)):
+        for tap in range(len(shares)):
+            rirs[row, tap] *= 1 - 1 / (1 + (shares[tap] * errors[row] / max(powers[row, tap], TINY)) ** 2)

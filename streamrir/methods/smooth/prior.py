@@ -86,14 +86,16 @@ def transition(phase: Array) -> Array:
     return np.ascontiguousarray(np.tensordot(np.exp(phase[:, None] * poles), parts, 1).real)
 
 
-def views(moments: Array, others: Array, whole: Array) -> Views:
-    """All are phases from the stage's start: (bands, moments), (bands, others), and (bands,) at its end."""
+def views(rates: Array, moments: Array, others: Array, whole: float) -> Views:
+    """`rates` is each band's phase in a unit of time. The rest are times from the stage's start, `whole` at its end."""
     poles, parts, c = _modes()
 
-    def modes(phase: Array) -> Array:
-        return np.exp(phase[..., None] * poles)
+    def modes(times: Array, weights: Array) -> Array:
+        distinct, places = np.unique(times, return_inverse=True)
+        found = (np.exp(np.outer(rates, distinct).reshape(-1, 1) * poles) @ weights).real
+        return found.reshape(len(rates), len(distinct), *weights.shape[1:])[:, places.reshape(times.shape)]
 
-    on_start, others_on_start = ((modes(each) @ (c @ parts)).real for each in (moments, others))
-    on_end = (modes(whole[:, None] - moments) @ (parts @ c)).real - on_start @ transition(whole).mT
-    among = (modes(np.abs(moments[:, :, None] - others[:, None])) @ (c @ parts @ c)).real
+    on_start, others_on_start = np.split(modes(np.r_[moments, others], c @ parts), [len(moments)], axis=1)
+    on_end = modes(whole - moments, parts @ c) - on_start @ transition(rates * whole).mT
+    among = modes(np.abs(moments[:, None] - others), c @ parts @ c)
     return Views(*map(np.ascontiguousarray, (on_start, on_end, among - on_start @ others_on_start.mT)))

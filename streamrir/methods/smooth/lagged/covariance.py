@@ -17,17 +17,23 @@ from streamrir.methods.smooth.prior import ORDER
 
 ROUNDING_SHARE = 1e-7  # of a variance with nothing known, added in each stage so that float32 keeps P positive
 _M = "f4[:, :, ::1]"
+Runs, RUNS = tuple[int, int], "UniTuple(i8, 2)"  # some of the taps: the first so many of every so many
 
 
-@compiled(f"void({_M}, c8[:, ::1], c8[:, ::1], c8[:, ::1])")
-def times(covariance: Array, columns: Array, spare: Array, out: Array) -> None:
-    """P @ columns. `spare` is shaped like them."""
-    taps = covariance.shape[2]
-    given, plain, turned = columns.view(np.float32), out.view(np.float32), spare.view(np.float32)
+@compiled(f"void({_M}, {RUNS}, {RUNS}, c8[:, ::1], c8[:, ::1], c8[:, ::1])")
+def times(covariance: Array, wanted: Runs, given: Runs, columns: Array, spare: Array, out: Array) -> None:
+    """The `wanted` taps of P @ columns, for columns that are zero but in the `given` taps. `spare` is shaped alike."""
+    taps, source = covariance.shape[2], columns.view(np.float32)
     for state in range(ORDER):
-        own = slice(state * taps, (state + 1) * taps)
-        multiply(0.5, covariance[state], given[own], np.float32(state > 0), plain)
-        multiply(0.5, covariance[state].T, given, 0, turned[own])
+        for row in range(0, taps, wanted[1]):
+            rows = slice(state * taps + row, state * taps + row + wanted[0])
+            plain, turned, keep = out.view(np.float32)[rows], spare.view(np.float32)[rows], np.float32(0)
+            for other in range(ORDER):
+                for column in range(0, taps, given[1]):
+                    terms = slice(other * taps + column, other * taps + column + given[0])
+                    multiply(0.5, covariance[other, rows, column : column + given[0]], source[terms], keep, plain)
+                    multiply(0.5, covariance[state, terms, row : row + wanted[0]].T, source[terms], keep, turned)
+                    keep = np.float32(1)
     first, second = out.reshape(-1), spare.reshape(-1)
     for at in range(len(first)):
         both, gap = first[at] + second[at], first[at] - second[at]
@@ -87,16 +93,25 @@ def add_variances(covariances: Array, variances: Array) -> None:
                 covariances[band, state, state * taps + tap, tap] += variances[band, tap]
 
 
-@compiled("void(f4[:, :, :, ::1], f4[:, ::1])", allocates=True)
-def scale(covariances: Array, factors: Array) -> None:
-    """P = D P D for D = diag(factors), which are alike for a tap's states, in every band."""
-    taps = covariances.shape[3]
-    products = np.zeros(taps * taps, np.float32)
-    for band in range(len(covariances)):
-        for row in range(taps):
-            for column in range(taps):
-                products[row * taps + column] = factors[band, row] * factors[band, column]
-        squares = covariances[band].reshape(ORDER**2, -1)
-        for pair in range(ORDER**2):
-            for at in range(len(products)):
-                squares[pair, at] *= products[at]
+@compiled(f"void({_M}, c8[:, ::1], f8[::1], f8[::1], f4[:, ::1])")
+def reweigh(covariance: Array, states: Array, factors: Array, added: Array, spare: Array) -> None:
+    """Scale each tap's z and its variance by a factor, and then add a variance. Both are used up.
+
+    `spare` is (taps + 1, taps).
+    """
+    taps, parts = len(factors), states.view(np.float32)
+    roots, products, squares = spare[taps:], spare[:taps].reshape(-1), covariance.reshape(ORDER**2, -1)
+    for tap in range(taps):
+        roots[0, tap] = np.sqrt(factors[tap])
+        for state in range(ORDER):
+            for column in range(parts.shape[1]):
+                parts[state * taps + tap, column] *= np.float32(factors[tap])
+    multiply(1, roots.T, roots, 0, spare[:taps])
+    for pair in range(ORDER**2):
+        square = squares[pair]
+        for at in range(len(products)):
+            square[at] *= products[at]
+    for tap in range(taps):
+        for state in range(ORDER):
+            covariance[state, state * taps + tap, tap] += added[tap]
+        factors[tap], added[tap] = 1, 0

@@ -8,15 +8,16 @@ import numpy as np
 
 from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import power
+from streamrir.basics.taps import fitted
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
 from streamrir.methods.smooth.lagged.misfit import Misfit
 from streamrir.methods.smooth.lagged.powers import Powers
+from streamrir.methods.smooth.lagged.sent import LATER_TAPS, regressors, sound_powers
 from streamrir.methods.smooth.lagged.speed import Speedometer
 from streamrir.methods.smooth.lagged.stages import StageFilter
 
 BEYOND_TAPS = 4  # band taps that are modelled and kept after those asked for
-LATER_TAPS, LATER_DECAY = 10, 0.75  # of feed, and by how much each is weaker, when judging that noise
 MODEL_ERROR = 3e-4  # of a band's power; motion carries some sound across its edges
 MISSING_WEIGHT = 30.0  # the noise where audio is missing, in the power that it would have had
 KNOWN_ERROR = 5e-3  # of a measured RIR's power, as its variance
@@ -66,11 +67,11 @@ class Follower:
         `heard` marks which of the mic's samples are real, and `known` holds the known RIRs of this stage, in order.
         """
         bank, stages = self._bank, self.filter
-        feed, feed_powers, later_powers = self._regressors(feed)
-        tap_feeds = feed_powers @ np.full(self._samples, 1 / self._samples)
+        # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
+        sent = np.ascontiguousarray(bank.split(fitted(feed, feed.shape[1] + PRECURSORS * bank.step)).transpose(1, 0, 2))
+        feed, tap_feeds = regressors(sent, self.taps, self._samples)
         bands = np.ascontiguousarray(bank.split(mic).transpose(1, 0, 2))
-        missing = np.lib.stride_tricks.sliding_window_view(~heard, len(bank.window))[:: bank.step] @ bank.window**2
-        missing /= bank.window @ bank.window
+        missing = np.zeros(self._samples) if heard.all() else self._missing_shares(heard)
         whole = missing.max() < 0.5
 
         weights = self._weigh_mics(bands, feed) if whole else self._weights()
@@ -78,24 +79,21 @@ class Follower:
             self._speedometer.take_as_given(self.given_speed_m_s)
         errors = bands - stages.predict(feed, self._speedometer.speed_m_s)
         if whole:
-            energies = power(np.array([bands, errors])).mean(axis=3)
+            energies = power(np.array([bands, errors])) @ np.full(self._samples, 1 / self._samples)
             self.predicted_energies += energies[:, 2:].sum(axis=1)
             stages.clear(self._powers.hear(tap_feeds, *(energies @ weights)))
         for each in known:
             self._powers.expect(power(each.taps).mT @ weights)
-        factors, added = self._powers.renew(PRECURSORS + self.length // bank.step)
-        stages.shrink(factors)
-        stages.add_variance(added)
+        stages.reweigh(*self._powers.renew(PRECURSORS + self.length // bank.step))
 
         variances = self._powers.variances
-        later = (variances[:, None, self.taps - 1 :: self.taps] @ later_powers)[:, 0]
-        sound = (variances[:, None] @ feed_powers)[:, 0]
+        sound, later = sound_powers(sent, variances, self._samples)
         lacking = MISSING_WEIGHT * missing * (sound + self._powers.noise[:, None])
         noise = self._powers.noise[:, None] + later + MODEL_ERROR * sound + lacking + TINY
         if whole and self.given_speed_m_s is None:
             numbers, *tables = self._speedometer.candidates(self.expected_speed_m_s)
             likelihoods = stages.likelihoods(weights, feed, bands, variances, noise, self._speedometer.probes, *tables)
-            self._speedometer.choose(numbers, likelihoods)
+            self._speedometer.choose(numbers, likelihoods, self.expected_speed_m_s)
         if whole:
             self._log_speed()
 
@@ -105,9 +103,9 @@ class Follower:
         moments, speed_m_s = np.arange(self._samples), self._speedometer.speed_m_s
         evidence = stages.advance(start, self._samples, moments, speed_m_s, (feed, bands), weights, variances, noise)
         if not missing.any():
-            self._powers.learn(power(stages.taps_now()) @ weights, stages.doubts, noise.mean(axis=1), evidence)
+            self._powers.learn(power(stages.taps_now) @ weights, stages.doubts, noise.mean(axis=1), evidence)
             error_gains = energies[1] @ weights / (tap_feeds.mean(axis=1) + TINY)
-            stages.add_variance(self._misfit.variances(stages.gradients(), weights, error_gains))
+            stages.add_variance(self._misfit.variances(stages.gradients, weights, error_gains))
 
     def shift(self, taps: int) -> None:
         self.filter.shift(taps)
@@ -115,18 +113,15 @@ class Follower:
 
     def forget_unless_like(self, taps: Array) -> None:
         """Clear the bands whose state is far from these (bands, mics, taps), which are known to predict better."""
-        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.filter.taps_now().mT, taps))
+        gaps, sizes = (power(each).sum(axis=2) @ self._weights() for each in (taps - self.filter.taps_now.mT, taps))
         self.filter.clear(gaps > UNLIKE_SHARE * sizes)
         self._powers.clear(gaps > UNLIKE_SHARE * sizes)
 
-    def _regressors(self, feed: Array) -> tuple[Array, Array, Array]:
-        """Xᴴ and its powers, and the (bands, loudspeakers, samples) power of the feed that is older than the taps."""
-        # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
-        sent = self._bank.split(np.pad(feed, ((0, 0), (0, PRECURSORS * self._bank.step)))).transpose(1, 0, 2)
-        places = np.arange(self.taps + LATER_TAPS)[::-1, None] + np.arange(self._samples)
-        powers, shape = power(sent), (len(sent), -1, self._samples)
-        rows = sent.conj().take(places[: self.taps], axis=2).reshape(shape)
-        return rows, power(rows), LATER_DECAY ** np.arange(1, LATER_TAPS + 1) @ powers.take(places[self.taps :], axis=2)
+    def _missing_shares(self, heard: Array) -> Array:
+        """Of each band sample's window."""
+        window = self._bank.window
+        frames = np.lib.stride_tricks.sliding_window_view(~heard, len(window))[:: self._bank.step]
+        return np.asarray(frames @ window**2 / (window @ window))
 
     def _run_past(
         self, known: Sequence[Known], start: int, feed: Array, bands: Array, weights: Array, noise: Array

@@ -1,7 +1,7 @@
 """Compiled steps on small complex matrices. Results go into the last argument, so nothing is allocated.
 
-At these sizes BLAS is several times faster on real numbers, so tall matrices are multiplied as their real and
-imaginary columns side by side. `spare` is room for that: square, and twice the size of any small matrix.
+Tall matrices are multiplied as real ones, with their real and imaginary columns side by side.
+`spare` is room for that: square, and twice the size of any small matrix.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from streamrir.basics.signals import Array
 
 @compiled("void(c8[:, ::1], c8[:, ::1], f4[:, ::1], c16[:, ::1])")
 def inner(first: Array, second: Array, spare: Array, products: Array) -> None:
-    """firstᴴ @ second"""
+    """firstᴴ @ second, or its first columns."""
     rows, columns = products.shape
     multiply(1, second.view(np.float32).T, first.view(np.float32), 0, spare[: 2 * columns, : 2 * rows])
     for column in range(columns):
@@ -56,12 +56,25 @@ def factor(matrix: Array, diagonal: Array, root: Array) -> float:
 @compiled("void(c16[:, ::1], c16[:, ::1], c16[:, ::1])")
 def whiten(root: Array, values: Array, white: Array) -> None:
     """L⁻¹ @ values"""
-    for column in range(values.shape[1]):
-        for row in range(len(root)):
-            rest = values[row, column]
-            for term in range(row):
-                rest -= root[row, term] * white[term, column]
-            white[row, column] = rest * root[row, row].real
+    for row in range(len(root)):
+        for column in range(values.shape[1]):
+            white[row, column] = values[row, column]
+        for term in range(row):
+            for column in range(values.shape[1]):
+                white[row, column] -= root[row, term] * white[term, column]
+        for column in range(values.shape[1]):
+            white[row, column] *= root[row, row]
+
+
+@compiled("void(c16[:, ::1], c16[:, ::1], c16[:, ::1])")
+def solve(whitener: Array, white: Array, solved: Array) -> None:
+    """L⁻ᴴ times the first columns."""
+    for column in range(solved.shape[1]):
+        for row in range(len(solved)):
+            total = 0j
+            for term in range(row, len(solved)):
+                total += whitener[row, term] * white[term, column]
+            solved[row, column] = total
 
 
 @compiled("void(c16[:, ::1], c16[:, ::1])")

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother of every band, a stage of a few band samples at a time. Compiled.
+"""The Kalman filter of every band, a stage of a few band samples at a time. Compiled.
 
 A band's state z holds `ORDER` numbers for each tap, the taps running fastest. The taps have variances K = diag(k).
 With the feed's rows X, and a, V, W and F from `prior`:
@@ -7,60 +7,85 @@ With the feed's rows X, and a, V, W and F from `prior`:
     G = (F P Hᴴ + V ⊗ K Xᴴ) L⁻ᴴ                  w = L⁻¹ (y − H z)
     z′ = F z + G w                               P′ = F P Fᵀ + (I − F Fᵀ) ⊗ K − G Gᴴ
 
-Going back needs no matrix products (Bryson and Frazier). With λ′ = 0 at the newest stage:
-
-    u = L⁻ᴴ (w − Gᴴ λ′)        λ = Fᵀ λ′ + Hᴴ u        smoothed z = z + P λ        smoothed noise = R u
-
 P does not depend on y, so each microphone is only one more column of z. Every array has the bands first, and the
 feed comes as Xᴴ.
 """
 
 import numpy as np
 
-from streamrir.basics.machine.products import multiply
+from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
-from streamrir.methods.smooth.lagged.covariance import renew, tap_variances, times
-from streamrir.methods.smooth.lagged.matrices import energy, factor, inner, invert_adjoint, product, whiten
+from streamrir.methods.smooth.lagged.covariance import RUNS, Runs, renew, reweigh, tap_variances, times
+from streamrir.methods.smooth.lagged.matrices import energy, factor, inner, invert_adjoint, product, solve, whiten
 from streamrir.methods.smooth.prior import ORDER
 
 ROUNDING_SHARE = 1e-6  # of a sample's variance with nothing known, added to R so that float32 keeps S positive
 
 _C2, _C3, _Z2, _Z3 = "c8[:, ::1]", "c8[:, :, ::1]", "c16[:, ::1]", "c16[:, :, ::1]"
-_F1, _F2, _F3, _F4 = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]", "f8[:, :, :, ::1]"
-_SPARE, _MOVES, _P = "f4[:, ::1]", "f4[:, :, ::1]", "f4[:, :, :, ::1]"
-_RESULTS = f"{_P}, {_C3}, {_C3}, {_Z3}, {_Z3}, {_F2}, {_F1}, {_F2}"
-_FILTER = f"{_F1}, {_P}, {_C3}, {_C3}, {_C3}, {_F2}, {_F2}"  # the weights, P, z, Xᴴ, y, k and R
+_F1, _F2, _F3, _P = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]", "f4[:, :, :, ::1]"
+FILTER = f"{_F1}, {_P}, {_C3}, {_F2}, {_F2}, {_C3}, {_C3}, {_F2}, {_F2}"  # from `weights` to `noise` below
+_MODEL = f"{_F3}, {_F3}, {_F3}, f4[:, :, ::1], {_C3}"
+_RESULTS = f"{_P}, {_C3}, {_C3}, {_Z3}, {_Z3}, {_C3}, {_C3}, {_F2}, {_F1}, {_F2}"
+
+
+@compiled(f"{_C2}(i8, i8)", allocates=True)
+def _tall(taps: int, samples: int) -> Array:
+    return room(1, 2 * ORDER * taps * samples)[0, : 2 * ORDER * taps * samples].view(np.complex64).reshape(-1, samples)
 
 
 @compiled(f"void(f4[:, :], {_C2}, {_C2})")
-def _move(transition: Array, columns: Array, moved: Array) -> None:
+def move(transition: Array, columns: Array, moved: Array) -> None:
     """F applied to each column."""
     multiply(1, transition, columns.view(np.float32).reshape(ORDER, -1), 0, moved.view(np.float32).reshape(ORDER, -1))
 
 
-@compiled(f"void({_F2}, {_C2}, f4, {_C2})")
-def _spread(shares: Array, feed: Array, keep: float, columns: Array) -> None:
+@compiled(f"void({_F2}, {_C2}, f4, f4[:, ::1], {_C2})")
+def _spread(shares: Array, feed: Array, keep: float, spare: Array, columns: Array) -> None:
     """columns = keep · columns + shares ⊗ feed, sample by sample."""
-    taps, samples = feed.shape
-    source, target = feed.view(np.float32), columns.view(np.float32)
+    (taps, samples), diagonal = feed.shape, spare[: 2 * len(shares), : 2 * len(shares)]
+    for at in range(2 * samples):
+        spare[at] = 0
     for state in range(ORDER):
-        part = target[state * taps :]
-        for sample in range(samples):
-            share = np.float32(shares[sample, state])
-            for tap in range(taps):
-                part[tap, 2 * sample] = keep * part[tap, 2 * sample] + share * source[tap, 2 * sample]
-                part[tap, 2 * sample + 1] = keep * part[tap, 2 * sample + 1] + share * source[tap, 2 * sample + 1]
+        for at in range(2 * samples):
+            diagonal[at, at] = shares[at // 2, state]
+        multiply(1, feed.view(np.float32), diagonal, keep, columns.view(np.float32)[state * taps : (state + 1) * taps])
 
 
-@compiled(f"void({_C2}, {_F1}, {_C2}, {_SPARE}, {_Z2})")
-def _unknown(feed: Array, variances: Array, weighted: Array, spare: Array, covariance: Array) -> None:
+@compiled(f"void({_C2}, {_F1}, {_C2}, f4[:, ::1], {_Z2})")
+def unknown_sound(feed: Array, variances: Array, weighted: Array, spare: Array, covariance: Array) -> None:
     """K Xᴴ, and X K Xᴴ."""
     for tap in range(len(feed)):
         variance = np.float32(variances[tap])
         for sample in range(feed.shape[1]):
             weighted[tap, sample] = complex(variance * feed[tap, sample].real, variance * feed[tap, sample].imag)
     inner(feed, weighted, spare, covariance)
+
+
+@compiled(f"void({_C3}, {_C3}, {_F3}, {_C3})", allocates=True)
+def predict(states: Array, feed: Array, on_start: Array, sounds: Array) -> None:
+    """H z, as (bands, mics, samples)."""
+    (bands, taps, samples), mics = feed.shape, sounds.shape[1]
+    seen, found = _tall(taps, samples), np.empty((samples, mics), np.complex128)
+    spare = room(2 * max(samples, mics), 2 * samples)
+    for band in range(bands):
+        _spread(on_start[band], feed[band], 0, spare, seen)
+        inner(seen, states[band], spare, found)
+        for mic in range(mics):
+            for sample in range(samples):
+                sounds[band, mic, sample] = found[sample, mic]
+
+
+@compiled(f"void({_C2}, {_F1}, {_C2})")
+def _outputs(states: Array, output: Array, taps: Array) -> None:
+    """cᵀ z of the first columns."""
+    source, target = states.view(np.float32), taps.view(np.float32)
+    for tap in range(len(target)):
+        for column in range(target.shape[1]):
+            total = np.float32(0)
+            for state in range(ORDER):
+                total += np.float32(output[state]) * source[state * len(target) + tap, column]
+            target[tap, column] = total
 
 
 @compiled(f"f8({_Z2}, {_F1}, f8)")
@@ -74,25 +99,17 @@ def _passed_energy(values: Array, weights: Array, side: float) -> float:
     return total
 
 
-@compiled(f"void({_Z2}, {_Z2}, {_Z2})")
-def _solve(whitener: Array, white: Array, solved: Array) -> None:
-    """L⁻ᴴ times the first columns."""
-    for column in range(solved.shape[1]):
-        for row in range(len(solved)):
-            total = 0j
-            for term in range(row, len(solved)):
-                total += whitener[row, term] * white[term, column]
-            solved[row, column] = total
-
-
-@compiled(f"void(f8, {_F1}, i8, {_FILTER}, {_F3}, {_F3}, {_F3}, {_MOVES}, {_C3}, {_RESULTS})", allocates=True)
+@compiled(f"void(f8, {_F1}, i8, {RUNS}, {FILTER}, {_MODEL}, {_RESULTS})", allocates=True)
 def advance(
     outlier_ratio: float,
     output: Array,
     probe_column: int,
+    probed_taps: Runs,
     weights: Array,
     covariances: Array,
     states: Array,
+    factors: Array,
+    added: Array,
     feed: Array,
     mic: Array,
     variances: Array,
@@ -107,11 +124,14 @@ def advance(
     gains: Array,
     whiteners: Array,
     innovations: Array,
+    next_taps: Array,
+    gradients: Array,
     doubts: Array,
     probe_doubts: Array,
     evidence: Array,
 ) -> None:
-    """One stage. Updates R in place, and fills in P′, z′, G, L⁻ᴴ, w, each tap's variance, and evidence about R.
+    """One stage. Reweighs P and z and updates R, in place. Fills in P′, z′, G, L⁻ᴴ, w, the taps cᵀ z′, the gradients
+    Xᴴ S⁻¹ e, each tap's variance, and evidence about R.
 
     Columns of z beyond the microphones' observe zeros, and one of them starts as P times the `probe`, whose variance
     is given too. `weights` bring the microphones to P's scale, and average them.
@@ -119,24 +139,25 @@ def advance(
     |S⁻¹ e|² and tr S⁻¹ without the band's edges, which hold no noise to judge by.
     """
     (bands, taps, samples), columns, mics = feed.shape, states.shape[2], len(weights)
-    tall, square, room = (ORDER * taps, samples), (samples, samples), 2 * max(samples, columns)
-    seen, cross, moved = np.zeros(tall, np.complex64), np.zeros(tall, np.complex64), np.zeros(tall, np.complex64)
+    square, side_room, every_tap = (samples, samples), 2 * max(samples, columns), (taps, taps)
+    seen, cross, moved = _tall(taps, samples), _tall(taps, samples), _tall(taps, samples)
     unknown, predicted = np.zeros(square, np.complex128), np.zeros(square, np.complex128)
     root, weighted = np.zeros(square, np.complex128), np.zeros((taps, samples), np.complex64)
     errors, solved = np.zeros((samples, columns), np.complex128), np.zeros((samples, mics), np.complex128)
-    spare, flipped = np.zeros((room, room), np.float32), np.zeros((2 * samples, ORDER * taps), np.float32)
+    spare, flipped = room(side_room, side_room), np.zeros((2 * samples, ORDER * taps), np.float32)
     pairs, ones = np.zeros((ORDER**2, ORDER**2), np.float32), np.ones(samples)
-    probed = np.zeros((2, ORDER * taps, 1), np.complex64)
+    probed, scales = np.zeros((2, ORDER * taps, 1), np.complex64), np.zeros((taps + 1, taps), np.float32)
     for band in range(bands):
         whitener, white = whiteners[band], innovations[band]
-        _spread(on_start[band], feed[band], 0, seen)
-        times(covariances[band], seen, moved, cross)
-        times(covariances[band], probe[band], probed[1], probed[0])
+        reweigh(covariances[band], states[band], factors[band], added[band], scales)
+        _spread(on_start[band], feed[band], 0, spare, seen)
+        times(covariances[band], every_tap, every_tap, seen, moved, cross)
+        times(covariances[band], every_tap, probed_taps, probe[band], probed[1], probed[0])
         probe_doubts[band] = 0
         for at in range(ORDER * taps):
             states[band, at, probe_column] = probed[0, at, 0]
             probe_doubts[band] += (probe[band, at, 0].conjugate() * probed[0, at, 0]).real
-        _unknown(feed[band], variances[band], weighted, spare, unknown)
+        unknown_sound(feed[band], variances[band], weighted, spare, unknown)
         inner(seen, cross, spare, predicted)
         inner(seen, states[band], spare, errors)
         for sample in range(samples):
@@ -149,7 +170,7 @@ def advance(
             factor(predicted, noise[band], root)
             invert_adjoint(root, whitener)
             whiten(root, errors, white)
-            _solve(whitener, white, solved)
+            solve(whitener, white, solved)
             ratio = energy(white, weights) / samples
             if attempt == 3 or not ratio > outlier_ratio * (1 if attempt == 0 else 0.6):
                 break
@@ -159,122 +180,15 @@ def advance(
         side = -0.5 if band % 2 else 0.5  # an odd band's carrier alternates
         evidence[band, 0] = _passed_energy(solved, weights, side)
         evidence[band, 1] = _passed_energy(whitener, ones, side)
-        _move(transitions[band], cross, moved)
-        _spread(on_end[band], weighted, 1, moved)
+        move(transitions[band], cross, moved)
+        _spread(on_end[band], weighted, 1, spare, moved)
         product(moved, whitener, 0, spare, gains[band])
-        _move(transitions[band], states[band], next_states[band])
+        move(transitions[band], states[band], next_states[band])
         product(gains[band], white, 1, spare, next_states[band])
+        _outputs(next_states[band], output, next_taps[band])
+        product(feed[band], solved, 0, spare, gradients[band])
         renewed = next_covariances[band]
         renew(covariances[band], transitions[band], variances[band], gains[band], moved, flipped, pairs, renewed)
         tap_variances(renewed, output, doubts[band])
 
 
-@compiled(f"void({_P}, {_C3}, {_C3})", allocates=True)
-def all_times(covariances: Array, columns: Array, out: Array) -> None:
-    """P @ columns in every band."""
-    spare = np.zeros(columns.shape[1:], np.complex64)
-    for band in range(len(out)):
-        times(covariances[band], columns[band], spare, out[band])
-
-
-@compiled(f"void({_C3}, {_C3}, {_F3}, {_MOVES}, {_C3}, {_Z3}, {_Z3}, {_Z3}, {_C3})", allocates=True)
-def retreat(
-    at_end: Array,
-    feed: Array,
-    on_start: Array,
-    transitions: Array,
-    gains: Array,
-    whiteners: Array,
-    innovations: Array,
-    pulls: Array,
-    at_start: Array,
-) -> None:
-    """From λ′, fill in u and λ."""
-    (bands, samples, mics), taps = pulls.shape, feed.shape[1]
-    room = 2 * max(samples, ORDER * mics)
-    spread, pushes = np.zeros((samples, ORDER * mics), np.complex128), np.zeros((taps, ORDER * mics), np.complex64)
-    rest, spare = np.zeros((samples, mics), np.complex128), np.zeros((room, room), np.float32)
-    for band in range(bands):
-        inner(gains[band], at_end[band], spare, rest)
-        for sample in range(samples):
-            for mic in range(mics):
-                rest[sample, mic] = innovations[band, sample, mic] - rest[sample, mic]
-        _solve(whiteners[band], rest, pulls[band])
-        _move(transitions[band].T, at_end[band], at_start[band])
-        for sample in range(samples):
-            for mic in range(mics):
-                for state in range(ORDER):
-                    spread[sample, mic * ORDER + state] = on_start[band, sample, state] * pulls[band, sample, mic]
-        product(feed[band], spread, 0, spare, pushes)
-        for mic in range(mics):
-            for state in range(ORDER):
-                for tap in range(taps):
-                    at_start[band, state * taps + tap, mic] += pushes[tap, mic * ORDER + state]
-
-
-@compiled(f"{_F2}({_FILTER}, i8[::1], {_F4}, {_F4})", allocates=True)
-def likelihoods(
-    weights: Array,
-    covariances: Array,
-    states: Array,
-    feed: Array,
-    mic: Array,
-    variances: Array,
-    noise: Array,
-    probes: Array,
-    on_start: Array,
-    among: Array,
-) -> Array:
-    """(speeds + 1, probes): the log-likelihood of the coming stage in the probed bands, for each speed's a and W.
-
-    The last row is for white noise of whatever power fits the first speed's errors.
-    """
-    (_, taps, samples), columns, mics, speeds = feed.shape, states.shape[2], len(weights), len(on_start)
-    square, room = (samples, samples), 2 * max(samples, columns)
-    result, diagonal, spare = np.zeros((speeds + 1, len(probes))), np.ones(samples), np.zeros((room, room), np.float32)
-    unknown, predicted = np.zeros(square, np.complex128), np.zeros(square, np.complex128)
-    root, weighted = np.zeros(square, np.complex128), np.zeros((taps, samples), np.complex64)
-    errors, white = np.zeros((samples, mics), np.complex128), np.zeros((samples, mics), np.complex128)
-    sounds, halves = (
-        np.zeros((ORDER, samples, columns), np.complex128),
-        np.zeros((ORDER**2 * taps, samples), np.complex64),
-    )
-    plain, doubts = np.zeros((ORDER**2, *square), np.complex128), np.zeros((samples, samples, ORDER**2), np.complex128)
-    for index, band in enumerate(probes):
-        # The speed only mixes the states, so the sums over the taps are taken once: X M Xᴴ for each pair of states.
-        multiply(1, covariances[band].reshape(-1, taps), feed[band].view(np.float32), 0, halves.view(np.float32))
-        for pair in range(ORDER**2):
-            inner(feed[band], halves[pair * taps : (pair + 1) * taps], spare, plain[pair])
-        for one in range(ORDER):
-            inner(feed[band], states[band, one * taps : (one + 1) * taps], spare, sounds[one])
-            for other in range(ORDER):
-                for row in range(samples):
-                    for column in range(row + 1):
-                        both = plain[other * ORDER + one, row, column], plain[one * ORDER + other, column, row]
-                        doubts[row, column, one * ORDER + other] = (0.5 + 0.5j) * (both[0] - 1j * both[1].conjugate())
-        _unknown(feed[band], variances[band], weighted, spare, unknown)
-        for sample in range(samples):
-            diagonal[sample] = noise[band, sample] + ROUNDING_SHARE * unknown[sample, sample].real
-        for speed in range(speeds):
-            mix = on_start[speed, index]
-            for row in range(samples):
-                for column in range(row + 1):
-                    share = among[speed, index, row, column]
-                    real, imaginary = share * unknown[row, column].real, share * unknown[row, column].imag
-                    for one in range(ORDER):
-                        for other in range(ORDER):
-                            share, doubt = mix[row, one] * mix[column, other], doubts[row, column, one * ORDER + other]
-                            real, imaginary = real + share * doubt.real, imaginary + share * doubt.imag
-                    predicted[row, column] = complex(real, imaginary)
-                for each in range(mics):
-                    errors[row, each] = mic[band, each, row]
-                    for one in range(ORDER):
-                        errors[row, each] -= mix[row, one] * sounds[one, row, each]
-            determinant = factor(predicted, diagonal, root)
-            whiten(root, errors, white)
-            result[speed, index] = 2 * np.log(determinant) - energy(white, weights)
-            if speed == 0:
-                power = energy(errors, weights) / samples
-                for sample in range(samples):
-                    result[speeds, index] -= np.log(power + diagonal[sample]) + power / (power + diagonal[sample])
-    return result

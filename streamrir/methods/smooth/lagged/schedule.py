@@ -155,7 +155,7 @@ class LaggedSmoother(Method):
         follower.take(self._next, feed, np.array(mic), heard, self._known_rirs())
         self._next += self._samples
         if self._next % LENGTH_EVERY < self._samples:
-            taps = follower.filter.taps_now()[..., 0].reshape(self._bank.bands, -1, follower.taps).transpose(1, 0, 2)
+            taps = follower.filter.taps_now[..., 0].reshape(self._bank.bands, -1, follower.taps).transpose(1, 0, 2)
             self._echo_energies += self._bank.echo_energies(
                 taps, PRECURSORS * self._bank.step - self._offset, self._taps
             )
@@ -200,8 +200,7 @@ class LaggedSmoother(Method):
         )
         rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
         errors = spectra.mean(axis=2)
-        for mic in range(self._channels.mics):
-            rirs[:, mic] -= between_arrivals(rirs[:, mic], SPARSE_CAUTION * spectra[:, mic], self._samplerate)
+        rirs -= between_arrivals(rirs, SPARSE_CAUTION * spectra, self._samplerate)
         return [
             Step(
                 tracked.sample,

@@ -45,13 +45,12 @@ class Speedometer:
 
     def candidates(self, expected_m_s: float | None) -> tuple[Array, Array, Array]:
         """The speeds to try, by their number and the present one first, and a and W of the probes for each."""
-        self._expected = self._nearest(EXPECTED_MARGIN * np.array([] if expected_m_s is None else [expected_m_s]))
-        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, self._expected].clip(0, len(self._grid) - 1)
+        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, self._expected(expected_m_s)].clip(0, len(self._grid) - 1)
         numbers = np.r_[self._index, np.setdiff1d(others, [self._index])]
         tables = [self._table(int(number)) for number in numbers]
         return numbers, np.array([each.on_start for each in tables]), np.array([each.among for each in tables])
 
-    def choose(self, numbers: Array, likelihoods: Array) -> None:
+    def choose(self, numbers: Array, likelihoods: Array, expected_m_s: float | None) -> None:
         """Take the log-likelihoods (speeds + 1, probes); the last row is a talker's."""
         totals = np.logaddexp(likelihoods[:-1], likelihoods[-1] - OUTLIER_COST).sum(axis=1)
         speeds = self._grid[numbers]
@@ -64,19 +63,20 @@ class Speedometer:
         self._evidence = EVIDENCE_MEMORY * np.maximum(self._evidence - self._evidence.max(), -MOST_DOUBT) + newest
         totals = self._evidence[numbers]
         totals -= CHANGE_COST * np.abs(speeds - speeds[0]) / (speeds[0] + CHANGE_SCALE_M_S)
-        totals += EXPECTED_EVIDENCE * np.isin(numbers, self._expected)
+        totals += EXPECTED_EVIDENCE * (numbers[:, None] == self._expected(expected_m_s)).any(axis=1)
         self._index = int(numbers[totals.argmax()])
 
     def take_as_given(self, speed_m_s: float) -> None:
         self._index = int(self._nearest(np.array([speed_m_s]))[0])
+
+    def _expected(self, speed_m_s: float | None) -> Array:
+        return self._nearest(EXPECTED_MARGIN * np.array([] if speed_m_s is None else [speed_m_s]))
 
     def _nearest(self, speeds_m_s: Array) -> Array:
         return np.abs(self._grid - speeds_m_s[:, None]).argmin(axis=1)
 
     def _table(self, number: int) -> prior.Views:
         if number not in self._tables:
-            phases = prior.phases(
-                self._bank.top_hz[self.probes], self._grid[number] * self._bank.step_s * np.arange(self._samples + 1)
-            )
-            self._tables[number] = prior.views(phases[:, :-1], phases[:, :-1], phases[:, -1])
+            rates = prior.phases(self._bank.top_hz[self.probes], self._grid[number] * self._bank.step_s)
+            self._tables[number] = prior.views(rates, np.arange(self._samples), np.arange(self._samples), self._samples)
         return self._tables[number]

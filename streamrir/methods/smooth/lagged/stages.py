@@ -12,8 +12,10 @@ from streamrir.basics.signals import Array
 from streamrir.basics.taps import slide
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.bank import Bank
-from streamrir.methods.smooth.lagged.covariance import add_variances, scale
-from streamrir.methods.smooth.lagged.recursion import advance, all_times, likelihoods, retreat
+from streamrir.methods.smooth.lagged.backward import read, retreat
+from streamrir.methods.smooth.lagged.covariance import add_variances
+from streamrir.methods.smooth.lagged.likelihood import likelihoods
+from streamrir.methods.smooth.lagged.recursion import advance, predict
 from streamrir.methods.smooth.prior import ORDER
 
 OUTLIER_RATIO = 6.0  # innovations this many times their variance come from a talker or a door
@@ -55,47 +57,40 @@ class StageFilter:
         Only those can be read. `taps` counts all loudspeakers'.
         """
         self._bank, self._taps, self._mics, self._each = bank, taps, mics, taps // probe.shape[1]
-        self._kept = np.flatnonzero(np.arange(taps) % self._each < probe.shape[2])
-        padded = np.zeros((bank.bands, taps), complex)
-        padded[:, self._kept] = probe.conj().reshape(bank.bands, -1)
+        self._kept = probe.shape[2], self._each
+        padded = np.pad(probe.conj(), ((0, 0), (0, 0), (0, self._each - probe.shape[2]))).reshape(bank.bands, taps)
         self._probe = (prior.output()[:, None] * padded[:, None]).reshape(bank.bands, -1, 1).astype(np.complex64)
         self._covariances = np.zeros((bank.bands, ORDER, ORDER * taps, taps), np.float32)
         self._unused: list[Array] = []  # room for P, which is too large to ask the system for again and again
         self._states = np.zeros((bank.bands, ORDER * taps, mics), np.complex64)  # then a column for each stage's probe
         self.stages: deque[Stage] = deque()
         self.shifted = 0
-        self.doubts = np.zeros((bank.bands, taps))  # the variance of each tap at the end of the newest stage
+        self._factors, self._added = np.ones((bank.bands, taps)), np.zeros((bank.bands, taps))
+        # Of the newest stage: ĝ at its end, with the variance of each tap, and Xᴴ S⁻¹ e.
+        self.taps_now, self.gradients = np.zeros((2, bank.bands, taps, mics), np.complex64)
+        self.doubts = np.zeros((bank.bands, taps))
         self._cleared = np.zeros(bank.bands, bool)
         self._model = lru_cache(MODELS_KEPT)(self._make_model)
         self._reading = lru_cache(MODELS_KEPT)(self._make_reading)
 
-    def taps_now(self) -> Array:
-        """ĝ at the end of the newest stage, as (bands, taps, mics)."""
-        by_state = self._by_state(self._states[..., : self._mics])
-        return np.asarray(sum(np.float32(share) * by_state[:, state] for state, share in enumerate(prior.output())))
-
-    def gradients(self) -> Array:
-        """Xᴴ S⁻¹ e of the newest stage, as (bands, taps, mics)."""
-        stage = self.stages[-1]
-        return stage.feed @ (stage.whiteners @ stage.innovations[..., : self._mics]).astype(np.complex64)
-
     def clear(self, bands: Array) -> None:
         """Know nothing in these bands. Older stages keep what they had learned by then."""
-        self._covariances[bands] = self._states[bands] = 0
+        self._covariances[bands] = self._states[bands] = self.taps_now[bands] = 0
         self._cleared |= bands
 
     def add_variance(self, variances: Array) -> None:
         add_variances(self._covariances, variances)
 
-    def shrink(self, factors: Array) -> None:
-        """Scale the (bands, taps) taps and their variances, as a narrower prior would have."""
-        by_state = np.tile(factors.astype(np.float32), ORDER)
-        self._states *= by_state[:, :, None]
-        in_halves(scale, (), self._covariances, np.sqrt(by_state))
+    def reweigh(self, factors: Array, added: Array) -> None:
+        """Scale the (bands, taps) taps and their variances, as a narrower prior would have, and then add variances.
+
+        It is left to the next stage, which has each P in the cache anyway.
+        """
+        self._factors, self._added = factors, added
 
     def shift(self, taps: int) -> None:
         """Move the state later by whole band taps. Those that come in have no variance yet."""
-        self._states = self._slid(self._states, taps)
+        self._states, self.taps_now = self._slid(self._states, taps), self._slid(self.taps_now, taps)
         squares = self._covariances.reshape(-1, self._each, self._taps // self._each, self._each)
         self._covariances = slide(slide(squares, taps), taps, axis=1).reshape(self._covariances.shape)
         self.shifted += taps
@@ -104,12 +99,12 @@ class StageFilter:
         """The (bands, mics, samples) sound of the coming stage."""
         samples = feed.shape[2]
         on_start = self._model(speed_m_s, samples, tuple(range(samples)))[0].on_start
-        states = self._by_state(self._states[..., : self._mics]).transpose(0, 3, 1, 2)
-        sounds = states.conj().reshape(len(feed), -1, self._taps) @ feed
-        return (sounds.reshape(len(feed), self._mics, ORDER, samples) * on_start.mT[:, None]).sum(axis=2).conj()
+        sounds = np.empty((len(feed), self._mics, samples), np.complex64)
+        predict(self._states, feed, on_start, sounds)
+        return sounds
 
     def likelihoods(self, weights: Array, *arguments: Array) -> Array:
-        return np.asarray(likelihoods(weights, self._covariances, self._states, *arguments))
+        return np.asarray(likelihoods(weights, self._covariances, self._states, self._factors, self._added, *arguments))
 
     def advance(
         self,
@@ -149,15 +144,17 @@ class StageFilter:
         )
         self._covariances = self._unused.pop() if self._unused else np.empty_like(self._covariances)
         self._states, self._cleared, evidence = np.empty_like(self._states), np.zeros(bands, bool), np.empty((bands, 2))
-        given = stage.covariances, stage.states, feed, mic, variances, noise, *views, transitions, self._probe
-        found = self._covariances, self._states, stage.gains, stage.whiteners, stage.innovations, self.doubts
-        in_halves(advance, (OUTLIER_RATIO, prior.output(), column, weights), *given, *found, stage.doubt, evidence)
+        given = stage.covariances, stage.states, self._factors, self._added, feed, mic, variances, noise
+        found = self._covariances, self._states, stage.gains, stage.whiteners, stage.innovations
+        learned = self.taps_now, self.gradients, self.doubts, stage.doubt, evidence
+        shared = OUTLIER_RATIO, prior.output(), column, self._kept, weights
+        in_halves(advance, shared, *given, *views, transitions, self._probe, *found, *learned)
         if not np.isfinite(evidence).all():
             raise FloatingPointError("A band's filter is no longer finite.")
         self.stages.append(stage)
-        learned = np.vecdot(stage.innovations.mT, stage.innovations.mT).real
+        explained = np.vecdot(stage.innovations.mT, stage.innovations.mT).real
         for each in self.stages:
-            each.doubt -= learned[:, each.column]
+            each.doubt -= explained[:, each.column]
         return evidence
 
     def drop_before(self, time: float) -> None:
@@ -180,14 +177,20 @@ class StageFilter:
                 adjoints = adjoints * ~stage.cleared[:, None, None]
 
     def taps_at(self, times: Array) -> tuple[Array, Array, list[int]]:
-        """The smoothed (times, mics, loudspeakers, bands, taps), the probe's variance (times, bands), the shifts."""
+        """The smoothed (times, mics, loudspeakers, bands, taps), the probe's variance (times, bands), the shifts.
+
+        The times must rise.
+        """
         stages = [stage for stage in self.stages if stage.duration]
         starts = np.array([stage.start for stage in stages])
         owners = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        taps = [self._taps_in(stages[owner], times[owners == owner]) for owner in dict.fromkeys(owners.tolist())]
+        taps = np.empty((len(times), self._mics, self._taps // self._each, self._kept[0], self._bank.bands), np.complex64)
+        for owner in dict.fromkeys(owners.tolist()):
+            own = slice(*np.searchsorted(owners, [owner, owner + 1]))
+            self._read(stages[owner], times[own], taps[own].reshape(*taps[own].shape[:2], -1, self._bank.bands))
         nearest = np.abs(starts - times[:, None]).argmin(axis=1)
         doubts = np.maximum([stages[index].doubt for index in nearest], 0)
-        return np.concatenate(taps), doubts, [stages[owner].shifted for owner in owners]
+        return taps.mT, doubts, [stages[owner].shifted for owner in owners]
 
     def _free_column(self) -> int:
         taken = {stage.column for stage in self.stages}
@@ -196,39 +199,23 @@ class StageFilter:
             self._states = np.pad(self._states, ((0, 0), (0, 0), (0, 1)))
         return column
 
-    def _taps_in(self, stage: Stage, times: Array) -> Array:
-        """ĝ = a · (z + P λ) + K (V · λ′ + Σ W X* u), as one product of a real matrix with all that is known."""
+    def _read(self, stage: Stage, times: Array, out: Array) -> None:
         assert stage.adjoints
         moments = tuple((times - stage.start).clip(0, stage.duration).round(6))
         reading = self._reading(stage.speed_m_s, stage.duration, tuple(stage.moments), moments)
-        kept, (bands, samples, mics) = self._kept, stage.pulls.shape
-        smoothed = np.empty_like(stage.adjoints[0])
-        in_halves(all_times, (), stage.covariances, stage.adjoints[0], smoothed)
-        smoothed += stage.states[..., :mics]
-        terms = np.empty((bands, 2 * ORDER + samples, len(kept), mics), np.complex64)
-        terms[:, :ORDER] = self._by_state(smoothed)[:, :, kept]
-        terms[:, ORDER : 2 * ORDER] = self._by_state(stage.adjoints[1])[:, :, kept]
-        terms[:, 2 * ORDER :] = stage.feed.mT[:, :, kept, None] * stage.pulls[:, :, None].astype(np.complex64)
-        terms[:, ORDER:] *= stage.variances[:, None, kept, None].astype(np.float32)
-        taps = (reading @ terms.view(np.float32).reshape(*terms.shape[:2], -1)).view(np.complex64)
-        return taps.reshape(bands, len(times), self._taps // self._each, -1, mics).transpose(1, 4, 2, 0, 3)
-
-    def _by_state(self, columns: Array) -> Array:
-        return columns.reshape(len(columns), ORDER, self._taps, -1)
+        known = stage.covariances, stage.states, *stage.adjoints, stage.feed, stage.pulls, stage.variances
+        in_halves(read, (self._kept,), *known, reading, out.transpose(3, 0, 2, 1))
 
     def _slid(self, columns: Array, taps: int) -> Array:
         return slide(columns.reshape(-1, self._each, columns.shape[2]), taps, axis=1).reshape(columns.shape)
 
     def _make_model(self, speed_m_s: float, duration: float, moments: tuple[float, ...]) -> tuple[prior.Views, Array]:
-        phases = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s * np.array([*moments, duration]))
-        return prior.views(phases[:, :-1], phases[:, :-1], phases[:, -1]), prior.transition(phases[:, -1]).astype(
-            np.float32
-        )
+        rates, times = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s), np.array(moments)
+        return prior.views(rates, times, times, duration), prior.transition(rates * duration).astype(np.float32)
 
     def _make_reading(
         self, speed_m_s: float, duration: float, observed: tuple[float, ...], read: tuple[float, ...]
     ) -> Array:
         """a, V and W side by side."""
-        per_sample = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s)
-        views = prior.views(np.outer(per_sample, read), np.outer(per_sample, observed), per_sample * duration)
-        return np.concatenate(views, axis=2, dtype=np.float32)
+        rates = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s)
+        return np.concatenate(prior.views(rates, np.array(read), np.array(observed), duration), axis=2, dtype=np.float32)

@@ -3,17 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from streamrir.basics.machine.cores import on_both_cores
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.smooth.bank import PRECURSORS, Bank
-from streamrir.methods.smooth.offline.likeliest import Belief, learn_everywhere, learn_on_probes
+from streamrir.methods.smooth.offline.likeliest import Belief, Learned, learn_everywhere, learn_on_probes
 from streamrir.methods.smooth.offline.stretch import Stretch
 from streamrir.methods.smooth.offline.subband import Band
-from streamrir.methods.smooth.offline.travel import Travel
 
 # Shares of the stretch at which the posterior variance is computed; it rises steeply at both ends.
 ERROR_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)
+JOINED_AT_ONCE = 8  # moments; all at once would take much memory for a long RIR
 
 
 class Wanted(NamedTuple):
@@ -73,15 +74,7 @@ def fit_fields(
     learn_everywhere(bands, learned)
 
     error_samples = np.interp(ERROR_PLACES, (0, 1), wanted.samples[[0, -1]])
-    fits = _fit_bands(
-        bands,
-        stretch,
-        bank,
-        wanted,
-        (learned.travel, learned.known_error),
-        stretch.without(scaled, gaps),
-        error_samples,
-    )
+    fits = _fit_bands(bands, stretch, bank, wanted, learned, stretch.without(scaled, gaps), error_samples)
     early_errors, whole_errors = (
         np.exp([np.interp(wanted.samples, error_samples, np.log(each.errors[length] + TINY)) for each in fits]).T
         for length in (0, -1)
@@ -119,31 +112,35 @@ def _fit_bands(
     stretch: Stretch,
     bank: Bank,
     wanted: Wanted,
-    model: tuple[Travel, float],
+    learned: Learned,
     gapped: tuple[Array, Array],
     error_samples: Array,
 ) -> list[_BandFit]:
-    samples, loudspeakers = len(wanted.samples), bands[0].loudspeakers
-    times = np.concatenate([wanted.samples / bank.step, stretch.modelled]) * bank.step_s
+    times, loudspeakers = wanted.samples / bank.step * bank.step_s, bands[0].loudspeakers
     lengths = sorted({wanted.early_taps, wanted.taps})
     views = [bank.core_views(stretch.count, each) for each in lengths]
     counts = [PRECURSORS + each // bank.step + bank.design.join_reach + 1 for each in lengths]
 
+    def taps_at(band: Band, moments: Array, amplitudes: Array, count: int | None = None) -> Array:
+        kept = amplitudes.reshape(*amplitudes.shape[:-1], loudspeakers, -1)[..., :count]
+        taps = band.taps_at(moments, kept.reshape(*kept.shape[:-2], loudspeakers * kept.shape[-1]))
+        return taps.reshape(*taps.shape[:-1], *kept.shape[-2:])
+
     def fit(at: int) -> _BandFit:
         band = bands[at]
-        band.fit(*model)
-        taps = band.taps_at(times, np.array([band.solutions, band.solutions_without(gapped[0][at], gapped[1])]))
-        taps = taps.reshape(*taps.shape[:3], loudspeakers, -1).swapaxes(0, 1)
-        spread = (np.kron(np.eye(loudspeakers, dtype=np.float32), each[at]) for each in views)
-        errors = np.array([band.error_at(error_samples / bank.step * bank.step_s, each) for each in spread])
-        band.release()
-        return _BandFit(
-            taps[:, :, :samples, :, : counts[0]].copy(),
-            taps[:, 0, :samples][:, wanted.snapshots, :, : counts[-1] * (len(lengths) - 1)],
-            taps[:, 0, samples // 2].copy(),
-            stretch.mics[at, :, None] - np.einsum("mfslk,slk->mfs", taps[:, :, samples:], stretch.feeds[at]),
-            errors,
+        band.fit(learned.travel, learned.known_error)
+        amplitudes = band.amplitudes(np.array([band.solutions, band.solutions_without(gapped[0][at], gapped[1])]))
+        spread = (block_diag(*[each[at]] * loudspeakers) if loudspeakers > 1 else each[at] for each in views)
+        sounds = band.sounds(stretch.modelled * bank.step_s, stretch.feeds[at], amplitudes)
+        found = _BandFit(
+            taps_at(band, times, amplitudes, counts[0]).swapaxes(0, 1),
+            taps_at(band, times[wanted.snapshots], amplitudes[0], counts[-1] * (len(lengths) - 1)),
+            taps_at(band, times[[len(times) // 2]], amplitudes[0])[:, 0],
+            (stretch.mics[at] - sounds).swapaxes(0, 1),
+            np.array([band.error_at(error_samples / bank.step * bank.step_s, each) for each in spread]),
         )
+        band.release()
+        return found
 
     return on_both_cores(fit, range(len(bands)))
 
@@ -151,6 +148,7 @@ def _fit_bands(
 def _join(bank: Bank, band_taps: Array, first: int, stop: int) -> Array:
     """Taps `first` to `stop` from (times, loudspeakers, bands, count)."""
     rirs = np.empty((*band_taps.shape[:2], stop - first), np.float32)
-    for at in range(len(rirs) * (stop > first)):
-        rirs[at] = bank.join_taps(band_taps[at], PRECURSORS * bank.step + first, stop - first)
+    for at in range(0, len(rirs) * (stop > first), JOINED_AT_ONCE):
+        part = slice(at, at + JOINED_AT_ONCE)
+        rirs[part] = bank.join_taps(band_taps[part], PRECURSORS * bank.step + first, stop - first)
     return rirs

@@ -164,7 +164,7 @@ def _paces(probes: list[Band], travel: Travel, times_s: Array) -> Array:
     changes, sizes = np.zeros((2, len(times_s) - 1))
     for band in probes:
         band.fit(travel)
-        taps = band.taps_at(times_s, band.solutions) / band.gain
+        taps = band.taps_at(times_s, band.amplitudes(band.solutions)) / band.gain
         changes += power(np.diff(taps, axis=1)).sum(axis=(0, 2))
         sizes += power(taps[:, 1:]).sum(axis=(0, 2)) * prior.phases(band.top_hz, times_s[1] - times_s[0]) ** 2 / 3
     reach = min(PACE_REACH, len(times_s) // 3)

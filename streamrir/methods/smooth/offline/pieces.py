@@ -184,9 +184,7 @@ class Smoother(Method):
         gapped = [at for at, each in enumerate(blocks[:-2]) if at > 1 and self._has_gap(each.start, each.heard)]
         trajectory = self._belief.trajectory and self._belief.trajectory.later(-first / self._samplerate)
 
-        blended = [
-            self._tracked_alone(steps, wanted, index, tracked[index], errors[index]) for index in range(len(mics))
-        ]
+        blended: dict[int, _Blended] = {}
         if len(heard):
             fields = fit_fields(
                 feed[:, : feed.shape[1] - padding],
@@ -200,7 +198,10 @@ class Smoother(Method):
             for index, field in zip(heard.tolist(), fields, strict=True):
                 found = self._blend(blocks, gapped, index, mics[index], field, tracked[index], errors[index])
                 blended[index] = found._replace(residual=found.residual + offsets[index])
-        return blended
+        return [
+            blended.get(index) or self._tracked_alone(steps, wanted, index, tracked[index], errors[index])
+            for index in range(len(mics))
+        ]
 
     def _tracked_alone(self, steps: list[Step], wanted: Wanted, index: int, tracked: Array, errors: Array) -> _Blended:
         late = np.zeros((wanted.snapshots.sum(), tracked.shape[1], self._taps - self._early_taps), np.float32)

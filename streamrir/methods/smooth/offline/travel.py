@@ -1,15 +1,23 @@
-"""How far the microphone has gone at each time, and the ρ of `prior` between any two times."""
+"""How far the microphone has gone at each time, and the ρ of `prior` between any two times.
 
+A diffuse field is plane waves from every side, and along a short way a few of them are enough:
+
+    sin(a − b) / (a − b) = ∫₀¹ cos u a cos u b + sin u a sin u b du ≈ B(a) · B(b)
+
+by Gauss's quadrature. So ρ = Bᵀ B, and a product with it goes through those few waves.
+"""
+
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import roots_legendre
 
-from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth import prior
 
 ROUGH_PACE = 3.0  # times the speed
-SERIES_BELOW = 0.5  # radians; there a difference of products would lose sin φ to rounding
+SPARE_WAVES = 1.8  # times the cube root of the phase, beyond the one for every 4 radians; ρ is then within 1e-5
 
 
 class Travel(NamedTuple):
@@ -20,30 +28,31 @@ class Travel(NamedTuple):
     def scaled(self, factor: float) -> "Travel":
         return self._replace(distances_m=factor * self.distances_m)
 
-    def coherence(self, hertz: float, times_s: Array, others_s: Array) -> Array:
-        """ρ, as (times, others)."""
-        rows, columns = (
-            prior.phases(hertz, np.interp(each, self.times_s, self.distances_m)) for each in (times_s, others_s)
-        )
-        rho = np.zeros((len(rows), len(columns)), np.float32)
-        _add_sincs(1 - self.roughness, rows, columns, rho)
-        if self.roughness:
-            _add_sincs(self.roughness, ROUGH_PACE * rows, ROUGH_PACE * columns, rho)
-        return rho
+    def waves(self, hertz: float, times_s: Array) -> Array:
+        """B, as (waves, times)."""
+        radians_a_metre, (first_m, last_m) = float(prior.phases(hertz, 1.0)), self.distances_m[[0, -1]].tolist()
+        counts = (_count(pace * radians_a_metre * (last_m - first_m)) for pace in (1, ROUGH_PACE))
+        paces, sizes = _quadrature(*counts, self.roughness)
+        phases = radians_a_metre * (np.interp(times_s, self.times_s, self.distances_m) - (first_m + last_m) / 2)
+        turned = paces * phases.astype(np.float32)
+        return np.concatenate([sizes * np.cos(turned), sizes * np.sin(turned)])
 
 
-@compiled("void(f4, f8[::1], f8[::1], f4[:, ::1])", allocates=True)
-def _add_sincs(share: float, rows: Array, columns: Array, out: Array) -> None:
-    """out += share · sin(a − b) / (a − b), with no sine in the inner loop: sin(a − b) = sin a cos b − cos a sin b."""
-    sines, cosines = np.zeros(len(columns), np.float32), np.zeros(len(columns), np.float32)
-    for at in range(len(columns)):
-        sines[at], cosines[at] = np.sin(columns[at]), np.cos(columns[at])
-    one, sixth, twentieth, forty_second = np.float32(1), np.float32(1 / 6), np.float32(1 / 20), np.float32(1 / 42)
-    for row in range(len(rows)):
-        own, sine, cosine, target = rows[row], np.float32(np.sin(rows[row])), np.float32(np.cos(rows[row])), out[row]
-        for at in range(len(columns)):
-            phase = np.float32(own - columns[at])
-            square = phase * phase
-            near = one - square * sixth * (one - square * twentieth * (one - square * forty_second))
-            far = (sine * cosines[at] - cosine * sines[at]) / phase
-            target[at] += share * (near if abs(phase) < np.float32(SERIES_BELOW) else far)
+def _count(whole_phase: float) -> int:
+    count = int(whole_phase / 4 + SPARE_WAVES * whole_phase ** (1 / 3)) + 2
+    return count + -count % (1 + count // 32)  # long rules take a while to find, so fewer are used
+
+
+@lru_cache(maxsize=1024)
+def _quadrature(smooth: int, rough: int, roughness: float) -> tuple[Array, Array]:
+    """u and the root of its weight, each as (waves / 2, 1)."""
+    parts = [_nodes(smooth) * [[1], [1 - roughness]]]
+    if roughness:
+        parts.append(_nodes(rough) * [[ROUGH_PACE], [roughness]])
+    paces, weights = np.hstack(parts, dtype=np.float32)[:, :, None]
+    return paces, np.sqrt(weights)
+
+
+@cache
+def _nodes(count: int) -> Array:
+    return np.array(roots_legendre(2 * count))[:, count:]

@@ -1,0 +1,106 @@
+"""Hermitian systems of a few hundred unknowns in single precision, at twice the speed that LAPACK has for them.
+
+A complex matrix is real (rows, 2, columns): each row's real parts and then its imaginary ones. Of S = Uᴴ U only the
+upper triangle counts, and it is worked through in strips of rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.basics.machine.algebra import gather, invert_root
+from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply, room
+from streamrir.basics.signals import Array
+
+STRIP = 16  # rows; one vector's width, so that every strip begins a cache line
+_F3 = "f4[:, :, ::1]"
+
+
+class Root(NamedTuple):
+    upper: Array  # U, but for the squares on its diagonal
+    inverses: Array  # of the adjoint of each of those, as a real matrix on real and imaginary parts by turns
+    log_determinant: float  # of U; NaN if S was not positive
+
+    def solve(self, rows: Array, adjoint: bool = False) -> Array:
+        """L⁻¹, or L⁻ᴴ, on each row, where L = Uᴴ."""
+        return np.asarray(_solve(self.upper, self.inverses, np.ascontiguousarray(rows, np.complex64), adjoint))
+
+
+@compiled(f"{_F3}(i8, i8)", allocates=True)
+def blank(rows: int, columns: int) -> Array:
+    return room(2 * rows, columns).reshape(rows, 2, -1)
+
+
+@compiled(f"void(f4, {_F3}, i8, {_F3})")
+def _add_strip(scale: float, matrix: Array, first: int, strip: Array) -> None:
+    """Add scale · Mᴴ M to a strip of rows, from its diagonal on."""
+    own, later = slice(first, first + len(strip)), slice(first, None)
+    real, imaginary, both = matrix[:, 0], matrix[:, 1], matrix.reshape(2 * len(matrix), matrix.shape[2])
+    multiply(scale, both[:, own].T, both[:, later], 1, strip[:, 0, later])
+    multiply(scale, real[:, own].T, imaginary[:, later], 1, strip[:, 1, later])
+    multiply(-scale, imaginary[:, own].T, real[:, later], 1, strip[:, 1, later])
+
+
+@compiled(f"{_F3}(c8[:, ::1], f8[::1])", allocates=True)
+def gram(conjugate: Array, weights: Array) -> Array:
+    """X diag(weights) Xᴴ, from X* as (size, terms)."""
+    size, terms = conjugate.shape
+    rows, products = blank(terms, size), blank(size, size)
+    for term in range(terms):
+        root = np.float32(np.sqrt(weights[term]))
+        for at in range(size):
+            rows[term, 0, at], rows[term, 1, at] = root * conjugate[at, term].real, root * conjugate[at, term].imag
+    for first in range(0, size, STRIP):
+        _add_strip(1, rows, first, products[first : first + STRIP])
+    return products
+
+
+@compiled(f"Tuple(({_F3}, f8))({_F3})", allocates=True)
+def factor(matrix: Array) -> tuple[Array, float]:
+    """Turn S into U, and return the other fields of its `Root`. Columns beyond the last row must be zero."""
+    size, width, log_determinant = len(matrix), matrix.shape[2], 0.0
+    inverses, left = np.zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), room(2 * STRIP, width)
+    for first in range(0, size, STRIP):
+        strip, inverse = matrix[first : first + STRIP], inverses[first // STRIP]
+        _add_strip(-1, matrix[:first], first, strip)
+        for row in range(STRIP):
+            for column in range(row, STRIP):
+                real, imaginary = np.float32(row == column), np.float32(0)
+                if row < len(strip):
+                    real, imaginary = strip[row, 0, first + column], strip[row, 1, first + column] * np.float32(row != column)
+                inverse[2 * row, 2 * column] = inverse[2 * row + 1, 2 * column + 1] = real
+                inverse[2 * row, 2 * column + 1], inverse[2 * row + 1, 2 * column] = -imaginary, imaginary
+        if not invert_root(inverse):
+            return inverses, np.nan
+        for row in range(STRIP):
+            log_determinant -= np.log(np.float64(inverse[2 * row, 2 * row]))
+        rest = strip.reshape(2 * len(strip), width)[:, first + STRIP :]
+        gather(rest, left[: len(rest), : rest.shape[1]])
+        multiply(1, inverse[: len(rest), : len(rest)], left, 0, rest)
+    return inverses, log_determinant
+
+
+@compiled(f"c8[:, ::1]({_F3}, {_F3}, c8[:, ::1], b1)", allocates=True)
+def _solve(upper: Array, inverses: Array, rows: Array, backward: bool) -> Array:
+    count, size = rows.shape
+    found, sums = np.empty((size, 2 * count), np.float32), np.empty((2, STRIP, 2 * count), np.float32)
+    rest, sign = np.empty((2 * STRIP, count), np.float32), np.float32(1 if backward else -1)
+    for turn in range(len(inverses)):
+        index = len(inverses) - 1 - turn if backward else turn
+        first, stop = index * STRIP, min((index + 1) * STRIP, size)
+        for part in range(2):
+            known = upper[first:stop, part, stop:size] if backward else upper[:first, part, first:stop].T
+            multiply(1, known, found[stop:] if backward else found, 0, sums[part, : stop - first])
+        for row in range(stop - first):
+            for at in range(count):
+                value = rows[at, first + row]
+                rest[2 * row, at] = value.real - sums[0, row, at] + sign * sums[1, row, count + at]
+                rest[2 * row + 1, at] = value.imag - sums[0, row, count + at] - sign * sums[1, row, at]
+        inverse = inverses[index, : 2 * (stop - first), : 2 * (stop - first)]
+        multiply(1, inverse.T if backward else inverse, rest, 0, found[first:stop].reshape(-1, count))
+    solved = np.empty((count, size), np.complex64)
+    for at in range(count):
+        for row in range(size):
+            solved[at, row] = complex(found[row, at], found[row, count + at])
+    return solved
