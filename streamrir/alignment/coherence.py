@@ -8,6 +8,8 @@ one pitch are, but only an echo comes back with the same phase in later hops. So
 By chance z has a mean of 0 and a standard deviation of about 1, whatever the signals' spectra and levels.
 """
 
+from collections import deque
+
 import numpy as np
 from scipy.fft import rfft
 
@@ -32,7 +34,9 @@ class CoherenceFinder:
         self._lags = np.arange(-self._ahead, self._behind + 1) * self._step
         self._preference = preference(self._lags / samplerate)
         self._bands = bands = min(BAND_TOPS[-1], self._step)
-        self._spectra = np.zeros((2, bands, self._behind + FRAMES_A_HOP), np.complex128)  # of the feed and the mic
+        self._frames = self._behind + FRAMES_A_HOP
+        hops = -(-self._frames // FRAMES_A_HOP)
+        self._spectra = deque([np.zeros((2, FRAMES_A_HOP, bands), complex)] * hops, hops)  # of the feed and the mic
         self._sum = np.zeros((bands, len(self._lags)), complex)
         self._squares, self._fourths = np.zeros((2, bands, len(self._lags)))
         self._overlap = np.zeros(len(self._lags))
@@ -40,16 +44,16 @@ class CoherenceFinder:
     def hear(self, feed: Array, mic: Array) -> None:
         """Take the last `span` samples of each, once a hop."""
         frames = np.lib.stride_tricks.sliding_window_view(np.array([feed, mic]), 2 * self._step, axis=1)
-        newest = rfft(frames[:, :: self._step] * fade(self._step, 0, self._step))[..., : self._bands]
+        newest = rfft(frames[:, :: self._step] * fade(self._step, 0, self._step))[..., : self._bands].astype(complex)
         newest[..., :LOWEST_BAND] = 0
-        self._spectra = np.concatenate([self._spectra[..., FRAMES_A_HOP:], newest.mT], axis=2)
+        self._spectra.append(newest)
 
     def forget(self) -> None:
         self._sum[:] = self._squares[:] = self._fourths[:] = self._overlap[:] = 0
 
     def search(self) -> int | None:
         """Add the newest hop's evidence. Returns the lag to within a frame, if the echo is beyond doubt."""
-        feed, mic = self._spectra
+        feed, mic = np.concatenate(self._spectra, axis=1)[:, -self._frames :].mT.copy()
         leading = _coherences(mic, feed, self._ahead)[:, :-1].conj()
         coherences = np.concatenate([leading, _coherences(feed, mic, self._behind)[:, ::-1]], axis=1)
         sizes = np.abs(coherences) ** 2

@@ -1,11 +1,12 @@
 """What the feed lets one know of the RIRs, in words: it may repeat, sweep just once, or be alike on all channels."""
 
 from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.fft import rfft
 
-from streamrir.alignment.period import LONGEST_S, Period, find_period
+from streamrir.alignment.period import LONGEST_S, Period, seek_period
 from streamrir.alignment.repeats import folded_share, speed_between
 from streamrir.basics.history import History
 from streamrir.basics.likeness import Likeness
@@ -49,6 +50,7 @@ class FeedCheck:
         self._alike_s = self._sounding_s = self._periodic_s = self._top_speed_m_s = 0.0
         self._speeds_m_s: deque[float] = deque(maxlen=SPEED_LOOKS)
         self._folds: list[float] = []
+        self._look: Iterator[None] = iter(())
 
     def hear(self, feed: Array, mic: Array) -> None:
         """Take a lined-up block, as (loudspeakers, block) and (block, mics)."""
@@ -57,17 +59,22 @@ class FeedCheck:
         self._likeness.hear(feed)
         if self._loudspeakers > 1:
             self.hidden_share = float(np.mean(1 / (1 + (self._likeness.eigenvalues / HIDDEN) ** 4)))
-        rate, hop = self._settings.samplerate, HOP_BLOCKS * len(mic)
-        if self._feed.end % hop or not (blocks := self._feed.read(self._feed.end - hop, self._feed.end).T).any():
+        if self._feed.end % (HOP_BLOCKS * len(mic)) == 0:
+            self._look = self._look_at_hop(len(mic))
+        next(self._look, None)
+
+    def _look_at_hop(self, block: int) -> Iterator[None]:
+        """A step in each block, as all at once would hold a live stream up."""
+        rate, hop = self._settings.samplerate, HOP_BLOCKS * block
+        if not (blocks := self._feed.read(self._feed.end - hop, self._feed.end).T).any():
             return
         self._sounding_s += hop / rate
         self._alike_s += hop / rate * (np.median(self._likeness.eigenvalues[:, 0]) < ALIKE)
-        powers = power(rfft(blocks.reshape(-1, HOP_BLOCKS, len(mic)) * fade(len(mic) // 2, 0, len(mic) // 2))).sum(
-            axis=0
-        )
-        times_s = np.arange(self._feed.end - hop, self._feed.end, len(mic)) / rate
+        powers = power(rfft(blocks.reshape(-1, HOP_BLOCKS, block) * fade(block // 2, 0, block // 2))).sum(axis=0)
+        times_s = np.arange(self._feed.end - hop, self._feed.end, block) / rate
         self._moments += times_s ** np.arange(3)[:, None] @ powers
-        period = find_period(self._feed, rate)
+        period = yield from seek_period(self._feed, rate)
+        yield
         speed_m_s = self._hear_period(period, hop / rate) if period else None
         # The deep start of a slow sweep, or a held chord, can repeat for a moment.
         self.repeats = (

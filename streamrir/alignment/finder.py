@@ -12,6 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from streamrir.basics.history import History
 from streamrir.basics.signals import TINY, Array
+from streamrir.basics.spectra import fade
 
 # The promised 2 s behind and 0.5 s ahead, each with room for an hour of drift at 200 ppm.
 MOST_BEHIND_S, MOST_AHEAD_S = 2.8, 1.3
@@ -88,7 +89,7 @@ class DelayFinder:
         preference = self._preference[usable] * loyalty
         for cells, least in SCALES:
             pooled = uniform_filter1d(scores, cells)
-            median, high = np.percentile(pooled, [50, 90])
+            median, high = _median_and_high(pooled)
             best = int(np.argmax((pooled - median) * preference))
             if pooled[best] > max(median + CONFIDENCE * (high - median), least) and _stands_out(fresh, cells, best):
                 break
@@ -107,16 +108,21 @@ class DelayFinder:
         half = FRAME // 2
         signal = signal.reshape(-1, self._step).mean(axis=1)
         signal = signal[len(signal) % half :]
-        window = np.sin(np.pi * np.arange(FRAME, dtype=np.float32) / FRAME) ** 2
+        window = fade(half, 0, half)
         spectra = rfft(np.lib.stride_tricks.sliding_window_view(signal, FRAME)[::half] * window)
         sizes = np.abs(spectra)
         frames = irfft(spectra / (sizes + WHITENING_FLOOR * sizes.mean(axis=1, keepdims=True) + TINY)) * window
         return (frames[:-1, half:] + frames[1:, :half]).ravel()[-self._hop :] * np.sqrt(FRAME)
 
 
+def _median_and_high(scores: Array) -> Array:
+    """The 50th and 90th percentiles. numpy sorts in a fraction of the time that it takes to find them."""
+    return np.sort(scores)[[len(scores) // 2, len(scores) * 9 // 10]]
+
+
 def _stands_out(scores: Array, cells: int, at: int) -> bool:
     pooled = uniform_filter1d(scores, cells)
-    median, high = np.percentile(pooled, [50, 90])
+    median, high = _median_and_high(pooled)
     return bool(pooled[max(at - 1, 0) : at + 2].max() > median + FRESH_CONFIDENCE * (high - median))
 
 

@@ -1,11 +1,15 @@
 """Feeds that repeat, as sweeps, MLS and looped noise do. Their echo fits equally well a whole period later."""
 
+from collections.abc import Generator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.history import History
+from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array
 
 SHORTEST_S, LONGEST_S = 0.02, 4.2  # what repeats sooner is a tone
@@ -13,6 +17,7 @@ COMPARED_S = 1.0  # at most
 SPAN_S = LONGEST_S + COMPARED_S
 SAME = 0.95  # correlation; leaves room for a fade-in
 ROUGHLY_SAME = 0.55  # what is left of that at whole samples, if the period falls between two
+QUIETEST_SHARE = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for likeness
 MOST_CANDIDATES = 64
 REACH, FINE = 16, 32  # of the sinc that looks between samples, and the places that it looks at
 ONSET_STEP_S = 0.008
@@ -26,18 +31,28 @@ class Period(NamedTuple):
 
 def find_period(feed: History, samplerate: int) -> Period | None:
     """Of the newest audio."""
+    search = seek_period(feed, samplerate)
+    while True:
+        try:
+            next(search)
+        except StopIteration as end:
+            return end.value
+
+
+def seek_period(feed: History, samplerate: int) -> Generator[None, None, Period | None]:
+    """Likewise in short steps, so that a stream can take one in each block. The audio is read in the first."""
     channels = feed.read(feed.end - min(round(SPAN_S * samplerate), feed.end), feed.end)
-    total = channels.sum(axis=1, dtype=float)
+    total = reduce(np.add, channels.T)
     if not total.any():
         return None
     first = int(np.argmax(total != 0))
     compared = min(round(COMPARED_S * samplerate), (len(total) - first) // 2)
-    step = _first_repeat(total[first:], compared)
+    step = yield from _first_repeat(total[first:], compared)
     if step is None or step < SHORTEST_S * samplerate:
         return None
     if channels.shape[1] == 1:
         return Period(step, step)
-    own = _correlations(channels[first:, np.abs(channels[-compared:]).sum(axis=0).argmax()].astype(float), compared)
+    own = yield from _correlations(channels[first:, np.abs(channels[-compared:]).sum(axis=0).argmax()], compared)
     in_turn = own[round(step)] < ROUGHLY_SAME
     return Period(step * (channels.shape[1] if in_turn else 1), step)
 
@@ -68,22 +83,38 @@ def _levels(signal: History, ends: Array, window: int) -> Array:
     return energy[ends - first] - energy[ends - first - window]
 
 
-def _correlations(signal: Array, compared: int) -> Array:
+def _correlations(signal: Array, compared: int) -> Generator[None, None, Array]:
     """Normalised, of the last `compared` samples with those each lag before."""
-    size, scaled = next_fast_len(len(signal), real=True), (signal / (np.abs(signal).max() + TINY)).astype(np.float32)
-    products = irfft(rfft(scaled, size) * rfft(scaled[-compared:], size).conj(), size)[len(signal) - compared :: -1]
-    energy = np.r_[0, np.cumsum(np.square(scaled, dtype=float))]
-    energies = (energy[compared:] - energy[:-compared])[::-1]
-    return products / np.sqrt(np.maximum(energies, 1e-3 * energies[0]) * energies[0] + TINY)
+    partitions, lags = Partitions.quickest(compared, compared), len(signal) - compared + 1
+    padded = np.zeros(partitions.feed_span + len(signal), np.float32)
+    scaled = np.divide(signal, max(signal.max(), -signal.min()) + TINY, out=padded[-len(signal) :])
+    yield
+    template, products = partitions.of_responses(scaled[None, None, : -compared - 1 : -1]), np.empty(lags, np.float32)
+    for lag in range(0, lags, compared):
+        yield
+        sound = partitions.sound(partitions.of_feed(padded[None, : len(padded) - lag]), template)
+        products[lag : lag + compared] = sound[0, ::-1][: lags - lag]
+    yield
+    _normalise(scaled, compared, products)
+    return products
 
 
-def _first_repeat(signal: Array, compared: int) -> float | None:
+@compiled("void(f4[::1], i8, f4[::1])")
+def _normalise(signal: Array, compared: int, products: Array) -> None:
+    newest = energy = dot(signal[-compared:], signal[-compared:])
+    for lag in range(len(products)):
+        if lag:
+            energy += np.float64(signal[-compared - lag]) ** 2 - np.float64(signal[-lag]) ** 2
+        products[lag] /= np.sqrt(np.float32(max(energy, QUIETEST_SHARE * newest) * newest + TINY))
+
+
+def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float | None]:
     if compared < 4 * REACH:
         return None
     # Differencing keeps an offset or a deep bass from passing for a repeat.
-    correlations = _correlations(np.diff(signal), compared)
-    middle = correlations[1:-1]
-    peaks = 1 + np.flatnonzero((middle > ROUGHLY_SAME) & (middle > correlations[:-2]) & (middle >= correlations[2:]))
+    correlations = yield from _correlations(np.diff(signal), compared)
+    high = 1 + np.flatnonzero(correlations[1:-1] > ROUGHLY_SAME)
+    peaks = high[(correlations[high] > correlations[high - 1]) & (correlations[high] >= correlations[high + 1])]
     peaks, near, offsets = peaks[:MOST_CANDIDATES], np.arange(-REACH, REACH + 1), np.linspace(-0.5, 0.5, FINE + 1)
     if not len(peaks):
         return None

@@ -5,7 +5,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.history import History
 from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import power
+from streamrir.basics.spectra import fade, power
 from streamrir.motion.arrivals import ONSET_SHARE, envelope, onset
 
 PROBE_S = 0.75  # audio from which the response around a peak is estimated
@@ -35,7 +35,8 @@ def probe_onsets(feed: History, mic: History, peak: int, reach: int, samplerate:
     slack, found = round((SPREAD_S if several else PROBE_SLACK_S) * samplerate), {}
     for loudspeaker, own in enumerate(sent):
         sent_power = power(own).sum(axis=0)
-        response = irfft(np.sum(heard * own.conj(), axis=0) / (sent_power + PROBE_FLOOR * sent_power.mean() + TINY))
+        inverse = (1 / (sent_power + PROBE_FLOOR * sent_power.mean() + TINY)).astype(np.float32)
+        response = irfft(np.sum(heard * own.conj(), axis=0) * inverse)
         before = len(response) // 4
         response = np.roll(response, before)[: len(response) // 2]
         heights = envelope(response)
@@ -69,13 +70,15 @@ def probe_long(feed: History, mic: History, lag: int, samplerate: int) -> tuple[
     return lag + first - 2 * slack, lag + peak - 2 * slack
 
 
-def _frames(feed: History, mic: History, lag: int, samples: int, frame: int) -> Array:
-    """The spectra (loudspeakers + 1, frames, bins) of the newest feed and mic that lie `lag` apart."""
+def _frames(feed: History, mic: History, lag: int, samples: int, frame: int) -> list[Array]:
+    """The spectra (frames, bins) of each loudspeaker's newest feed, and of the mic `lag` later."""
     frame = 2 * next_fast_len(frame // 2, real=True)
     stop = mic.end + min(lag, 0)
     pair = np.vstack([feed.read(stop - samples - lag, stop - lag).T, mic.read(stop - samples, stop).sum(axis=1)])
-    frames = np.lib.stride_tricks.sliding_window_view(pair.astype(float), frame, axis=1)[:, :: -(frame // 2)]
-    return np.asarray(rfft(frames * np.hanning(frame)))
+    frames = np.lib.stride_tricks.sliding_window_view(pair, frame, axis=1)[:, :: -(frame // 2)]
+    # Only lags come of it, so each signal may be scaled to where single precision has room for its products.
+    peaks = np.abs(pair).max(axis=1) + TINY
+    return [rfft(own * (fade(frame // 2, 0, frame // 2) / peak)) for own, peak in zip(frames, peaks, strict=True)]
 
 
 def is_slow_sweep(feed: History, lag: int, samplerate: int) -> bool:

@@ -19,9 +19,16 @@ def power(spectra: Array) -> Array:
     return powers
 
 
+def pair_powers(pair: Array) -> Array:
+    """|a|², Re(a b*) and |b|² of two complex64 spectra, likewise."""
+    powers = np.empty((3, *pair.shape[1:]))
+    _multiply_pairs(pair[0].ravel().view(np.float32), pair[1].ravel().view(np.float32), powers.reshape(3, -1))
+    return powers
+
+
 def energies(rows: Array) -> Array:
     """Of each of the first axis's items, which are float32. In double precision too."""
-    return np.asarray(_energies(rows.reshape(len(rows), -1)))
+    return np.asarray(_energies(np.ascontiguousarray(rows).reshape(len(rows), -1)))
 
 
 def smoothed(values: Array, reach: int) -> Array:
@@ -49,7 +56,7 @@ def _stretch(rows: Array, lines: Array) -> None:
             lines[row, at] = low + (at * step - before) * (high - low)
 
 
-@compiled("f8[::1](Array(f4, 2, 'A', readonly=True))", allocates=True)
+@compiled("f8[::1](Array(f4, 2, 'C', readonly=True))", allocates=True)
 def _energies(rows: Array) -> Array:
     sums = np.zeros(len(rows))
     for row in range(len(rows)):
@@ -64,6 +71,14 @@ def _energies(rows: Array) -> Array:
 def _add_pairs(parts: Array, powers: Array) -> None:
     for at in range(len(powers)):
         powers[at] = np.float64(parts[2 * at]) ** 2 + np.float64(parts[2 * at + 1]) ** 2
+
+
+@compiled("void(f4[::1], f4[::1], f8[:, ::1])")
+def _multiply_pairs(first: Array, second: Array, powers: Array) -> None:
+    for at in range(powers.shape[1]):
+        a, b = np.float64(first[2 * at]), np.float64(first[2 * at + 1])
+        c, d = np.float64(second[2 * at]), np.float64(second[2 * at + 1])
+        powers[0, at], powers[1, at], powers[2, at] = a * a + b * b, a * c + b * d, c * c + d * d
 
 
 @compiled("void(Array(f8, 2, 'C', readonly=True), i8, f8[:, ::1])", allocates=True)
@@ -81,17 +96,6 @@ def _smooth_rows(rows: Array, reach: int, means: Array) -> None:
             moved = padded[near:]
             for at in range(size):
                 mean[at] += moved[at]
-
-
-@compiled("c8[:, ::1](c8[:, ::1], c8[:, :, ::1])", allocates=True)
-def sums_of_products(spectra: Array, weights: Array) -> Array:
-    """(n, bins): (parts, bins) spectra through (n, parts, bins) weights."""
-    sums = np.zeros((len(weights), spectra.shape[1]), np.complex64)
-    for row in range(len(sums)):
-        for part in range(len(spectra)):
-            for at in range(sums.shape[1]):
-                sums[row, at] += spectra[part, at] * weights[row, part, at]
-    return sums
 
 
 @lru_cache(maxsize=64)

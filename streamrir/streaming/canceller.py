@@ -15,7 +15,7 @@ from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
 
 SAMPLERATE_RANGE_HZ = (8000, 48000)
-MOST_OBSERVATIONS_HZ = 24000  # for the tracker; more cost time, and tell it little about speech or music
+FEWEST_OBSERVATIONS_HZ = 12000  # for the tracker; twice as many gain half a dB on a moving microphone
 MAX_EARLY_TAPS = 768  # keeps 48 kHz in real time
 
 
@@ -75,7 +75,7 @@ def canceller_plan(samplerate: int, route: Route | None, tail_s: float, delay: i
     rate = whole_number("samplerate", samplerate, *SAMPLERATE_RANGE_HZ)
     taps = min(round(EARLY_S * rate), MAX_EARLY_TAPS)
     return Plan(
-        Settings(rate, taps, omega=-(-rate // MOST_OBSERVATIONS_HZ), tail_s=tail_s),
+        Settings(rate, taps, omega=max(rate // FEWEST_OBSERVATIONS_HZ, 1), tail_s=tail_s),
         route,
         delay=delay,
         timing=Timing.CAUSAL,

@@ -1,8 +1,8 @@
 """From a pipeline's outcomes to the canceller's output."""
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import Array
 from streamrir.basics.spectra import fade
 from streamrir.streaming.guard import CELLS, Guard, in_cells, through_knots
@@ -13,8 +13,9 @@ from streamrir.streaming.pipeline import Outcome, Pipeline
 # Until then the mic passes untouched, since a filter that starts cold fits a little of anything.
 PROOF_DB = 3.0
 PROOF_BLOCKS = 4
-GOOD_SHARE = 0.03  # of the mic; an estimate that leaves less in every cell needs no stand-in
 KEPT_MARGIN = 20.0  # the kept response stands in for a cell where it leaves this many times less
+# That is worth trying once a cell's error is this many times the share of the mic that the kept response used to leave.
+TRIAL_MARGIN, TRIAL_SHARE_RANGE = 5.0, (0.03, 0.5)
 
 
 class Cleaner:
@@ -35,24 +36,22 @@ class Cleaner:
             self._blocks_predicted = self._blocks_predicted + 1 if predicted else 0
             self.echo_exists = self._pipeline.aligner.onset_lag is not None or self._blocks_predicted >= PROOF_BLOCKS
             echo = echo * fade(self._block, self._block) * self.echo_exists
-        elif self._may_gain(mic, echo) and (kept := [each for each in (keeper.kept, keeper.louder) if each]):
+        elif (kept := [each for each in (keeper.kept, keeper.louder) if each]) and self._may_gain(mic, echo, kept):
             sounds = np.array([self._sound_of(each, outcome) for each in kept])
             best = np.argmin([in_cells(mic - each[:, : self._block])[:, -1] for each in sounds], axis=0)
             echo = self._or_kept(mic, echo, sounds[best, np.arange(len(mic))])
         return self._guard.subtract(mic, echo, heard).T[:heard]
 
-    def _may_gain(self, mic: Array, echo: Array) -> bool:
-        """Whether the kept response's sound is worth working out."""
-        return bool(
-            self._kept_share.any() or (in_cells(mic - echo[:, : self._block]) > GOOD_SHARE * in_cells(mic)).any()
-        )
+    def _may_gain(self, mic: Array, echo: Array, kept: list[Kept]) -> bool:
+        least, most = TRIAL_SHARE_RANGE
+        share = min(max(TRIAL_MARGIN * min(each.error_share for each in kept), least), most)
+        return bool(self._kept_share.any() or (in_cells(mic - echo[:, : self._block]) > share * in_cells(mic)).any())
 
     def _sound_of(self, kept: Kept, outcome: Outcome) -> Array:
-        size = next_fast_len(kept.response.shape[2] + 2 * self._block, real=True)
-        feed = self._pipeline.aligner.feed_for(
-            outcome.block._replace(delay=kept.delay), size - self._block, self._block
-        )
-        return irfft((rfft(feed) * kept.spectra(size)).sum(axis=1), size)[:, -2 * self._block :]
+        partitions, block = Partitions.quickest(kept.response.shape[2], 2 * self._block), outcome.block
+        span = partitions.feed_span - self._block
+        feed = self._pipeline.aligner.feed_for(block._replace(delay=kept.delay), span, self._block)
+        return partitions.sound(partitions.of_feed(feed), kept.spectra(partitions))
 
     def _or_kept(self, mic: Array, echo: Array, kept: Array) -> Array:
         """When a mute ends, this cancels from the first moment, before the method has its room back."""

@@ -14,7 +14,7 @@ from scipy.fft import irfft, rfft
 from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.basics.spectra import energies, fade, pair_powers, power, smoothed
 
 LOUDEST = 1.2  # 0.8 dB; a talker alone can be a little louder than with an echo that happens to oppose them
 MUTED_RATIO = 4.0  # a first, loose bound; a smaller excess may be one band's, and is left to the bands first
@@ -36,7 +36,7 @@ OCTAVE_FLOOR = 1e-5  # of the frame's energy; about what a change of filter or g
 
 def in_cells(signal: Array) -> Array:
     """The energy of (mics, block) in each cell."""
-    return np.square(signal, dtype=float).reshape(len(signal), CELLS, -1).sum(axis=2)
+    return energies(signal.reshape(len(signal) * CELLS, -1)).reshape(-1, CELLS)
 
 
 def through_knots(knots: Array, block: int) -> Array:
@@ -53,6 +53,7 @@ class Guard:
         self._last = np.zeros((2, mics, block), np.float32)  # the mic, and the echo before the limit in frequency
         self._band_powers = np.zeros((2, mics, 3 * block // 2 + 1))  # of the mic and of the output
         self._band_gains = np.ones((mics, 3 * block // 2 + 1), np.float32)
+        self._rise = fade(block // CELLS).copy()
         self._window = fade(3 * block // 2, 0, block // 2)
         self._end_margins = np.maximum(STRICT_SHARE * block / np.arange(1, block + 1), 1) ** END_STEEPNESS
         self._octaves = [first for first in OCTAVE_BINS if first < 3 * block // 2]
@@ -63,12 +64,15 @@ class Guard:
 
     def subtract(self, mic: Array, echo: Array, heard: int) -> Array:
         """Take the (mics, block) mic, and its echo in this block and the next. The first `heard` samples count."""
-        size = self._block
-        echo = np.where(np.arange(2 * size) < heard, echo, 0) if heard < size else echo
+        size, mic, echo = self._block, np.array(mic, np.float32, order="C"), np.array(echo, np.float32, order="C")
+        if heard < size:
+            echo[:, heard:] = 0
         # Time comes first too, so that a mute which ends in this block does not count against its bands.
-        gain = self._gain_in_time(mic, echo[:, :size], self._gain, MUTED_RATIO)
-        self._gain = gain[:, -1]
-        echo = self._within_bands(mic, echo * np.concatenate([gain, np.repeat(gain[:, -1:], size, axis=1)], axis=1))
+        gain = self._gain_in_time(mic, echo, self._gain, MUTED_RATIO)
+        self._gain = gain[:, -1].astype(float)
+        echo[:, :size] *= gain
+        echo[:, size:] *= gain[:, -1:]
+        echo = self._within_bands(mic, echo)
 
         rise, was_allowed = fade(size // 2, size // 2), self._allowed[:, None]
         output = self._within_time(mic, echo * np.where(was_allowed, np.float32(1), rise))
@@ -87,16 +91,18 @@ class Guard:
 
     def _gain_in_time(self, mic: Array, echo: Array, first: Array, loudest: float) -> Array:
         """A gain for the echo that keeps the bound. Cells that break it get their best gain, and then none."""
-        gain, spare, rise = np.empty(mic.shape, np.float32), self._spare.sum(axis=1), fade(self._block // CELLS).copy()
-        for at, pair in enumerate(np.ascontiguousarray(np.stack([mic, echo], axis=1), float)):
-            _find_gain(*pair, first[at], loudest, spare[at], self._end_margins, rise, gain[at])
+        gain, spare = np.empty(mic.shape, np.float32), self._spare.sum(axis=1)
+        for at in range(len(mic)):
+            _find_gain(mic[at], echo[at], first[at], loudest, spare[at], self._end_margins, self._rise, gain[at])
         return gain
 
     def _octave_powers_with(self, mic: Array, output: Array) -> Array:
-        frames = np.concatenate([self._last_pair, np.array([mic, output])], axis=2)
+        size = self._block
+        frames, differences = views = np.zeros((2, 2, len(mic), 2 * size), np.float32)
+        frames[..., :size], frames[0, :, size:], frames[1, :, size:] = self._last_pair, mic, output
         # Infrasound leaks through so short a window, but not once it is differenced. Leaks only add, so take the less.
-        views = np.array([frames, np.diff(frames, prepend=frames[..., :1])])
-        plain, differenced = power(rfft(views * self._window, 3 * self._block))
+        differences[..., 1:] = frames[..., 1:] - frames[..., :-1]
+        plain, differenced = power(rfft(views * self._window, 3 * size))
         plain[..., LOWEST_BINS:] = np.minimum(plain[..., LOWEST_BINS:], differenced[..., LOWEST_BINS:] / self._slopes)
         powers = np.add.reduceat(plain, self._octaves, axis=2)
         powers[0] += OCTAVE_FLOOR * powers[0].sum(axis=1, keepdims=True)
@@ -106,17 +112,8 @@ class Guard:
         size = self._block
         newest = np.array([mic, echo[:, :size]])
         frames, self._last = np.concatenate([self._last, newest], axis=2), newest
-        heard, modelled = rfft(frames * self._window, 3 * size)
-        terms = [power(heard), (heard.astype(complex) * modelled.conj()).real, power(modelled)]
-        mic_power, overlap, echo_power = smoothed(np.array(terms), BAND_REACH)
-
-        self._band_powers *= BAND_MEMORY
-        self._band_powers[0] += mic_power + BAND_FLOOR * mic_power.sum(axis=1, keepdims=True)
-        over = self._band_powers[1] + mic_power - 2 * overlap + echo_power > LOUDEST * self._band_powers[0]
-        gains = np.where(over, (2 * overlap / (echo_power + TINY)).clip(0, 1), 1)  # which leave the band as loud
-        self._band_powers[1] += np.maximum(mic_power - 2 * gains * overlap + gains**2 * echo_power, 0)
-
-        both = np.array([self._band_gains, smoothed(gains, 1)], np.float32)
+        products = smoothed(pair_powers(rfft(frames * self._window, 3 * size)), BAND_REACH)
+        both = np.array([self._band_gains, smoothed(_band_gains(products, self._band_powers), 1)], np.float32)
         self._band_gains = both[1]
         if both.min() == 1:
             return echo[:, :size]
@@ -125,13 +122,29 @@ class Guard:
         return echo[:, :size] - (old + fade(size // 4, size - size // 4) * (new - old))
 
 
-@compiled("void(f8[::1], f8[::1], f8, f8, f8, f8[::1], f4[::1], f4[::1])", allocates=True)
+@compiled("f8[:, ::1](f8[:, :, ::1], f8[:, :, ::1])", allocates=True)
+def _band_gains(products: Array, powers: Array) -> Array:
+    """From `pair_powers` of the mic and the echo. Updates the recent `powers` of the mic and of the output."""
+    gains = np.ones(powers.shape[1:])
+    for mic in range(len(gains)):
+        floor = BAND_FLOOR * products[0, mic].sum()
+        for band in range(gains.shape[1]):
+            heard, overlap, modelled = products[0, mic, band], products[1, mic, band], products[2, mic, band]
+            powers[0, mic, band] = BAND_MEMORY * powers[0, mic, band] + heard + floor
+            past = BAND_MEMORY * powers[1, mic, band]
+            is_over = past + heard - 2 * overlap + modelled > LOUDEST * powers[0, mic, band]
+            gain = min(max(2 * overlap / (modelled + TINY), 0), 1) if is_over else 1  # which leaves the band as loud
+            gains[mic, band], powers[1, mic, band] = gain, past + max(heard - 2 * gain * overlap + gain**2 * modelled, 0)
+    return gains
+
+
+@compiled("void(f4[::1], f4[::1], f8, f8, f8, f8[::1], f4[::1], f4[::1])", allocates=True)
 def _find_gain(
     mic: Array, echo: Array, first: float, loudest: float, spare: float, end_margins: Array, rise: Array, gain: Array
 ) -> None:
     """For one microphone. The block's every start may exceed the bound by `spare`, and its every end by a margin."""
     size, width = len(mic), len(rise)
-    knots, excess, is_over = np.ones(CELLS + 1), np.zeros(size), np.zeros(size, np.bool_)
+    knots, left, allowed, is_over = np.ones(CELLS + 1), np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
     knots[0] = first
     for attempt in range(CELLS + 2):
         for cell in range(CELLS):
@@ -139,13 +152,14 @@ def _find_gain(
                 gain[cell * width + at] = knots[cell] + (knots[cell + 1] - knots[cell]) * rise[at]
         start_stop, end_start, total, bound = 0, size, 0.0, 0.0  # the longest start and end that are over
         for at in range(size):
-            excess[at] = (mic[at] - echo[at] * gain[at]) ** 2 - loudest * mic[at] ** 2
-            total += excess[at]
+            left[at], allowed[at] = (mic[at] - np.float64(echo[at]) * gain[at]) ** 2, loudest * mic[at] * mic[at]
+        for at in range(size):
+            total += left[at] - allowed[at]
             is_over[at] = total > spare
             start_stop = at + 1 if is_over[at] else start_stop
         total = 0.0
         for at in range(size - 1, -1, -1):
-            total, bound = total + (mic[at] - echo[at] * gain[at]) ** 2, bound + loudest * mic[at] ** 2
+            total, bound = total + left[at], bound + allowed[at]
             if total > bound * end_margins[size - 1 - at]:
                 is_over[at], end_start = True, at
         if not start_stop and end_start == size:
@@ -153,10 +167,10 @@ def _find_gain(
         for cell in range(CELLS):
             part, within, any_over = slice(cell * width, (cell + 1) * width), 0.0, False
             for at in range(part.start, part.stop):
-                within, any_over = within + excess[at] * (at < start_stop or at >= end_start), any_over or is_over[at]
+                within += (left[at] - allowed[at]) * (at < start_stop or at >= end_start)
+                any_over |= is_over[at]
             if within > 0 or (any_over and attempt > 1):
-                best = min(max(dot(mic[part], echo[part]) / (dot(echo[part], echo[part]) + TINY), 0), 1) * (
-                    attempt == 0
-                )
+                best = 0 if attempt else dot(mic[part], echo[part]) / (dot(echo[part], echo[part]) + TINY)
+                best = max(best, 0)
                 knots[cell], knots[cell + 1] = min(knots[cell], best), min(knots[cell + 1], best)
     gain[:] = 0

@@ -12,9 +12,10 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from streamrir.alignment.aligner import AlignedBlock, Aligner
 from streamrir.alignment.matcher import Window
 from streamrir.basics.history import History
+from streamrir.basics.partitions import Partitions
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import power
+from streamrir.basics.spectra import energies
 
 WINDOW_BLOCKS = 8  # judged at once; in less, one vowel could pass for another
 LOOK_EVERY_BLOCKS = 2
@@ -34,17 +35,17 @@ SMALL_SHIFT_S = 0.0015  # may as well be motion, so the response moves along its
 
 
 class Kept:
-    """A (mics, loudspeakers, taps) response, and the delay of its tap 0."""
+    """A (mics, loudspeakers, taps) response, and the delay of its tap 0, which left this share of the mic when it was kept."""
 
-    def __init__(self, response: Array, delay: int) -> None:
-        self.response, self.delay = response, delay
-        self.energy = float(np.square(response, dtype=float).sum())
-        self._spectra: dict[int, Array] = {}
+    def __init__(self, response: Array, delay: int, error_share: float) -> None:
+        self.response, self.delay, self.error_share = response, delay, error_share
+        self.energy = float(energies(response).sum())
+        self._spectra: dict[Partitions, Array] = {}
 
-    def spectra(self, size: int) -> Array:
-        if size not in self._spectra:
-            self._spectra[size] = rfft(self.response, size)
-        return self._spectra[size]
+    def spectra(self, partitions: Partitions) -> Array:
+        if partitions not in self._spectra:
+            self._spectra[partitions] = partitions.of_responses(self.response)
+        return self._spectra[partitions]
 
 
 class Keeper:
@@ -67,15 +68,15 @@ class Keeper:
         end, span = self._past.end, WINDOW_BLOCKS * self._block
         if end < span or end % (LOOK_EVERY_BLOCKS * self._block) or block.heard < self._block:
             return None
-        mic, error = self._past.read(end - span, end).transpose(1, 2, 0)
-        plain_share = float(power(error).sum() / (power(mic - mic.mean(axis=1, keepdims=True)).sum() + TINY))
+        mic, error = self._past.read(end - span, end).transpose(1, 2, 0).copy()
+        plain_share = float(energies(error).sum() / (energies(mic - mic.mean(axis=1, keepdims=True)).sum() + TINY))
         if end - self._kept_at < KEEP_EVERY_BLOCKS * self._block and plain_share < CALM_MARGIN * self._calm_share:
             return None  # nothing is due, and nothing has gone wrong
         window, self._calm_share = Window(mic, self._samplerate), 0.0
         share, last_lag, self._last_lag = window.error_share(error), self._last_lag, np.inf
         if share <= self._proof:
             if end - self._kept_at >= KEEP_EVERY_BLOCKS * self._block and (latest := response()) is not None:
-                self._keep(Kept(latest, block.delay))
+                self._keep(Kept(latest, block.delay, plain_share))
                 self._kept_at, self._calm_share = end, plain_share
                 self._proof = min(PROOF_MARGIN * share, WORST_PROOF)
             return None
@@ -106,7 +107,7 @@ class Keeper:
         size = next_fast_len(taps + self._reach, real=True)
         turn = np.exp(-2j * np.pi * rfftfreq(size) * (lag - delay))
         response = irfft(gains[:, None, None] * turn * rfft(kept.response, size), size)[..., :taps].astype(np.float32)
-        self._keep(Kept(response, delay))
+        self._keep(Kept(response, delay, kept.error_share))
         self._last_lag = np.inf
         self._past = History(WINDOW_BLOCKS * self._block, 2, len(response))  # its errors were the dropped estimate's
         self._kept_at = 0

@@ -12,8 +12,9 @@ from scipy.fft import irfft, rfft
 
 from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import power, sums_of_products
+from streamrir.basics.spectra import power
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
 COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
@@ -40,11 +41,11 @@ class Tail:
 
     def __init__(self, channels: Channels, taps: int, block: int, outputs: int, samplerate: int) -> None:
         (mics, loudspeakers), self._channels = channels, channels
-        self._frame, self._block, self._outputs = 2 * block, block, outputs
+        self._frame, self._block = 2 * block, block
         self._size = self._frame - outputs
         partitions = max(1, -(-taps // self._size))
-        self.taps = partitions * self._size
-        self.feed_span = self.taps + outputs
+        self._partitions = Partitions(partitions, self._size, outputs)
+        self.taps, self.feed_span = self._partitions.taps, self._partitions.feed_span
         seconds = np.arange(partitions) * self._size / samplerate
         self._decay = np.tile(10 ** (-DECAY_DB_S * seconds / 10), loudspeakers)
         partitions *= loudspeakers  # one after another
@@ -62,7 +63,7 @@ class Tail:
 
     def replace(self, rirs: Array) -> None:
         """Take these taps, and keep the variances."""
-        self._weights = rfft(rirs.reshape(len(rirs), -1, self._size).astype(np.float32), self._frame)
+        self._weights = self._partitions.of_responses(rirs)
 
     def move_toward(self, known: Array, trust: Array) -> None:
         """`trust` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
@@ -90,11 +91,8 @@ class Tail:
 
     def predict(self, feed: Array) -> Array:
         """The tail's sound, (mics, outputs), from `feed_span` samples of each feed that end where the tail begins."""
-        feed, step = np.ascontiguousarray(feed), feed.itemsize
-        shape, strides = (len(feed), self.taps // self._size, self._frame), (feed.strides[0], -self._size * step, step)
-        frames = np.ndarray(shape, feed.dtype, feed, (feed.shape[1] - self._frame) * step, strides)
-        self._spectra = rfft(frames).reshape(self._spectra.shape)
-        return irfft(sums_of_products(self._spectra, self._weights))[:, -self._outputs :]
+        self._spectra = self._partitions.of_feed(feed)
+        return self._partitions.sound(self._spectra, self._weights)
 
     def learn(self, errors: Array, early: Array, rir_energies: Array) -> None:
         """Take the (2, mics, block) errors before and after the early part learned. Fit the latter, and age."""

@@ -43,7 +43,7 @@ RECENT_MEMORY = 0.97  # a block; about one sweep
 
 
 class _Size(NamedTuple):
-    budget: float  # the most taps × observations a second that it is used for
+    budget: float  # the most taps × samples a second that it is used for
     tile_taps: int  # of the covariance
     chunk: int  # observations in one update; more spend longer on S, fewer on overhead
 
@@ -54,15 +54,15 @@ SIZES = (_Size(1.7e7, 64, 64), _Size(np.inf, 32, 32))
 WHOLE_RATES_BUDGET = 1.2e7
 
 
-def size_for(taps: int, observations_per_s: float) -> _Size:
-    return next(size for size in SIZES if taps * observations_per_s <= size.budget)
+def size_for(taps: int, samplerate: int) -> _Size:
+    return next(size for size in SIZES if taps * samplerate <= size.budget)
 
 
 class AdaptiveTracker(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
         (mics, loudspeakers), self._channels = channels, channels
-        size = size_for(loudspeakers * taps, samplerate / settings.omega)
+        size = size_for(loudspeakers * taps, samplerate)
         tiles = max(1, round(taps / size.tile_taps))
         tile_taps = -(-taps // tiles)
         self._covariance = Covariance(loudspeakers * tiles, tile_taps)
@@ -74,7 +74,7 @@ class AdaptiveTracker(Method):
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((*channels, self._state_taps), np.float32)
-        is_local = mics * loudspeakers * taps * samplerate / settings.omega > WHOLE_RATES_BUDGET
+        is_local = mics * loudspeakers * taps * samplerate > WHOLE_RATES_BUDGET
         self._rates = RateLearner(tiles, tile_taps, channels, samplerate, is_local)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)

@@ -6,20 +6,25 @@ element below.
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import copy
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
 
 _P, _C, _F, _ROW = "f4[:, :, ::1]", "c8[:, ::1]", "f8[:, ::1]", "f8[::1]"
 
 
-@compiled(f"void({_P}, {_F}, {_ROW}, {_ROW}, {_ROW})", allocates=True)
-def renew(covariances: Array, renewed: Array, prior: Array, rise: Array, largest_traces: Array) -> None:
-    """P += diag(renewed + rise · prior), and is then scaled down to its largest trace."""
+@compiled(f"void({_P}, {_F}, {_ROW}, {_ROW}, {_ROW}, {_ROW}, {_ROW})", allocates=True)
+def renew(covariances: Array, renewed: Array, prior: Array, shares: Array, floors: Array, rise: Array, largest_traces: Array) -> None:
+    """`renewed` holds the path's powers, and becomes Q = shares · (powers + floors · prior).
+
+    P += diag(Q + rise · prior), and is then scaled down to its largest trace.
+    """
     taps, bands = renewed.shape
     traces = np.zeros(bands)
     for tap in range(taps):
         variances = covariances[tap, tap]
         for band in range(bands):
+            renewed[tap, band] = shares[band] * (renewed[tap, band] + floors[band] * prior[tap])
             variances[band] = max(variances[band], 0) + renewed[tap, band] + rise[band] * prior[tap]
             traces[band] += variances[band]
     scales, is_over = np.zeros(bands, np.float32), False
@@ -82,7 +87,31 @@ def downdate(covariances: Array, cross: Array, roots: Array) -> None:
                 odd[band] -= b[band] * c[band] - a[band] * d[band]
 
 
-@compiled(f"void({_C}, {_C}, {_C}, {_C}, {_F}, c8[::1], c8[::1], f4)")
+@compiled(f"{_F}({_C}, {_F})", allocates=True)
+def weighted_powers(values: Array, weights: Array) -> Array:
+    """weights @ |values|²"""
+    sums, parts = np.zeros((len(weights), values.shape[1])), values.view(np.float32)
+    for row in range(len(weights)):
+        for tap in range(len(values)):
+            for band in range(values.shape[1] * (weights[row, tap] != 0)):
+                size = np.float64(parts[tap, 2 * band]) ** 2 + np.float64(parts[tap, 2 * band + 1]) ** 2
+                sums[row, band] += weights[row, tap] * size
+    return sums
+
+
+@compiled(f"{_ROW}({_C}, {_C}, c8[::1])", allocates=True)
+def correct(weights: Array, cross: Array, pulls: Array) -> Array:
+    """g += C e / S. Returns Im(Δgᴴ g), which is the turn of phase that this amounts to, times the power of g."""
+    turns = np.zeros(len(pulls))
+    for tap in range(len(weights)):
+        for band in range(len(pulls)):
+            change = cross[tap, band] * pulls[band]
+            turns[band] += (change.conjugate() * weights[tap, band]).imag
+            weights[tap, band] += change
+    return turns
+
+
+@compiled(f"{_ROW}({_C}, {_C}, {_C}, {_C}, {_F}, c8[::1], {_ROW}, f4)", allocates=True)
 def carry(
     sensitivities: Array,
     pending: Array,
@@ -90,32 +119,42 @@ def carry(
     cross: Array,
     renewed: Array,
     pulls: Array,
-    seen: Array,
+    inverses: Array,
     memory: float,
-) -> None:
-    """ψ = memory · (ψ + pending − C seen), and pending = Q x* e / S."""
-    for tap in range(len(feed)):
-        for band in range(feed.shape[1]):
+) -> Array:
+    """Returns the votes Re((xᵀ ψ)* e / S). Then ψ = memory · (I − C xᵀ / S) (ψ + pending), and pending = Q x* e / S."""
+    taps, bands = feed.shape
+    leads, seen, votes = np.zeros(bands, np.complex64), np.zeros(bands, np.complex64), np.zeros(bands)
+    for tap in range(taps):
+        for band in range(bands):
+            leads[band] += feed[tap, band] * sensitivities[tap, band]
+            seen[band] += feed[tap, band] * pending[tap, band]
+    for band in range(bands):
+        votes[band] = np.float64(leads[band].real) * pulls[band].real + np.float64(leads[band].imag) * pulls[band].imag
+        seen[band] = (seen[band] + leads[band]) * inverses[band]
+    for tap in range(taps):
+        for band in range(bands):
             carried = sensitivities[tap, band] + pending[tap, band] - cross[tap, band] * seen[band]
             sensitivities[tap, band] = complex(memory * carried.real, memory * carried.imag)
-        for band in range(feed.shape[1]):
+        for band in range(bands):
             push = feed[tap, band].conjugate() * pulls[band]
             pending[tap, band] = complex(renewed[tap, band] * push.real, renewed[tap, band] * push.imag)
+    return votes
 
 
-@compiled(f"c16[::1]({_C}, {_C})", allocates=True)
-def sums_of_products(first: Array, second: Array) -> Array:
-    """Over the taps, for each band."""
-    sums = np.zeros((2, first.shape[1]))
-    for tap in range(len(first)):
-        for band in range(first.shape[1]):
-            product = first[tap, band] * second[tap, band]
-            sums[0, band] += product.real
-            sums[1, band] += product.imag
-    found = np.zeros(first.shape[1], np.complex128)
-    for band in range(len(found)):
-        found[band] = complex(sums[0, band], sums[1, band])
-    return found
+@compiled("f4[:, ::1](f4[:, :, ::1], i8, f4[::1])", allocates=True)
+def join(pieces: Array, lead: int, rise: Array) -> Array:
+    """Each loudspeaker's circular pieces of two blocks, crossfaded a block apart, from `lead` before the first."""
+    loudspeakers, taps, block = pieces.shape[0], pieces.shape[1], len(rise)
+    response = np.empty((loudspeakers, lead + taps * block), np.float32)
+    for loudspeaker in range(loudspeakers):
+        copy(pieces[loudspeaker, 0, -lead:], response[loudspeaker, :lead])
+        for tap in range(taps):
+            own, following = pieces[loudspeaker, tap], pieces[loudspeaker, min(tap + 1, taps - 1), block:]
+            target, follows = response[loudspeaker, lead + tap * block :], np.float32(tap + 1 < taps)
+            for at in range(block):
+                target[at] = own[at] + rise[at] * (follows * following[at] - own[at])
+    return response
 
 
 @compiled("void(c8[:, ::1], f8)", allocates=True)

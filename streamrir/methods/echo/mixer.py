@@ -7,9 +7,10 @@ sound far sooner, and alike at every sample rate.
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.basics.partitions import Partitions
 from streamrir.basics.settings import EARLY_S, Settings
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import fade, power, smoothed
+from streamrir.basics.spectra import fade, pair_powers, smoothed, stretched
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.echo.loops import delay
@@ -33,14 +34,12 @@ class EchoMixer(Method):
         length = round((EARLY_S + settings.tail_s) * settings.samplerate)
         self._filters = [BandFilter(block, length, channels.loudspeakers) for _ in range(mics)]
         self._lead, self._length = self._filters[0].lead, self._filters[0].length
-        self._size = 2 * next_fast_len((self._length + 3 * block + 1) // 2, real=True)
-        self.feed_span, self.feed_ahead, self.mic_span = (
-            max(self._size - block, self._tracker.feed_span),
-            block,
-            2 * block,
-        )
+        self._partitions = Partitions.quickest(self._length, 3 * block)
+        self.feed_span = max(self._partitions.feed_span - block, self._tracker.feed_span)
+        self.feed_ahead, self.mic_span = block, 2 * block
         self._window = frame_window(block)
         self._handover = fade(round(HANDOVER_SHARE * block), 2 * block - round(HANDOVER_SHARE * block))
+        self._fall = fade(0, 0, block // 2).take(np.arange(block), mode="clip")
         self._feed_moved = False
         self._spectra: Array | None = None  # of the band filters' responses, if they have just learned
         # Of the last block: each filter's error before it learned, and the difference of their sounds after.
@@ -54,8 +53,7 @@ class EchoMixer(Method):
         taps = max(self._length, self.path_taps)
         tracked, banded = fitted(self._tracker.response, taps), fitted(self._banded(), taps)
         size = next_fast_len(taps + self._block, real=True)
-        bins = np.linspace(0, self._shares.shape[1] - 1, size // 2 + 1)
-        shares = np.array([np.interp(bins, np.arange(len(each)), each) for each in self._shares], np.float32)
+        shares = stretched(self._shares, size // 2 + 1)
         return banded + irfft(shares[:, None] * rfft(tracked - banded, size), size)[..., :taps]
 
     @property
@@ -75,11 +73,11 @@ class EchoMixer(Method):
         newest = np.array([step.residual, band_error, heard - tracker_error - banded[:, :size]])
         frames, self._last = np.concatenate([self._last, newest], axis=2), newest
         old_shares = self._shares
-        self._weigh(*rfft(frames[:2] * self._window, 3 * size))
-        differences = rfft(np.array([frames[2], frames[1] - frames[0]]), 3 * size)
-        old, new, early = irfft(differences[[0, 0, 1]] * np.array([old_shares, self._shares, old_shares]))[..., size:]
+        spectra = rfft(np.array([*(frames[:2] * self._window), frames[2], frames[1] - frames[0]]), 3 * size)
+        self._weigh(spectra[:2])
+        old, new, early = irfft(spectra[[2, 2, 3]] * np.array([old_shares, self._shares, old_shares]))[..., size:]
         banded[:, :size] += (old + self._handover * (new - old))[:, :size]
-        banded[:, size:] += new[:, size:] * fade(0, 0, size // 2).take(np.arange(size), mode="clip")
+        banded[:, size:] += new[:, size:] * self._fall
         self.latest_residual = band_error - early[:, :size]
         return [step._replace(residual=self.latest_residual, echo=banded)]
 
@@ -104,9 +102,6 @@ class EchoMixer(Method):
     def _banded(self) -> Array:
         return np.array([each.response for each in self._filters])
 
-    def _band_sound(self, sent: Array, spectra: Array) -> Array:
-        return irfft((sent * spectra).sum(axis=1), self._size)[:, -3 * self._block :]
-
     def _run_bands(self, feed: Array, mic: Array, learn: bool) -> tuple[Array, Array]:
         """The band filters' sound in this block and the next, before and after they learn from this one."""
         size, end = self._block, feed.shape[1] - self._block - self._lead
@@ -120,27 +115,26 @@ class EchoMixer(Method):
         newest = rfft(feed[:, end - 2 * size : end] * self._window)
         for each in self._filters:
             each.advance(newest)
-        sent = rfft(feed[:, -self._size :])
+        sent = self._partitions.of_feed(feed)
         spectra, self._spectra = self._spectra, None
         if spectra is None:
-            spectra = rfft(self._banded(), self._size)
+            spectra = self._partitions.of_responses(self._banded())
         else:
             for each, own in zip(self._filters, spectra, strict=True):
                 delay(own, each.drift)
-        before = after = self._band_sound(sent, spectra)
+        before = after = self._partitions.sound(sent, spectra)
         if learn and feed.any():
             heard, missed = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
             for each, *both in zip(self._filters, heard, missed, strict=True):
                 each.learn(*both)
-            self._spectra = rfft(self._banded(), self._size)
-            after = self._band_sound(sent, self._spectra)
+            self._spectra = self._partitions.of_responses(self._banded())
+            after = self._partitions.sound(sent, self._spectra)
         return before[:, size:], after[:, size:]
 
-    def _weigh(self, tracker_error: Array, band_error: Array) -> None:
-        """The least-squares share. Each frame counts alike, so that a loud talker does not decide it."""
-        difference = band_error.astype(complex) - tracker_error
-        terms = [(band_error * difference.conj()).real, power(difference), power(tracker_error) + power(band_error)]
-        pull, stiffness, loudness = smoothed(np.array(terms), SHARE_REACH)
-        self._sums = SHARE_MEMORY * self._sums + np.array([pull, stiffness]) / (loudness + TINY)
+    def _weigh(self, errors: Array) -> None:
+        """The least-squares share, from the spectra of both. Frames count alike, or a loud talker would decide it."""
+        tracked, common, banded = smoothed(pair_powers(errors), SHARE_REACH)
+        pull, stiffness = banded - common, banded - 2 * common + tracked
+        self._sums = SHARE_MEMORY * self._sums + np.array([pull, stiffness]) / (tracked + banded + TINY)
         shares = (self._sums[0] + UNDECIDED / 2) / (self._sums[1] + UNDECIDED)
         self._shares = smoothed(shares.clip(0, 1), SHARE_REACH // 2).astype(np.float32)

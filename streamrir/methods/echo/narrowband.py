@@ -18,7 +18,7 @@ from scipy.fft import irfft, rfft
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.basics.taps import fitted, slide
-from streamrir.methods.echo.loops import carry, delay, downdate, predict, renew, sums_of_products
+from streamrir.methods.echo.loops import carry, correct, delay, downdate, join, predict, renew, weighted_powers
 from streamrir.methods.level import Level
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
@@ -61,7 +61,10 @@ class BandFilter:
         self._prior = 10 ** (-DECAY_DB_A_TAP * np.arange(taps) / 10) * (1 + (np.arange(taps) == 0))
         self._prior = np.tile(self._prior / self._prior.sum() / loudspeakers, loudspeakers)
         bands, self._apart = block + 1, (loudspeakers, taps, block + 1)
+        # Which frames make up the feed's power, and the power whose echo is surely in the newest frame.
+        self._feed_shares = np.array([self._prior, np.tile(np.arange(taps) == 0, loudspeakers) / loudspeakers])
         taps *= loudspeakers
+        self._crossfade = fade(block).copy()
         self._radians = np.linspace(0, np.pi, bands)
         self._feed, self._weights, self._cross = np.zeros((3, taps, bands), np.complex64)  # x, g, C
         self._sensitivities, self._newest_pull = np.zeros((2, taps, bands), np.complex64)  # ψ, and its next term
@@ -75,11 +78,8 @@ class BandFilter:
     @property
     def response(self) -> Array:
         """(loudspeakers, length): each tap's bands make a piece of it, and the pieces are crossfaded."""
-        block, pieces = self._block, irfft(self._weights.reshape(self._apart))
-        joined = pieces[..., :block] * fade(0, 0, block)
-        joined[:, :-1] += pieces[:, 1:, block:] * fade(block)
-        response = np.concatenate([pieces[:, 0, -self.lead :], joined.reshape(len(joined), -1)], axis=1)
-        rise = round(RISE_SHARE * block)
+        response = join(irfft(self._weights.reshape(self._apart)), self.lead, self._crossfade)
+        rise = round(RISE_SHARE * self._block)
         response[:, :rise] *= fade(rise)
         return response
 
@@ -111,8 +111,7 @@ class BandFilter:
 
     def learn(self, mic: Array, error: Array) -> None:
         """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
-        sent = power(self._feed)
-        powers = np.array([self._prior @ sent, sent[:: self._apart[1]].mean(axis=0), power(mic), power(error)])
+        powers = np.array([*weighted_powers(self._feed, self._feed_shares), power(mic), power(error)])
         lost, rise = self._level.observe(smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
@@ -126,9 +125,7 @@ class BandFilter:
 
         rise *= (doubts / (doubts + path_powers)) ** 2
         renewed = smoothed(tap_powers, POWER_REACH)
-        renewed += np.outer(RENEWAL_FLOOR * self._prior, levels)
-        renewed *= self._renewal
-        renew(self._covariances, renewed, self._prior, rise, LARGEST_DOUBT * levels)
+        renew(self._covariances, renewed, self._prior, self._renewal, RENEWAL_FLOOR * levels, rise, LARGEST_DOUBT * levels)
         explained = predict(self._covariances, self._feed, self._cross)
 
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
@@ -139,11 +136,9 @@ class BandFilter:
         likeliest = smoothed(noise_share**2 * error_power + noise_share * explained, NOISE_REACH)
         self._noise += (1 - NOISE_MEMORY) * (likeliest - self._noise)
 
-        pull = error * inverse
-        change = self._cross * pull.astype(np.complex64)
-        self._learn_drift(change, path_powers + doubts, 1 - noise_share)
+        pull = (error * inverse).astype(np.complex64)
+        self._learn_drift(correct(self._weights, self._cross, pull), path_powers + doubts, 1 - noise_share)
         self._learn_renewal(pull, inverse, renewed)
-        self._weights += change
         downdate(self._covariances, self._cross, np.sqrt(NEW_SHARE * inverse).astype(np.float32))
 
     def _replace(self, response: Array) -> None:
@@ -152,18 +147,16 @@ class BandFilter:
         self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(self._weights.shape)
         self._sensitivities[:] = self._newest_pull[:] = 0
 
-    def _learn_drift(self, change: Array, powers: Array, informative: Array) -> None:
+    def _learn_drift(self, turns: Array, powers: Array, informative: Array) -> None:
         """Clock drift delays the whole path alike, and shows as a phase slope in the corrections."""
         weights = informative * self._radians / (self._level.energies + TINY)
-        turn = sums_of_products(change.conj(), self._weights).imag @ weights
-        step = DRIFT_STEP * turn / ((powers * self._radians) @ weights + TINY)
-        self.drift = float(np.clip(self.drift + step, -MAX_DRIFT * self._block, MAX_DRIFT * self._block))
+        step = DRIFT_STEP * (turns @ weights) / ((powers * self._radians) @ weights + TINY)
+        self.drift = min(max(self.drift + float(step), -MAX_DRIFT * self._block), MAX_DRIFT * self._block)
 
     def _learn_renewal(self, pull: Array, inverse: Array, renewed: Array) -> None:
         """The last frame shares its noise with this one, which is why its term of ψ waits a frame before it votes."""
-        lead, late_lead = (sums_of_products(self._feed, each) for each in (self._sensitivities, self._newest_pull))
-        votes, terms = (lead.conj() * pull).real, np.array([pull, (lead + late_lead) * inverse], np.complex64)
-        carry(self._sensitivities, self._newest_pull, self._feed, self._cross, renewed, *terms, SENSITIVITY_MEMORY)
+        carried = self._sensitivities, self._newest_pull
+        votes = carry(*carried, self._feed, self._cross, renewed, pull, inverse, SENSITIVITY_MEMORY)
         # Neighbouring bands overlap, so they vote alike and count half.
         mean, mean_square = smoothed(np.array([votes, votes**2]), RENEWAL_REACH)
         nearby = mean * np.sqrt((RENEWAL_REACH + 0.5) / (mean_square + TINY))
