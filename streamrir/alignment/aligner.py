@@ -17,7 +17,7 @@ from streamrir.alignment.probe import is_slow_sweep
 from streamrir.alignment.route_fit import fit_route
 from streamrir.alignment.search import Search
 from streamrir.basics.history import History
-from streamrir.basics.settings import block_frames
+from streamrir.basics.settings import MAX_TAPS, block_frames
 from streamrir.basics.signals import Array, Channels, whole_number
 from streamrir.motion.route import Route
 
@@ -83,7 +83,8 @@ class Aligner:
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
-        self._samplerate, self._taps, self._block = samplerate, taps, block_frames(samplerate)
+        self._samplerate, self._taps, self._block = samplerate, min(taps, MAX_TAPS), block_frames(samplerate)
+        self._reach = min(round(ONSET_REACH_S * samplerate), self._taps // 2)
         self.follows, self._causal = follow, causal
         self._hold = round(HOLD_S * samplerate) if searches and not causal and (follow or route) else 0
         searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
@@ -91,7 +92,7 @@ class Aligner:
         self._mic = History(searched + 2 * self._block, channels.mics)
         hop = HOP_BLOCKS * self._block
         self._search = Search(self._feed, self._mic, samplerate, hop, delay, not causal) if searches else None
-        self._margin = min(round(MARGIN_S * samplerate), taps // 4)
+        self._margin = min(round(MARGIN_S * samplerate), self._taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
         self._previous: Sighting | None = None
@@ -110,7 +111,9 @@ class Aligner:
             taken += count
             if self._mic.end % self._block:
                 return
-            if self._mic.end % (HOP_BLOCKS * self._block) == 0:
+            if (place := self._mic.end // self._block % HOP_BLOCKS) == HOP_BLOCKS - 1:
+                self._listen()
+            elif place == 0:
                 self._look()
             held = self._hold if self.onset_lag is None else 0
             while self._given + self._block + max(held, -self.delay) <= self._mic.end:
@@ -119,6 +122,7 @@ class Aligner:
     def finish(self, feed_beyond: Array | None = None) -> Iterator[AlignedBlock]:
         """A mic that leads the feed needs the feed from beyond its own end."""
         if self.onset_lag is None:
+            self._listen()
             self._look()
         if self.onset_lag is None and self._previous and self._mic.end < SHORT_S * self._samplerate:
             self._settle(self._previous)
@@ -174,10 +178,14 @@ class Aligner:
         self._given, self._given_delay, self._just_found = stop, self.delay, False
         return block
 
+    def _listen(self) -> None:
+        if self._search and (self.onset_lag is None or self.follows):
+            self._search.listen(self._reach)
+
     def _look(self) -> None:
         if not self._search or (self.onset_lag is not None and not self.follows):
             return
-        reach = min(round(ONSET_REACH_S * self._samplerate), self._taps // 2)
+        reach = self._reach
         expected = self._previous.onset if self.onset_lag is None and self._previous else self.onset_lag
         if not (seen := self._search.look(reach, expected)):
             return

@@ -34,6 +34,7 @@ class Search:
         self._quick = DelayFinder(samplerate, hop, feed.shape[0], look_ahead=look_ahead)
         self._patient = CoherenceFinder(samplerate, hop, look_ahead=look_ahead)
         self._hops_unseen = PATIENT_AFTER_HOPS
+        self._rough: Sighting | None = None
         self._loudspeakers: dict[int, Sighting] = {}
         self._period: tuple[int, Period | None] = 0, None  # with the feed's end when it was sought
 
@@ -49,17 +50,21 @@ class Search:
         """Samples from the nearest loudspeaker's direct sound to the furthest's."""
         return int(np.ptp([each.onset for each in self._loudspeakers.values()] or [0]))
 
+    def listen(self, reach: int) -> None:
+        """The first half of the work, a block before `look` so that neither holds a live stream up."""
+        feed, mic = self._newest(self._patient.span)
+        self._patient.hear(feed[np.vecdot(feed, feed).argmax()], mic)
+        self._rough = self._quick.update(*self._newest(self._quick.span), reach)
+
     def look(self, reach: int, expected: int | None) -> Seen | None:
         """A sharp sighting's onset is at most `reach` before its peak.
 
         If the feed repeats, it is the one nearest to the `expected` lag.
         """
-        feed, mic = self._newest(self._patient.span)
-        self._patient.hear(feed[np.vecdot(feed, feed).argmax()], mic)
-        if rough := self._quick.update(*self._newest(self._quick.span), reach):
+        if self._rough:
             self._hops_unseen = 0
             self._patient.forget()
-            return self._probe(self._nearest_repeat(rough.later(self._origin), expected, reach), reach)
+            return self._probe(self._nearest_repeat(self._rough.later(self._origin), expected, reach), reach)
         self._hops_unseen += 1
         if self._hops_unseen > PATIENT_AFTER_HOPS and (lag := self._patient.search()) is not None:
             sighting = Sighting(*probe_long(self._feed, self._mic, lag + self._origin, self._samplerate))
@@ -77,6 +82,7 @@ class Search:
 
     def forget(self) -> None:
         """The delay is known to have changed."""
+        self._rough = None
         self._quick.forget()
         self._patient.forget()
 

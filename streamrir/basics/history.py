@@ -13,18 +13,19 @@ class History:
         self.shape, self.end = channels, 0  # of a frame
 
     def append(self, frames: Array) -> None:
-        capacity = len(self._frames)
-        kept = frames[-capacity:]
-        first = (self.end + len(frames) - len(kept)) % capacity
-        before_wrap = min(len(kept), capacity - first)
-        self._frames[first : first + before_wrap] = kept[:before_wrap]
-        self._frames[: len(kept) - before_wrap] = kept[before_wrap:]
-        self.end += len(frames)
+        count, capacity = len(frames), len(self._frames)
+        first, self.end = self.end % capacity, self.end + count
+        if first + count <= capacity:
+            self._frames[first : first + count] = frames
+        else:
+            self._frames[np.arange(self.end - min(count, capacity), self.end) % capacity] = frames[-capacity:]
 
     def read(self, start: int, stop: int) -> Array:
         capacity = len(self._frames)
-        out = np.zeros((stop - start, *self._frames.shape[1:]), np.float32)
         low, high = max(start, self.end - capacity, 0), min(stop, self.end)
+        if low == start <= stop == high and start % capacity + stop - start <= capacity:
+            return self._frames[start % capacity :][: stop - start].copy()
+        out = np.zeros((stop - start, *self.shape), np.float32)
         if low < high:
             head = self._frames[low % capacity :][: high - low]
             out[low - start : low - start + len(head)] = head

@@ -76,9 +76,8 @@ def as_channels(name: str, signal: ArrayLike, dtype: type = np.float32, most: in
     if array.dtype.kind in "iu" and array.itemsize <= 4:
         full_scale = 2.0 ** (8 * array.itemsize - 1)
         array = array / full_scale - (array.dtype.kind == "u")
-    usable = np.abs(array) <= np.float64(MAX_SAMPLE)
-    if not usable.all():
-        frame, channel = np.argwhere(~usable)[0]
+    if not float(np.maximum.reduce(np.abs(array), None, initial=0)) <= MAX_SAMPLE:
+        frame, channel = np.argwhere(~(np.abs(array) <= np.float64(MAX_SAMPLE)))[0]
         raise InputError(f"{name} holds {array[frame, channel]} at frame {frame}; samples must be finite audio.")
     return np.array(array, dtype=dtype, order="C")
 

@@ -27,15 +27,13 @@ def pair_powers(pair: Array) -> Array:
 
 
 def energies(rows: Array) -> Array:
-    """Of each of the first axis's items, which are float32. In double precision too."""
-    return np.asarray(_energies(np.ascontiguousarray(rows).reshape(len(rows), -1)))
+    """Of each of the first axis's items, taken as float32. In double precision too."""
+    return _energies(np.ascontiguousarray(rows, np.float32).reshape(len(rows), -1))
 
 
 def smoothed(values: Array, reach: int) -> Array:
     """The mean over `reach` neighbours on each side, along the last axis, which is mirrored at its ends."""
-    rows, means = np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), np.empty(values.shape)
-    _smooth_rows(rows, min(reach, rows.shape[1] - 1), means.reshape(rows.shape))
-    return means
+    return smoothed_rows(np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), reach).reshape(values.shape)
 
 
 def stretched(rows: Array, size: int) -> Array:
@@ -81,11 +79,11 @@ def _multiply_pairs(first: Array, second: Array, powers: Array) -> None:
         powers[0, at], powers[1, at], powers[2, at] = a * a + b * b, a * c + b * d, c * c + d * d
 
 
-@compiled("void(Array(f8, 2, 'C', readonly=True), i8, f8[:, ::1])", allocates=True)
-def _smooth_rows(rows: Array, reach: int, means: Array) -> None:
+@compiled("f8[:, ::1](Array(f8, 2, 'C', readonly=True), i8)", allocates=True)
+def smoothed_rows(rows: Array, reach: int) -> Array:
     """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
-    size, share = rows.shape[1], 1 / (2 * reach + 1)
-    padded = np.zeros(size + 2 * reach)
+    size, reach = rows.shape[1], min(reach, rows.shape[1] - 1)
+    means, padded, share = np.empty(rows.shape), np.zeros(size + 2 * reach), 1 / (2 * reach + 1)
     for row in range(len(rows)):
         source, inside, mean = rows[row], padded[reach:], means[row]
         for at in range(size):
@@ -96,6 +94,7 @@ def _smooth_rows(rows: Array, reach: int, means: Array) -> None:
             moved = padded[near:]
             for at in range(size):
                 mean[at] += moved[at]
+    return means
 
 
 @lru_cache(maxsize=64)

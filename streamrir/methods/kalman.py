@@ -10,8 +10,8 @@ With the regressors as the rows of X (observations, taps) and the prediction err
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, invert_root
-from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
 from streamrir.motion.warp import RADIUS, warp_matrices

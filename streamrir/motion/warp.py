@@ -9,8 +9,8 @@ filters F_p, of which F_1 is minus the band-limited derivative.
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
-from streamrir.basics.machine.products import correlate
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import correlate
 from streamrir.basics.signals import TINY, Array
 
 RADIUS = 32  # keeps the sinc true up to about 97% of the Nyquist frequency

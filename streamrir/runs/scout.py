@@ -63,7 +63,7 @@ def opening(pair: Pair, plan: Plan, delay: int) -> tuple[Array, Array]:
 
 def _search(pair: Pair, plan: Plan, origin: int) -> Scouted:
     rate = plan.settings.samplerate
-    aligner = Aligner(rate, min(plan.settings.taps, MAX_TAPS), pair.channels, delay=origin, timing=plan.timing)
+    aligner = Aligner(rate, plan.settings.taps, pair.channels, delay=origin, timing=plan.timing)
     intake, check, sounded_s = Intake(*pair.rates, rate, pair.channels), PairCheck(), 0.0
     for blocks in pair.blocks():
         feed, mic = intake.push(*blocks)

@@ -8,10 +8,12 @@ Every limit scales the estimate down, and none touches the mic signal itself.
   by octave, and if one is still over, the whole estimate fades out.
 """
 
+from collections import deque
+
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.algebra import copy, dot
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import energies, fade, pair_powers, power, smoothed
@@ -48,17 +50,19 @@ def through_knots(knots: Array, block: int) -> Array:
 class Guard:
     def __init__(self, block: int, mics: int) -> None:
         self._block = block
-        self._spare = np.zeros((mics, WHOLE_BLOCKS))  # energy that each of the last blocks was under its bound
+        # The energy by which each of the last blocks was under its bound, and their sum.
+        self._recent_spares, self._spare = deque[Array](maxlen=WHOLE_BLOCKS), np.zeros(mics)
         self._gain = np.ones(mics)  # in time, at the end of the last block
         self._last = np.zeros((2, mics, block), np.float32)  # the mic, and the echo before the limit in frequency
         self._band_powers = np.zeros((2, mics, 3 * block // 2 + 1))  # of the mic and of the output
         self._band_gains = np.ones((mics, 3 * block // 2 + 1), np.float32)
         self._rise = fade(block // CELLS).copy()
-        self._window = fade(3 * block // 2, 0, block // 2)
+        self._window = fade(3 * block // 2, 0, block // 2).copy()
         self._end_margins = np.maximum(STRICT_SHARE * block / np.arange(1, block + 1), 1) ** END_STEEPNESS
-        self._octaves = [first for first in OCTAVE_BINS if first < 3 * block // 2]
-        self._slopes = 4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)[LOWEST_BINS:]) ** 2
-        self._octave_powers = np.zeros((2, mics, len(self._octaves)))  # of the mic and of the output
+        self._slopes = (
+            4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)) ** 2
+        )  # what differencing does to each bin's power
+        self._octave_powers = np.zeros((2, mics, len(OCTAVE_BINS)))  # of the mic and of the output
         self._last_pair = np.zeros((2, mics, block), np.float32)  # likewise
         self._allowed = np.zeros(mics, bool)  # whether the last block passed that check
 
@@ -82,8 +86,8 @@ class Guard:
             output = np.where(self._allowed[:, None], output, self._within_time(mic, echo * (1 - rise) * was_allowed))
             powers = self._octave_powers_with(mic, output)
         self._octave_powers, self._last_pair = np.minimum(powers, LOUDEST_OCTAVE * powers[0]), np.array([mic, output])
-        spare = (LOUDEST * in_cells(mic) - in_cells(output)).sum(axis=1, keepdims=True)
-        self._spare = np.concatenate([self._spare[:, 1:], np.maximum(spare, 0)], axis=1)
+        self._recent_spares.append(np.maximum(LOUDEST * energies(mic) - energies(output), 0))
+        self._spare = np.add.reduce(self._recent_spares)
         return output
 
     def _within_time(self, mic: Array, echo: Array) -> Array:
@@ -91,22 +95,14 @@ class Guard:
 
     def _gain_in_time(self, mic: Array, echo: Array, first: Array, loudest: float) -> Array:
         """A gain for the echo that keeps the bound. Cells that break it get their best gain, and then none."""
-        gain, spare = np.empty(mic.shape, np.float32), self._spare.sum(axis=1)
+        gain = np.empty(mic.shape, np.float32)
         for at in range(len(mic)):
-            _find_gain(mic[at], echo[at], first[at], loudest, spare[at], self._end_margins, self._rise, gain[at])
+            _find_gain(mic[at], echo[at], first[at], loudest, self._spare[at], self._end_margins, self._rise, gain[at])
         return gain
 
     def _octave_powers_with(self, mic: Array, output: Array) -> Array:
-        size = self._block
-        frames, differences = views = np.zeros((2, 2, len(mic), 2 * size), np.float32)
-        frames[..., :size], frames[0, :, size:], frames[1, :, size:] = self._last_pair, mic, output
-        # Infrasound leaks through so short a window, but not once it is differenced. Leaks only add, so take the less.
-        differences[..., 1:] = frames[..., 1:] - frames[..., :-1]
-        plain, differenced = power(rfft(views * self._window, 3 * size))
-        plain[..., LOWEST_BINS:] = np.minimum(plain[..., LOWEST_BINS:], differenced[..., LOWEST_BINS:] / self._slopes)
-        powers = np.add.reduceat(plain, self._octaves, axis=2)
-        powers[0] += OCTAVE_FLOOR * powers[0].sum(axis=1, keepdims=True)
-        return OCTAVE_MEMORY * self._octave_powers + powers
+        views = _plain_and_differenced(self._last_pair, np.array([mic, output]), self._window)
+        return _in_octaves(power(rfft(views)), self._slopes, self._octave_powers)
 
     def _within_bands(self, mic: Array, echo: Array) -> Array:
         size = self._block
@@ -122,6 +118,39 @@ class Guard:
         return echo[:, :size] - (old + fade(size // 4, size - size // 4) * (new - old))
 
 
+@compiled("f4[:, :, :, ::1](f4[:, :, ::1], f4[:, :, ::1], f4[::1])", allocates=True)
+def _plain_and_differenced(before: Array, now: Array, window: Array) -> Array:
+    """Windowed frames of two blocks, padded to three. Infrasound leaks through so short a window, unless differenced."""
+    (signals, mics, size), views = now.shape, np.zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
+    for signal in range(signals):
+        for mic in range(mics):
+            plain, differenced = views[0, signal, mic], views[1, signal, mic]
+            copy(before[signal, mic], plain[:size])
+            copy(now[signal, mic], plain[size : 2 * size])
+            for at in range(2 * size - 1):
+                differenced[at + 1] = (plain[at + 1] - plain[at]) * window[at + 1]
+            for at in range(2 * size):
+                plain[at] *= window[at]
+    return views
+
+
+@compiled("f8[:, :, ::1](f8[:, :, :, ::1], f8[::1], f8[:, :, ::1])", allocates=True)
+def _in_octaves(views: Array, slopes: Array, past: Array) -> Array:
+    """The mic's and the output's recent powers, with those of these frames. Leaks only add, so the less view counts."""
+    powers, bins = np.zeros(past.shape), len(slopes)
+    for signal in range(2):
+        for mic in range(past.shape[1]):
+            own, plain, differenced = powers[signal, mic], views[0, signal, mic], views[1, signal, mic]
+            for octave, first in enumerate(OCTAVE_BINS):
+                stop = min(OCTAVE_BINS[octave + 1], bins) if octave + 1 < len(OCTAVE_BINS) else bins
+                for at in range(first, stop):
+                    own[octave] += plain[at] if at < LOWEST_BINS else min(plain[at], differenced[at] / slopes[at])
+            floor = 0 if signal else OCTAVE_FLOOR * own.sum()
+            for octave in range(len(own)):
+                own[octave] += floor + OCTAVE_MEMORY * past[signal, mic, octave]
+    return powers
+
+
 @compiled("f8[:, ::1](f8[:, :, ::1], f8[:, :, ::1])", allocates=True)
 def _band_gains(products: Array, powers: Array) -> Array:
     """From `pair_powers` of the mic and the echo. Updates the recent `powers` of the mic and of the output."""
@@ -134,7 +163,10 @@ def _band_gains(products: Array, powers: Array) -> Array:
             past = BAND_MEMORY * powers[1, mic, band]
             is_over = past + heard - 2 * overlap + modelled > LOUDEST * powers[0, mic, band]
             gain = min(max(2 * overlap / (modelled + TINY), 0), 1) if is_over else 1  # which leaves the band as loud
-            gains[mic, band], powers[1, mic, band] = gain, past + max(heard - 2 * gain * overlap + gain**2 * modelled, 0)
+            gains[mic, band], powers[1, mic, band] = (
+                gain,
+                past + max(heard - 2 * gain * overlap + gain**2 * modelled, 0),
+            )
     return gains
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.rumble import audible_energies
 from streamrir.basics.signals import Array, Channels
+from streamrir.basics.spectra import energies
 from streamrir.methods.interface import Step
 from streamrir.streaming.estimates import Estimate
 
@@ -14,18 +15,15 @@ ECHO_MEMORY = 0.94  # a block; echo reduction is taken over about a quarter of a
 class Health:
     def __init__(self, samplerate: int, channels: Channels) -> None:
         self._samplerate, self._channels = samplerate, channels
-        self._powers = np.zeros((2, channels.mics))  # of the mic and of the residual
+        self._powers = np.zeros(2 * channels.mics)  # of the mic and then of the residual
 
     def estimate(self, step: Step, mic: Array, delay_samples: int, hidden_share: float) -> Estimate:
         """`mic` is the block that `step` belongs to, as (mics, block). The feed may have hidden a share of the RIRs."""
         # A DC offset or infrasound is no echo, and would hide it.
-        self._powers = ECHO_MEMORY * self._powers + audible_energies(np.concatenate([mic, step.residual])).reshape(
-            2, -1
-        )
-        uncertainty = ratio_db(
-            step.error_energy, np.square(step.rirs, dtype=float).sum(axis=(1, 2)) + step.error_energy
-        )
+        self._powers = ECHO_MEMORY * self._powers + audible_energies(np.concatenate([mic, step.residual]))
+        mics, errors = len(mic), step.error_energy
+        ratios = np.array([[self._powers[:mics], errors], [self._powers[mics:], energies(step.rirs) + errors]])
+        reduction, uncertainty = ratio_db(*ratios)
         uncertainty = np.maximum(uncertainty, ratio_db(hidden_share)) if hidden_share else uncertainty
-        reduction = ratio_db(*self._powers)
         rirs, rates = (each.reshape(self._channels.rir_shape(-1)) for each in (step.rirs, step.delay_rates))
         return Estimate(step.sample, self._samplerate, delay_samples, rirs, rates, reduction, uncertainty)

@@ -29,7 +29,8 @@ class Intake:
         return self._feed
 
     def _pair(self, feed: Array, mic: Array) -> tuple[Array, Array]:
-        feed, mic = np.concatenate([self._feed, feed]), np.concatenate([self._mic, mic])
+        if len(self._feed) or len(self._mic):
+            feed, mic = np.concatenate([self._feed, feed]), np.concatenate([self._mic, mic])
         frames = min(len(feed), len(mic))
-        self._feed, self._mic = feed[frames:], mic[frames:]
+        self._feed, self._mic = feed[frames:].copy(), mic[frames:].copy()
         return feed[:frames], mic[:frames]

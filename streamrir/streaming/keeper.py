@@ -4,6 +4,7 @@ A mute, a volume step or a change of latency makes any tracker unlearn the room.
 replaced by one that predicts about as well as it did. While none does, it is tried at other delays and gains.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +12,6 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner
 from streamrir.alignment.matcher import Window
-from streamrir.basics.history import History
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array
@@ -49,10 +49,11 @@ class Kept:
 
 
 class Keeper:
-    def __init__(self, aligner: Aligner, samplerate: int, mics: int) -> None:
+    def __init__(self, aligner: Aligner, samplerate: int) -> None:
         self._aligner, self._samplerate, self._block = aligner, samplerate, block_frames(samplerate)
         self._reach = round((REACH_S if aligner.follows else SMALL_SHIFT_S) * samplerate)
-        self._past = History(WINDOW_BLOCKS * self._block, 2, mics)  # the mic, and the residual
+        self._past = deque[tuple[Array, Array]](maxlen=WINDOW_BLOCKS)  # the mic, and the residual
+        self._blocks = 0
         self.kept: Kept | None = None
         self.louder: Kept | None = None  # what was kept before the level fell far, as it may well come back
         self._proof, self._kept_at = WORST_PROOF, 0
@@ -64,20 +65,21 @@ class Keeper:
 
         The aligner's delay has then been set to suit it.
         """
-        self._past.append(np.stack([block.mic, residual.T], axis=1))
-        end, span = self._past.end, WINDOW_BLOCKS * self._block
-        if end < span or end % (LOOK_EVERY_BLOCKS * self._block) or block.heard < self._block:
+        self._past.append((block.mic.T, residual))
+        self._blocks += 1
+        if self._blocks < WINDOW_BLOCKS or self._blocks % LOOK_EVERY_BLOCKS or block.heard < self._block:
             return None
-        mic, error = self._past.read(end - span, end).transpose(1, 2, 0).copy()
+        mic, error = (np.concatenate(each, axis=1) for each in zip(*self._past, strict=True))
+        is_due = self._blocks - self._kept_at >= KEEP_EVERY_BLOCKS
         plain_share = float(energies(error).sum() / (energies(mic - mic.mean(axis=1, keepdims=True)).sum() + TINY))
-        if end - self._kept_at < KEEP_EVERY_BLOCKS * self._block and plain_share < CALM_MARGIN * self._calm_share:
+        if not is_due and plain_share < CALM_MARGIN * self._calm_share:
             return None  # nothing is due, and nothing has gone wrong
         window, self._calm_share = Window(mic, self._samplerate), 0.0
         share, last_lag, self._last_lag = window.error_share(error), self._last_lag, np.inf
         if share <= self._proof:
-            if end - self._kept_at >= KEEP_EVERY_BLOCKS * self._block and (latest := response()) is not None:
+            if is_due and (latest := response()) is not None:
                 self._keep(Kept(latest, block.delay, plain_share))
-                self._kept_at, self._calm_share = end, plain_share
+                self._kept_at, self._calm_share = self._blocks, plain_share
                 self._proof = min(PROOF_MARGIN * share, WORST_PROOF)
             return None
         if share < WORST_PROOF:
@@ -86,7 +88,7 @@ class Keeper:
             return None
 
         taps = self.kept.response.shape[2]
-        feed = self._aligner.feed_for(block, span + taps + self._reach, self._reach)
+        feed = self._aligner.feed_for(block, window.samples + taps + self._reach, self._reach)
         match = window.match(self.kept.response, feed, self._reach)
         if match.error_share > min(WORST_MATCH, share / MATCH_MARGIN):
             return None
@@ -109,6 +111,5 @@ class Keeper:
         response = irfft(gains[:, None, None] * turn * rfft(kept.response, size), size)[..., :taps].astype(np.float32)
         self._keep(Kept(response, delay, kept.error_share))
         self._last_lag = np.inf
-        self._past = History(WINDOW_BLOCKS * self._block, 2, len(response))  # its errors were the dropped estimate's
-        self._kept_at = 0
+        self._blocks = self._kept_at = 0  # the window's errors were the dropped estimate's
         return response

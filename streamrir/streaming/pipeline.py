@@ -15,7 +15,7 @@ from streamrir.alignment.diagnosis import PairCheck, beyond_the_taps
 from streamrir.alignment.feed_check import FeedCheck
 from streamrir.basics.history import History
 from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.settings import MAX_TAPS, check_channels
+from streamrir.basics.settings import check_channels
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.catalogue import Builder, builder_for
 from streamrir.methods.interface import Block, Method, Step
@@ -54,10 +54,8 @@ class Pipeline:
         rate = plan.settings.samplerate
         self._plan, self._channels, self._build_method = plan, channels, build or builder_for(plan.settings)
         self._intake = Intake(*rates or (rate, rate), rate, channels)
-        self.aligner = Aligner(
-            rate, min(plan.settings.taps, MAX_TAPS), channels, plan.route, delay=plan.delay, timing=plan.timing
-        )
-        self.keeper = Keeper(self.aligner, rate, channels.mics)
+        self.aligner = Aligner(rate, plan.settings.taps, channels, plan.route, delay=plan.delay, timing=plan.timing)
+        self.keeper = Keeper(self.aligner, rate)
         self.feed_check = FeedCheck(plan.settings, channels)
         self._check = PairCheck()
         self._method: Method | None = None

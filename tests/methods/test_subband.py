@@ -35,7 +35,9 @@ def test_a_band_is_the_gaussian_estimate(speed_m_s, roughness, monkeypatch):
     solutions = mics @ inverse.T
     assert likelihood == pytest.approx(-np.vdot(mics, solutions).real - 2 * np.linalg.slogdet(covariance)[1], rel=0.01)
     taps = variances * (rho @ (feed.conj() * solutions[:, :, None]))
-    np.testing.assert_allclose(band.taps_at(times, band.amplitudes(band.solutions)), taps, atol=0.01 * np.abs(taps).max())
+    np.testing.assert_allclose(
+        band.taps_at(times, band.amplitudes(band.solutions)), taps, atol=0.01 * np.abs(taps).max()
+    )
     cross = rho[7, :, None] * feed * variances
     doubt = variances.sum() - np.trace(cross.conj().T @ inverse @ cross).real
     assert band.error_at(times[7:8], np.eye(TAPS))[0] == pytest.approx(doubt, rel=0.02)

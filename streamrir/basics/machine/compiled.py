@@ -80,4 +80,6 @@ def _fingerprint(function: Callable[..., Any]) -> int:
     parts = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
     numbers = [each for each in used if isinstance(each, int | float | tuple)]
     written = [function, *(each.__wrapped__ for each in used if isinstance(each, numba.core.extending._Intrinsic))]
-    return zlib.crc32(repr((parts, numbers, [linecache.getlines(each.__code__.co_filename) for each in written])).encode())
+    return zlib.crc32(
+        repr((parts, numbers, [linecache.getlines(each.__code__.co_filename) for each in written])).encode()
+    )

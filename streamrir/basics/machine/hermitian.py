@@ -68,7 +68,10 @@ def factor(matrix: Array) -> tuple[Array, float]:
             for column in range(row, STRIP):
                 real, imaginary = np.float32(row == column), np.float32(0)
                 if row < len(strip):
-                    real, imaginary = strip[row, 0, first + column], strip[row, 1, first + column] * np.float32(row != column)
+                    real, imaginary = (
+                        strip[row, 0, first + column],
+                        strip[row, 1, first + column] * np.float32(row != column),
+                    )
                 inverse[2 * row, 2 * column] = inverse[2 * row + 1, 2 * column + 1] = real
                 inverse[2 * row, 2 * column + 1], inverse[2 * row + 1, 2 * column] = -imaginary, imaginary
         if not invert_root(inverse):

@@ -94,7 +94,9 @@ class _Panel:
 
     def _spread(self, number: Any) -> Any:
         blank, zeros = (ir.VectorType(kind, self._vector.count)(None) for kind in (number.type, cgutils.int32_t))
-        return self._builder.shuffle_vector(self._builder.insert_element(blank, number, cgutils.int32_t(0)), blank, zeros)
+        return self._builder.shuffle_vector(
+            self._builder.insert_element(blank, number, cgutils.int32_t(0)), blank, zeros
+        )
 
     def _opaque(self, address: Any) -> Any:
         """Or LLVM would reach each row from the one before, in a chain of additions that halves the speed."""

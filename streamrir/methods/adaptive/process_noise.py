@@ -14,8 +14,8 @@ import math
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
-from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array
 
 SHAPES = 3

@@ -16,8 +16,8 @@ U is most of the work that a microphone adds. A local one keeps, in each of P's 
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot, gather, invert
-from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array, Channels
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart

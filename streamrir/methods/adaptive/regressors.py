@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.signals import Array
 
 
@@ -28,14 +28,16 @@ REGRESSORS = "f4[:, ::1], i8, i8, f4[:, ::1], f4[:, ::1]"  # for signatures that
 
 
 @compiled(f"void({REGRESSORS}, UniTuple(i8, 2), f4[:, :])", allocates=True)
-def fill(
-    feed: Array, first: int, step: int, shapes: Array, rumble: Array, corner: tuple[int, int], out: Array
-) -> None:
+def fill(feed: Array, first: int, step: int, shapes: Array, rumble: Array, corner: tuple[int, int], out: Array) -> None:
     """A part of Xᵀ, of one loudspeaker, from its first tap and its first observation on."""
     taps, (column, row), count = rumble.shape[1] // len(feed), corner, out.shape[1]
     signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
-    slices = as_strided(signal[newest:], out.shape, (-signal.itemsize, step * signal.itemsize))
-    gather(slices, out)
+    samples = np.empty(len(out) + count, np.float32)
+    for phase in range(min(step, len(out))):  # taps a step apart see the same samples, one observation apart
+        rows = out[phase::step]
+        for at in range(len(rows) + count - 1):
+            samples[at] = signal[np.uint64(newest - phase + (at + 1 - len(rows)) * step)]
+        gather(as_strided(samples[len(rows) - 1 :], rows.shape, (-samples.itemsize, samples.itemsize)), rows)
     if len(shapes):
         multiply(-1, rumble[:, column : column + len(out)].T, shapes[:, row : row + count], 1, out)
 

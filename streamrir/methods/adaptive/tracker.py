@@ -151,7 +151,9 @@ class AdaptiveTracker(Method):
         self.latest_residual = self.refined_residual = mic[:, block]
         if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
             late = self._tail.predict(feed[:, : self._tail.feed_span])
-            early = moving_sound(early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2)
+            early = moving_sound(
+                early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2
+            )
             errors = mic - late - early
             self._limit.observe(mic, late, errors)
             self._revisits.hear(early_feed)

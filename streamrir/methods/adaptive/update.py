@@ -7,8 +7,8 @@ one matrix, and go through the same Kalman gain. Δh and ψ are in the balanced 
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, surprise
 from streamrir.methods.adaptive.process_noise import SHAPES, ProcessNoise

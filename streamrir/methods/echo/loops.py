@@ -13,31 +13,6 @@ from streamrir.basics.signals import Array
 _P, _C, _F, _ROW = "f4[:, :, ::1]", "c8[:, ::1]", "f8[:, ::1]", "f8[::1]"
 
 
-@compiled(f"void({_P}, {_F}, {_ROW}, {_ROW}, {_ROW}, {_ROW}, {_ROW})", allocates=True)
-def renew(covariances: Array, renewed: Array, prior: Array, shares: Array, floors: Array, rise: Array, largest_traces: Array) -> None:
-    """`renewed` holds the path's powers, and becomes Q = shares · (powers + floors · prior).
-
-    P += diag(Q + rise · prior), and is then scaled down to its largest trace.
-    """
-    taps, bands = renewed.shape
-    traces = np.zeros(bands)
-    for tap in range(taps):
-        variances = covariances[tap, tap]
-        for band in range(bands):
-            renewed[tap, band] = shares[band] * (renewed[tap, band] + floors[band] * prior[tap])
-            variances[band] = max(variances[band], 0) + renewed[tap, band] + rise[band] * prior[tap]
-            traces[band] += variances[band]
-    scales, is_over = np.zeros(bands, np.float32), False
-    for band in range(bands):
-        scales[band] = largest_traces[band] / traces[band] if traces[band] > largest_traces[band] else 1
-        is_over |= traces[band] > largest_traces[band]
-    for row in range(taps * is_over):
-        for column in range(taps):
-            entries = covariances[row, column]
-            for band in range(bands):
-                entries[band] *= scales[band]
-
-
 @compiled(f"void({_C}, f4[:, ::1], f4[:, ::1])")
 def _split(values: Array, real: Array, imaginary: Array) -> None:
     for row in range(len(values)):
@@ -45,35 +20,43 @@ def _split(values: Array, real: Array, imaginary: Array) -> None:
             real[row, band], imaginary[row, band] = values[row, band].real, values[row, band].imag
 
 
+@compiled(f"void(f4[::1], f4[::1], f4{', f4[::1]' * 4})")
+def _add_products(a: Array, b: Array, sign: float, c: Array, d: Array, real: Array, imaginary: Array) -> None:
+    """Add (a + sign · i b) (c + i d)*."""
+    for band in range(len(real)):
+        real[band] += a[band] * c[band] + sign * b[band] * d[band]
+        imaginary[band] += sign * b[band] * c[band] - a[band] * d[band]
+
+
 @compiled(f"{_ROW}({_P}, {_C}, {_C})", allocates=True)
 def predict(covariances: Array, feed: Array, cross: Array) -> Array:
     """C = P x*. Returns xᵀ C, the variance that P explains."""
     taps, bands = feed.shape
-    x, sums, explained = np.zeros((2, taps, bands), np.float32), np.zeros((2, bands), np.float32), np.zeros(bands)
+    x, sums, explained = np.empty((2, taps, bands), np.float32), np.zeros((2, taps, bands), np.float32), np.zeros(bands)
     _split(feed, x[0], x[1])
-    real, imaginary = sums[0], sums[1]
     for row in range(taps):
-        sums[:] = 0
-        for column in range(taps):
-            sign = np.float32((column < row) - (column > row))
-            even, odd = covariances[max(row, column), min(row, column)], covariances[min(row, column), max(row, column)]
-            x_real, x_imaginary = x[0, column], x[1, column]
-            for band in range(bands):
-                real[band] += even[band] * x_real[band] + sign * odd[band] * x_imaginary[band]
-                imaginary[band] += sign * odd[band] * x_real[band] - even[band] * x_imaginary[band]
+        for column in range(row):
+            below, above = covariances[row, column], covariances[column, row]
+            _add_products(below, above, 1, x[0, column], x[1, column], sums[0, row], sums[1, row])
+            _add_products(below, above, -1, x[0, row], x[1, row], sums[0, column], sums[1, column])
+        _add_products(covariances[row, row], covariances[row, row], 0, x[0, row], x[1, row], sums[0, row], sums[1, row])
+    for row in range(taps):
         for band in range(bands):
-            cross[row, band] = complex(real[band], imaginary[band])
-            explained[band] += np.float64(x[0, row, band]) * real[band] - np.float64(x[1, row, band]) * imaginary[band]
+            real, imaginary = sums[0, row, band], sums[1, row, band]
+            cross[row, band] = complex(real, imaginary)
+            explained[band] += np.float64(x[0, row, band]) * real - np.float64(x[1, row, band]) * imaginary
     for band in range(bands):
         explained[band] = max(explained[band], 0)
     return explained
 
 
-@compiled(f"void({_P}, {_C}, f4[::1])", allocates=True)
-def downdate(covariances: Array, cross: Array, roots: Array) -> None:
-    """P −= root² · C Cᴴ."""
+@compiled(f"void({_P}, {_C}, {_ROW})", allocates=True)
+def downdate(covariances: Array, cross: Array, scales: Array) -> None:
+    """P −= scale · C Cᴴ."""
     taps, bands = cross.shape
-    gains = np.zeros((2, taps, bands), np.float32)
+    gains, roots = np.empty((2, taps, bands), np.float32), np.empty(bands, np.float32)
+    for band in range(bands):
+        roots[band] = np.sqrt(scales[band])
     _split(cross, gains[0], gains[1])
     for row in range(taps):
         a, b = gains[0, row], gains[1, row]

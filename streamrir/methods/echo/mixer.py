@@ -7,10 +7,11 @@ sound far sooner, and alike at every sample rate.
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.settings import EARLY_S, Settings
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import fade, pair_powers, smoothed, stretched
+from streamrir.basics.spectra import fade, pair_powers, smoothed, smoothed_rows, stretched
 from streamrir.basics.taps import fitted
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.echo.loops import delay
@@ -74,7 +75,7 @@ class EchoMixer(Method):
         frames, self._last = np.concatenate([self._last, newest], axis=2), newest
         old_shares = self._shares
         spectra = rfft(np.array([*(frames[:2] * self._window), frames[2], frames[1] - frames[0]]), 3 * size)
-        self._weigh(spectra[:2])
+        self._shares = _weigh(smoothed(pair_powers(spectra[:2]), SHARE_REACH), self._sums)
         old, new, early = irfft(spectra[[2, 2, 3]] * np.array([old_shares, self._shares, old_shares]))[..., size:]
         banded[:, :size] += (old + self._handover * (new - old))[:, :size]
         banded[:, size:] += new[:, size:] * self._fall
@@ -124,17 +125,26 @@ class EchoMixer(Method):
                 delay(own, each.drift)
         before = after = self._partitions.sound(sent, spectra)
         if learn and feed.any():
-            heard, missed = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
-            for each, *both in zip(self._filters, heard, missed, strict=True):
-                each.learn(*both)
+            heard = rfft(np.array([mic, mic - before[:, : 2 * size]]) * self._window)
+            for at, each in enumerate(self._filters):
+                each.learn(heard[:, at].copy())
             self._spectra = self._partitions.of_responses(self._banded())
             after = self._partitions.sound(sent, self._spectra)
         return before[:, size:], after[:, size:]
 
-    def _weigh(self, errors: Array) -> None:
-        """The least-squares share, from the spectra of both. Frames count alike, or a loud talker would decide it."""
-        tracked, common, banded = smoothed(pair_powers(errors), SHARE_REACH)
-        pull, stiffness = banded - common, banded - 2 * common + tracked
-        self._sums = SHARE_MEMORY * self._sums + np.array([pull, stiffness]) / (tracked + banded + TINY)
-        shares = (self._sums[0] + UNDECIDED / 2) / (self._sums[1] + UNDECIDED)
-        self._shares = smoothed(shares.clip(0, 1), SHARE_REACH // 2).astype(np.float32)
+
+@compiled("f4[:, ::1](f8[:, :, ::1], f8[:, :, ::1])", allocates=True)
+def _weigh(products: Array, sums: Array) -> Array:
+    """The tracker's least-squares share, from `pair_powers` of its error and the bands'. Updates the `sums`.
+
+    Frames count alike, or a loud talker would decide it.
+    """
+    shares = np.empty(sums.shape[1:])
+    for mic in range(len(shares)):
+        for at in range(shares.shape[1]):
+            tracked, common, banded = products[0, mic, at], products[1, mic, at], products[2, mic, at]
+            pull = SHARE_MEMORY * sums[0, mic, at] + (banded - common) / (tracked + banded + TINY)
+            stiffness = SHARE_MEMORY * sums[1, mic, at] + (banded - 2 * common + tracked) / (tracked + banded + TINY)
+            sums[0, mic, at], sums[1, mic, at] = pull, stiffness
+            shares[mic, at] = min(max((pull + UNDECIDED / 2) / (stiffness + UNDECIDED), 0), 1)
+    return smoothed_rows(shares, SHARE_REACH // 2).astype(np.float32)

@@ -15,10 +15,11 @@ larger q would have added to g, which is carried along as ψ.
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from streamrir.basics.signals import TINY, Array
+from streamrir.basics.signals import Array
 from streamrir.basics.spectra import fade, power, smoothed
 from streamrir.basics.taps import fitted, slide
-from streamrir.methods.echo.loops import carry, correct, delay, downdate, join, predict, renew, weighted_powers
+from streamrir.methods.echo.loops import carry, correct, delay, downdate, join, predict, weighted_powers
+from streamrir.methods.echo.tuning import POWER_REACH, START_RENEWAL, drift_step, heed_votes, renew, weigh_errors
 from streamrir.methods.level import Level
 
 MOST_TAPS = 32  # half a second; the cost grows with the square
@@ -28,22 +29,11 @@ FALL_SHARE = 7 / 8  # over which a frame fades out; shorter heeds the newest sam
 DECAY_DB_A_TAP = 1.6  # the prior: a reverberation time of 0.6 s
 NEW_SHARE = 0.7  # of a frame's information; frames overlap, so each tells less than it seems to
 
+LEVEL_REACH = 2  # bands on each side over which levels are pooled
 LEVEL_POOLING = 1e-6  # a band with less than this share of the mean evidence takes the common level
-# Rumble on the mic makes the lowest bands' level look huge, and what is fitted to it would leak into the others.
-RUMBLE_BANDS, LOUDEST_BASS = 6, 100.0  # bands, and how much louder than the next their path is thought to be at most
-LARGEST_DOUBT = 20.0  # times the level; bounds P through a silence
 KNOWN_DOUBT = 0.01  # of a resumed path's power
 MOVED_DOUBT = 0.3  # of the prior, when the path has moved by whole taps
-
-NOISE_MEMORY = 0.9  # a block
-INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 3.0  # noise in these stays alike for so many frames, which then count as one
-START_RENEWAL, RENEWAL_RANGE = 1e-3, (1e-6, 0.3)  # q: the share of the path that changes in a block
-RENEWAL_FLOOR = 0.1  # of the prior, so that sound can appear at any tap
-RENEWAL_STEPS = (0.03, 0.07)  # in log q for each standard deviation of evidence: from nearby bands, and from all
 SENSITIVITY_MEMORY = 0.8  # a block
-# Bands on each side over which these are pooled. A talker's harmonics are narrow, and a room's decay is smooth.
-NOISE_REACH, LEVEL_REACH, POWER_REACH, RENEWAL_REACH = 1, 2, 4, 7
-DRIFT_STEP = 0.1  # share of each block's common delay correction that goes into the drift
 MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 
 
@@ -65,7 +55,6 @@ class BandFilter:
         self._feed_shares = np.array([self._prior, np.tile(np.arange(taps) == 0, loudspeakers) / loudspeakers])
         taps *= loudspeakers
         self._crossfade = fade(block).copy()
-        self._radians = np.linspace(0, np.pi, bands)
         self._feed, self._weights, self._cross = np.zeros((3, taps, bands), np.complex64)  # x, g, C
         self._sensitivities, self._newest_pull = np.zeros((2, taps, bands), np.complex64)  # ψ, and its next term
         self._covariances = np.zeros((taps, taps, bands), np.float32)  # see `loops`
@@ -109,57 +98,32 @@ class BandFilter:
         frames[:, 1:], frames[:, 0] = frames[:, :-1], feed
         delay(self._weights, self.drift)
 
-    def learn(self, mic: Array, error: Array) -> None:
-        """Take the spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
-        powers = np.array([*weighted_powers(self._feed, self._feed_shares), power(mic), power(error)])
+    def learn(self, heard: Array) -> None:
+        """Take the (2, bands) spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
+        error, powers = heard[1], np.concatenate([weighted_powers(self._feed, self._feed_shares), power(heard)])
         lost, rise = self._level.observe(smoothed(powers, LEVEL_REACH))
         if lost.any():
             for state in (self._weights, self._covariances, self._sensitivities, self._newest_pull, self._noise):
                 state[..., lost] = 0
-            self._renewal[lost], error = START_RENEWAL, np.where(lost, mic, error)
-        levels, error_power, tap_powers = self._level.energies.copy(), power(error), power(self._weights)
-        levels[:RUMBLE_BANDS] = np.minimum(levels[:RUMBLE_BANDS], LOUDEST_BASS * levels[RUMBLE_BANDS])
-        rise = np.minimum(rise, levels)
-        doubts = np.maximum(self._variances.sum(axis=0, dtype=float), 0) + TINY
-        path_powers = tap_powers.sum(axis=0)
-
-        rise *= (doubts / (doubts + path_powers)) ** 2
-        renewed = smoothed(tap_powers, POWER_REACH)
-        renew(self._covariances, renewed, self._prior, self._renewal, RENEWAL_FLOOR * levels, rise, LARGEST_DOUBT * levels)
+            self._renewal[lost], error[lost], powers[3, lost] = START_RENEWAL, heard[0, lost], powers[2, lost]
+        levels = self._level.energies
+        renewed, sizes = renew(self._covariances, power(self._weights), self._prior, self._renewal, levels, rise)
         explained = predict(self._covariances, self._feed, self._cross)
+        inverses = weigh_errors(powers[3:], explained, self._noise)
+        pulls = (error * inverses).astype(np.complex64)
+        turns = correct(self._weights, self._cross, pulls)
+        downdate(self._covariances, self._cross, NEW_SHARE * inverses)
 
-        # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
-        noise = np.maximum(self._noise, smoothed(error_power, NOISE_REACH)) + TINY
-        noise[:INFRASOUND_BANDS] += INFRASOUND_FRAMES * self._noise[:INFRASOUND_BANDS]
-        inverse = 1 / (explained + noise)
-        noise_share = noise * inverse
-        likeliest = smoothed(noise_share**2 * error_power + noise_share * explained, NOISE_REACH)
-        self._noise += (1 - NOISE_MEMORY) * (likeliest - self._noise)
-
-        pull = (error * inverse).astype(np.complex64)
-        self._learn_drift(correct(self._weights, self._cross, pull), path_powers + doubts, 1 - noise_share)
-        self._learn_renewal(pull, inverse, renewed)
-        downdate(self._covariances, self._cross, np.sqrt(NEW_SHARE * inverse).astype(np.float32))
+        most = MAX_DRIFT * self._block
+        self.drift = min(max(self.drift + drift_step(turns, sizes, explained * inverses, levels), -most), most)
+        # The last frame shares its noise with this one, which is why its term of ψ waits a frame before it votes.
+        carried = self._sensitivities, self._newest_pull
+        heed_votes(
+            carry(*carried, self._feed, self._cross, renewed, pulls, inverses, SENSITIVITY_MEMORY), self._renewal
+        )
 
     def _replace(self, response: Array) -> None:
         padded = np.pad(fitted(response, self.length), ((0, 0), (self._block - self.lead, 0)))
         blocks = padded.reshape(len(padded), -1, self._block)
         self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(self._weights.shape)
         self._sensitivities[:] = self._newest_pull[:] = 0
-
-    def _learn_drift(self, turns: Array, powers: Array, informative: Array) -> None:
-        """Clock drift delays the whole path alike, and shows as a phase slope in the corrections."""
-        weights = informative * self._radians / (self._level.energies + TINY)
-        step = DRIFT_STEP * (turns @ weights) / ((powers * self._radians) @ weights + TINY)
-        self.drift = min(max(self.drift + float(step), -MAX_DRIFT * self._block), MAX_DRIFT * self._block)
-
-    def _learn_renewal(self, pull: Array, inverse: Array, renewed: Array) -> None:
-        """The last frame shares its noise with this one, which is why its term of ψ waits a frame before it votes."""
-        carried = self._sensitivities, self._newest_pull
-        votes = carry(*carried, self._feed, self._cross, renewed, pull, inverse, SENSITIVITY_MEMORY)
-        # Neighbouring bands overlap, so they vote alike and count half.
-        mean, mean_square = smoothed(np.array([votes, votes**2]), RENEWAL_REACH)
-        nearby = mean * np.sqrt((RENEWAL_REACH + 0.5) / (mean_square + TINY))
-        overall = votes.sum() / np.sqrt(2 * votes @ votes + TINY)
-        self._renewal *= np.exp(RENEWAL_STEPS[0] * nearby + RENEWAL_STEPS[1] * overall)
-        np.clip(self._renewal, *RENEWAL_RANGE, out=self._renewal)

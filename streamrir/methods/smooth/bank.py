@@ -95,7 +95,9 @@ class Bank:
         pieces = np.ascontiguousarray(irfft(bands.mT))  # each is periodic, about its own band sample
         joined = np.zeros((*pieces.shape[:-2], samples), pieces.dtype)
         rows = math.prod(joined.shape[:-1])
-        _overlap(pieces.reshape(rows, *pieces.shape[-2:]), self._joining, self.step, first, joined.reshape(rows, samples))
+        _overlap(
+            pieces.reshape(rows, *pieces.shape[-2:]), self._joining, self.step, first, joined.reshape(rows, samples)
+        )
         return joined
 
     def core_views(self, count: int, taps: int) -> Array:

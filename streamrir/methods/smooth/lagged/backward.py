@@ -50,7 +50,8 @@ def retreat(
 
 
 @compiled(
-    f"void({RUNS}, f4[:, :, :, ::1], {_C3}, {_C3}, {_C3}, {_C3}, {_Z3}, f8[:, ::1], {_F3}, c8[:, :, :, :])", allocates=True
+    f"void({RUNS}, f4[:, :, :, ::1], {_C3}, {_C3}, {_C3}, {_C3}, {_Z3}, f8[:, ::1], {_F3}, c8[:, :, :, :])",
+    allocates=True,
 )
 def read(
     kept: Runs,
@@ -69,7 +70,10 @@ def read(
     ĝ = a · (z + P λ) + K (V · λ′ + Σ W X* u)
     """
     (bands, taps, samples), (_, moments, count, mics) = feed.shape, out.shape
-    smoothed, terms = np.zeros((2, ORDER * taps, mics), np.complex64), np.empty((2 * ORDER + samples, count, mics), np.complex64)
+    smoothed, terms = (
+        np.zeros((2, ORDER * taps, mics), np.complex64),
+        np.empty((2 * ORDER + samples, count, mics), np.complex64),
+    )
     found = np.empty((moments, count, mics), np.complex64)
     sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
     for band in range(bands):

@@ -10,8 +10,8 @@ It is stored as (ORDER, ORDER × taps, taps): the columns of each of a tap's sta
 
 import numpy as np
 
-from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth.prior import ORDER
 

@@ -6,8 +6,8 @@ Tall matrices are multiplied as real ones, with their real and imaginary columns
 
 import numpy as np
 
-from streamrir.basics.machine.products import multiply
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
 
 

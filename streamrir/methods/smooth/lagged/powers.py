@@ -95,7 +95,9 @@ class Powers:
         )
         self.variances.reshape(-1, self._each)[:, taps:] = 0
         factors = 1 / (1 + self._unknown * np.maximum(before / (self.variances + TINY) - 1, 0))
-        return np.ascontiguousarray(factors), np.maximum(self.variances - before, 0) * np.where(before > 0, self._unknown**2, 1)
+        return np.ascontiguousarray(factors), np.maximum(self.variances - before, 0) * np.where(
+            before > 0, self._unknown**2, 1
+        )
 
     def learn(self, tap_powers: Array, doubts: Array, noise: Array, evidence: Array) -> None:
         """Take |ĝ|² and P of each tap after a stage, the R that it was run with, and |S⁻¹ e|² and tr S⁻¹."""

@@ -13,8 +13,8 @@ feed comes as Xᴴ.
 
 import numpy as np
 
-from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.products import multiply, room
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth.lagged.covariance import RUNS, Runs, renew, reweigh, tap_variances, times
 from streamrir.methods.smooth.lagged.matrices import energy, factor, inner, invert_adjoint, product, solve, whiten
@@ -190,5 +190,3 @@ def advance(
         renewed = next_covariances[band]
         renew(covariances[band], transitions[band], variances[band], gains[band], moved, flipped, pairs, renewed)
         tap_variances(renewed, output, doubts[band])
-
-

@@ -45,7 +45,9 @@ class Speedometer:
 
     def candidates(self, expected_m_s: float | None) -> tuple[Array, Array, Array]:
         """The speeds to try, by their number and the present one first, and a and W of the probes for each."""
-        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, self._expected(expected_m_s)].clip(0, len(self._grid) - 1)
+        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, self._expected(expected_m_s)].clip(
+            0, len(self._grid) - 1
+        )
         numbers = np.r_[self._index, np.setdiff1d(others, [self._index])]
         tables = [self._table(int(number)) for number in numbers]
         return numbers, np.array([each.on_start for each in tables]), np.array([each.among for each in tables])

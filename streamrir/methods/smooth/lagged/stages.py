@@ -184,7 +184,9 @@ class StageFilter:
         stages = [stage for stage in self.stages if stage.duration]
         starts = np.array([stage.start for stage in stages])
         owners = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        taps = np.empty((len(times), self._mics, self._taps // self._each, self._kept[0], self._bank.bands), np.complex64)
+        taps = np.empty(
+            (len(times), self._mics, self._taps // self._each, self._kept[0], self._bank.bands), np.complex64
+        )
         for owner in dict.fromkeys(owners.tolist()):
             own = slice(*np.searchsorted(owners, [owner, owner + 1]))
             self._read(stages[owner], times[own], taps[own].reshape(*taps[own].shape[:2], -1, self._bank.bands))
@@ -218,4 +220,6 @@ class StageFilter:
     ) -> Array:
         """a, V and W side by side."""
         rates = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s)
-        return np.concatenate(prior.views(rates, np.array(read), np.array(observed), duration), axis=2, dtype=np.float32)
+        return np.concatenate(
+            prior.views(rates, np.array(read), np.array(observed), duration), axis=2, dtype=np.float32
+        )

@@ -182,7 +182,9 @@ def _conjugate(regressors: Array, scales: Array) -> Array:
     for sample in range(samples):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
-                feed[sample, loudspeaker * taps + tap] = regressors[sample, loudspeaker, tap].conjugate() * scales[sample]
+                feed[sample, loudspeaker * taps + tap] = (
+                    regressors[sample, loudspeaker, tap].conjugate() * scales[sample]
+                )
     return feed
 
 
