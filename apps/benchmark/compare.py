@@ -17,8 +17,10 @@ import peers
 from threadpoolctl import threadpool_limits
 
 from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, paper, smooth
+from streamrir.basics.settings import Settings
+from streamrir.basics.signals import Channels
 from streamrir.methods.adaptive import tracker as adaptive_tracker  # internal, to count and vary its work
-from streamrir.methods.adaptive.rates import KNOT_SPACING_S
+from streamrir.methods.adaptive.process_noise import SHAPES
 from streamrir.simulation import Room, straight_path, white_noise
 
 SNR_DB = 40
@@ -131,7 +133,8 @@ def gigaflops() -> float:
 def matrix_flops(taps: int, mics: int, samplerate: int) -> float:
     """A second's matrix products in the adaptive update: X P and Gᵀ G in tiles, S and G, and the small states."""
     size = adaptive_tracker.size_for(taps, samplerate)
-    small_rows = mics * (6 + min(size.most_knots, taps / samplerate / KNOT_SPACING_S + 1))
+    tracker = adaptive_tracker.AdaptiveTracker(Settings(samplerate, taps), Channels(mics), None)
+    small_rows = mics * (1 + SHAPES + tracker._rates.members.shape[1])
     return 4 * taps * (size.tile_taps + size.chunk + small_rows) * samplerate
 
 

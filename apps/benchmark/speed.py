@@ -3,7 +3,8 @@
 python apps/benchmark/speed.py [--baseline FOLDER] [--quick] [CASE ...]
 
 FOLDER holds that release's `streamrir` package: git archive 8dba6f5 streamrir | tar -x -C FOLDER
-Each case runs in a new process, by turns with the baseline, and the quickest of a few runs counts.
+Each case runs in a new process, by turns with the baseline, a few times. Every run does the same work in each call,
+so a call's quickest time counts.
 """
 
 import argparse
@@ -13,10 +14,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from streamrir.simulation import Room, straight_path, white_noise
 
 SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)
 SPEED_M_S, SNR_DB, MIC_SPACING_M = 0.1, 40, 0.03
+SECONDS, ORDER, REPEATS = 6, 6, 5
 SETTLING_SHARE = 0.25  # of a stream, that is not timed
 
 
@@ -52,10 +53,20 @@ CASES = {
 }
 
 
+Calls = list[tuple[float, float, float]]  # seconds of each: of processor time, on the clock, and of audio
+
+
 class Timing(NamedTuple):
     load: float  # processor seconds for a second of audio
     wall: float  # likewise, on the clock
-    slow_block: float  # the 99th percentile of a call's time, as a share of the 16 ms that it works on
+    slow_call: float  # the 99th percentile of a call's time, as a share of the audio that it is given
+
+    @classmethod
+    def of(cls, runs: Iterable[Calls]) -> Self:
+        processor_s, clock_s, audio_s = np.min(list(runs), axis=0).T
+        return cls(
+            processor_s.sum() / audio_s.sum(), clock_s.sum() / audio_s.sum(), np.percentile(clock_s, 99) / audio_s[0]
+        )
 
 
 def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
@@ -70,43 +81,30 @@ def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
     }
 
 
-def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Timing:
+def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Calls:
     """With public names only, so that it runs on any release."""
-    rate, calls = case.samplerate, list[Callable[[], object]]()
-    if case.kind == "offline":
-        streamrir.smooth(feed[:100], mic[:100])
-        calls, seconds = [partial(streamrir.smooth, feed, mic)], len(feed) / rate
-    else:
+    rate, process, pieces = case.samplerate, cast(Callable[..., object], streamrir.smooth), [slice(None)]
+    settling = slice(rate // 2)
+    if case.kind == "canceller":
+        process, block = streamrir.EchoCanceller(rate).process, rate // 100
+    elif case.kind != "offline":
         method = "smooth" if case.kind == "lagged" else "adaptive"
-        stream = (
-            streamrir.EchoCanceller(rate)
-            if case.kind == "canceller"
-            else streamrir.RIRStream(rate, case.taps, method=method)
-        )
-        block = rate // 100 if case.kind == "canceller" else rate * 16 // 1000
-        first = int(SETTLING_SHARE * len(feed)) // block * block
-        stream.process(feed[:first], mic[:first])
-        calls = [
-            partial(stream.process, feed[at : at + block], mic[at : at + block])
-            for at in range(first, len(feed), block)
-        ]
-        seconds = (len(feed) - first) / rate
-    began, marks = time.process_time(), [time.perf_counter()]
-    for call in calls:
-        call()
-        marks.append(time.perf_counter())
-    return Timing(
-        (time.process_time() - began) / seconds,
-        (marks[-1] - marks[0]) / seconds,
-        float(np.percentile(np.diff(marks), 99)) / 0.016,
-    )
+        process, block = streamrir.RIRStream(rate, case.taps, method=method).process, rate * 16 // 1000
+    if case.kind != "offline":
+        settling = slice(int(SETTLING_SHARE * len(feed)) // block * block)
+        pieces = [slice(at, at + block) for at in range(settling.stop, len(feed), block)]
+    process(feed[settling], mic[settling])
+    calls = []
+    for piece in pieces:
+        processor_s, clock_s = time.process_time(), time.perf_counter()
+        process(feed[piece], mic[piece])
+        calls.append((time.process_time() - processor_s, time.perf_counter() - clock_s, len(feed[piece]) / rate))
+    return calls
 
 
-def time_apart(name: str, scene: Path, package: Path | None) -> Timing:
+def time_apart(name: str, scene: Path, package: Path | None) -> Calls:
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"PYTHONPATH": str(package)} if package else {})
-    return Timing(
-        *json.loads(subprocess.check_output([sys.executable, __file__, name, "--scene", scene], env=environment))
-    )
+    return json.loads(subprocess.check_output([sys.executable, __file__, name, "--scene", scene], env=environment))
 
 
 def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
@@ -124,16 +122,13 @@ def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
 
 
 def row(name: str, baseline: Path | None, quick: bool) -> str:
-    case, repeats = CASES[name], range(1 if quick else 3)
-    signals, packages = (
-        record(case, *((0.4, 1) if quick else (4, 6))),
-        [None, *[baseline] * bool(baseline and case.kind != "lagged")],
-    )
+    case, repeats = CASES[name], range(1 if quick else REPEATS)
+    signals = record(case, 0.4, 1) if quick else record(case, SECONDS, ORDER)
+    packages = [None, baseline] if baseline and case.kind != "lagged" else [None]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(scene := Path(folder) / "scene.npz", feed=signals["feed"], mic=signals["mic"])
-        now, *before = map(
-            min, zip(*([time_apart(name, scene, each) for each in packages] for _ in repeats), strict=True)
-        )
+        turns = [[time_apart(name, scene, each) for each in packages] for _ in repeats]
+    now, *before = map(Timing.of, zip(*turns, strict=True))
     peer = (
         min(peer_load(case, signals["feed"], signals["mic"][:, 0]) for _ in repeats)
         if case.kind in ("adaptive", "canceller")
@@ -142,7 +137,7 @@ def row(name: str, baseline: Path | None, quick: bool) -> str:
     cells = [
         f"{now.load:.2f}",
         f"{now.wall:.2f}" * (case.cores > 1),
-        f"{now.slow_block:.0%}" * bool(peer),
+        f"{now.slow_call:.0%}" * bool(peer),
         *(f"{each.load:.2f}, or {each.load / now.load:.1f} times" for each in before),
         *[""] * (not before),
         (f"adafilt, {peer / now.load:.0f} times" if case.kind == "adaptive" else f"SpeexDSP, 1/{now.load / peer:.0f}")
@@ -169,9 +164,7 @@ def main() -> None:
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case.cores])
         print(json.dumps(time_here(case, **np.load(arguments.scene))))
         return
-    print(
-        "| Case | Load | On the clock, two cores | 99th percentile of a block | The baseline's load | A peer's load |"
-    )
+    print("| Case | Load | On the clock, two cores | 99th percentile of a call | The baseline's load | A peer's load |")
     print("| --- " * 6 + "|")
     for name in arguments.cases or CASES:
         print(row(name, arguments.baseline, arguments.quick), flush=True)

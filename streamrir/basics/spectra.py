@@ -97,6 +97,15 @@ def smoothed_rows(rows: Array, reach: int) -> Array:
     return means
 
 
+@compiled("c8[::1](i8, f8)", allocates=True)
+def delay_turns(bins: int, samples: float) -> Array:
+    """What a delay does to each bin, from 0 Hz to the Nyquist frequency."""
+    turns, turn, step = np.empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
+    for at in range(bins):
+        turns[at], turn = turn, turn * step
+    return turns
+
+
 @lru_cache(maxsize=64)
 def fade(rise: int, flat: int = 0, fall: int = 0) -> Array:
     """A raised cosine up, ones, and a raised cosine down. Shared between callers, so read-only."""

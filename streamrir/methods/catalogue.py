@@ -1,4 +1,4 @@
-"""The methods by name."""
+"""The methods by name. A smoother is compiled as it is imported, and so is imported only when it is wanted."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,10 +11,6 @@ from streamrir.basics.signals import Array, Channels
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
-from streamrir.methods.smooth.offline.decay import reverberation_time_s
-from streamrir.methods.smooth.offline.pieces import Smoother
-from streamrir.methods.smooth.offline.still import StillSmoother
-from streamrir.methods.smooth.prior import modelled_taps
 from streamrir.motion.route import Route
 
 Builder = Callable[[Settings, Channels, Route | None], Method]
@@ -27,8 +23,11 @@ def builder_for(settings: Settings) -> Builder:
     if settings.method == "paper":
         return PaperTracker
     if settings.lag_s is None:
+        from streamrir.methods.smooth.offline.pieces import Smoother
+        from streamrir.methods.smooth.offline.still import StillSmoother
+
         return StillSmoother if settings.is_still else Smoother
-    from streamrir.methods.smooth.lagged.schedule import LaggedSmoother  # compiled on import, and only when wanted
+    from streamrir.methods.smooth.lagged.schedule import LaggedSmoother
 
     return LaggedSmoother
 
@@ -41,12 +40,16 @@ def suited_to_room(
     `listen` gives the first seconds of sound lined up, as (frames, loudspeakers) and (frames, mics).
     """
     if listen and settings.method == "smooth" and settings.lag_s is None:
+        from streamrir.methods.smooth.offline.decay import reverberation_time_s
+
         feed, mic = listen()
         with one_blas_thread():
             decay_s = reverberation_time_s(feed.T, mic[:, np.vecdot(mic.T, mic.T).argmax()], settings.samplerate)
         settings = replace(settings, decay_s=decay_s)
     if not settings.full_length:
         return settings
+    from streamrir.methods.smooth.prior import modelled_taps
+
     return replace(
         settings, full_length=False, taps=min(modelled_taps(settings, channels), most_taps_for(settings, channels))
     )

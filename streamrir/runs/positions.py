@@ -12,7 +12,7 @@ from streamrir.files.pair import Pair
 from streamrir.files.recordings import ROUTE_FILE, live_info
 from streamrir.motion.route import Route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
-from streamrir.runs.reader import Run
+from streamrir.runs.reader import Run, stored_trajectory
 from streamrir.runs.writer import save_info
 from streamrir.streaming.plan import Plan
 
@@ -34,8 +34,12 @@ def attach(run: Run, route: Route, start_after_s: float, force: bool) -> tuple[T
         raise InputError(f"The route's start must be a time in seconds, not {start_after_s}.")
     trajectory = trajectory.later(start_after_s)
     save_info(run.folder, run.info | {"route": _describe(trajectory)})
-    heard_m_s = run.info.get("top_speed_m_s") if run.info["settings"].get("speed_m_s") is None else None
-    return trajectory, positions_misfit(trajectory, run.duration_s, heard_m_s)
+    return trajectory, positions_misfit(trajectory, run.duration_s, heard_speed_m_s(run.info))
+
+
+def heard_speed_m_s(info: dict[str, Any]) -> float | None:
+    """The top speed in a run.json, if the audio showed it and it was not just given."""
+    return info.get("top_speed_m_s") if info["settings"].get("speed_m_s") is None else None
 
 
 def keep_rirs(folder: Path, route: Route | None) -> None:
@@ -51,11 +55,9 @@ def with_live_route(plan: Plan, pair: Pair) -> Plan:
         return plan
     route, trajectory, earlier_s = plan.route, plan.trajectory, plan.start_after_s or 0
     if not trajectory and info["route"]["positions_m"]:
-        trajectory = Trajectory(*(np.array(info["route"][key], float) for key in ("times_s", "positions_m")))
-        trajectory = trajectory.later(-earlier_s)
-    same_channels = pair.channels == (info["mics"], info.get("loudspeakers", 1)) and pair.mic.columns == sorted(
-        pair.mic.columns
-    )
+        trajectory = stored_trajectory(info).later(-earlier_s)
+    in_order = pair.mic.columns == sorted(pair.mic.columns)
+    same_channels = in_order and pair.channels == (info["mics"], info.get("loudspeakers", 1))
     if not route and same_channels and (folder / ROUTE_FILE).exists() and info["settings"]["start_after_s"] is not None:
         with np.load(folder / ROUTE_FILE, allow_pickle=False) as kept:
             times_s = kept["times_s"] + info["settings"]["start_after_s"] - earlier_s

@@ -69,11 +69,8 @@ class Run:
 
     def time_at(self, *, distance_m: float | None = None, position_m: ArrayLike | None = None) -> float:
         """When the microphone first was this far along the path, or nearest to this x, y, z."""
-        times, positions, distances = (
-            self._trajectory.times_s,
-            self._trajectory.positions_m,
-            self._trajectory.distances_m,
-        )
+        path = self._trajectory
+        times, positions, distances = path.times_s, path.positions_m, path.distances_m
         if (distance_m is None) == (position_m is None):
             raise InputError("Give either distance_m or position_m.")
         along = _project(positions, distances, position_m) if distance_m is None else distance_m
@@ -113,7 +110,12 @@ class Run:
             raise InputError(
                 f"{self.folder} has no positions; give it a log, or both ends of the move, with `streamrir attach`."
             )
-        return Trajectory(*(np.array(self.info["route"][key], float) for key in ("times_s", "positions_m")))
+        return stored_trajectory(self.info)
+
+
+def stored_trajectory(info: dict[str, Any]) -> Trajectory:
+    """From a run.json that has positions."""
+    return Trajectory(*(np.array(info["route"][key], float) for key in ("times_s", "positions_m")))
 
 
 def interpolation(times: Array, wanted: Array) -> tuple[list[int], Array]:

@@ -14,7 +14,7 @@ from streamrir.basics.octaves import octaves_hz
 from streamrir.basics.settings import METHODS
 from streamrir.basics.signals import Array, Channels
 from streamrir.runs import accuracy
-from streamrir.runs.positions import describe_route
+from streamrir.runs.positions import describe_route, heard_speed_m_s
 from streamrir.runs.writer import RunWriter, Snapshot
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.pipeline import Outcome, Pipeline
@@ -94,7 +94,7 @@ class Session:
         """Say how fast the microphone went, and what can be trusted."""
         info, settings = self.info, self._plan.settings
         if trajectory := self._pipeline.trajectory:
-            heard_m_s = info.get("top_speed_m_s") if settings.speed_m_s is None else None
+            heard_m_s = heard_speed_m_s(info)
             self.warn(misfits := positions_misfit(trajectory, self.done_s, heard_m_s))
             if heard_m_s is not None and not misfits:
                 info["top_speed_m_s"] = round(

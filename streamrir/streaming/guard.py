@@ -120,7 +120,7 @@ class Guard:
 
 @compiled("f4[:, :, :, ::1](f4[:, :, ::1], f4[:, :, ::1], f4[::1])", allocates=True)
 def _plain_and_differenced(before: Array, now: Array, window: Array) -> Array:
-    """Windowed frames of two blocks, padded to three. Infrasound leaks through so short a window, unless differenced."""
+    """Windowed frames of two blocks, padded to three. Infrasound leaks through these, unless it is differenced."""
     (signals, mics, size), views = now.shape, np.zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
     for signal in range(signals):
         for mic in range(mics):
@@ -154,7 +154,7 @@ def _in_octaves(views: Array, slopes: Array, past: Array) -> Array:
 @compiled("f8[:, ::1](f8[:, :, ::1], f8[:, :, ::1])", allocates=True)
 def _band_gains(products: Array, powers: Array) -> Array:
     """From `pair_powers` of the mic and the echo. Updates the recent `powers` of the mic and of the output."""
-    gains = np.ones(powers.shape[1:])
+    gains = np.ones((powers.shape[1], powers.shape[2]))
     for mic in range(len(gains)):
         floor = BAND_FLOOR * products[0, mic].sum()
         for band in range(gains.shape[1]):

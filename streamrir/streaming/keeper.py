@@ -35,7 +35,7 @@ SMALL_SHIFT_S = 0.0015  # may as well be motion, so the response moves along its
 
 
 class Kept:
-    """A (mics, loudspeakers, taps) response, and the delay of its tap 0, which left this share of the mic when it was kept."""
+    """A (mics, loudspeakers, taps) response, the delay of its tap 0, and the share of the mic that it then left."""
 
     def __init__(self, response: Array, delay: int, error_share: float) -> None:
         self.response, self.delay, self.error_share = response, delay, error_share

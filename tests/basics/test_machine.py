@@ -2,31 +2,56 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrir.basics.machine.algebra import correlate, invert, invert_root, multiply
+from streamrir.basics.machine import hermitian
+from streamrir.basics.machine.algebra import invert, invert_root
 from streamrir.basics.machine.cores import in_halves
+from streamrir.basics.machine.products import correlate, multiply
 from tests.scenes import python, succeeded
 
 sizes = st.integers(1, 20)
 
 
-@given(sizes, sizes, sizes, st.booleans(), st.booleans(), st.sampled_from([np.float32, np.float64]))
-def test_slices_and_transposes_multiply_as_in_numpy(rows, terms, columns, turn_first, turn_second, dtype):
-    first, second, out = np.random.default_rng(0).standard_normal((3, 24, 24)).astype(dtype)
-    first, second = (first.T if turn_first else first)[1:, 2:], (second.T if turn_second else second)[3:]
-    expected = out.copy()
-    expected[:rows, 1 : 1 + columns] += 2 * first[:rows, :terms] @ second[:terms, :columns]
-    multiply(2, first[:rows, :terms], second[:terms, :columns], 1, out[:rows, 1 : 1 + columns])
+@settings(max_examples=300)
+@given(sizes, st.integers(0, 20), st.integers(1, 140), st.booleans(), st.sampled_from([np.float32, np.float64]))
+def test_slices_and_transposes_multiply_as_in_numpy(rows, terms, columns, turn_first, dtype):
+    first, second, out = np.random.default_rng(0).standard_normal((3, 144, 144)).astype(dtype)
+    first, second = (first.T if turn_first else first)[1 : 1 + rows, 2 : 2 + terms], second[3 : 3 + terms, :columns]
+    expected, part = out.copy(), np.s_[:rows, 1 : 1 + columns]
+    expected[part] = 2 * first @ second + 0.5 * out[part]
+    multiply(2, first, second, 0.5, out[part])
     np.testing.assert_allclose(out, expected, atol=1e-4)
+    out[part] = np.nan
+    multiply(1, first, second, 0, out[part])
+    np.testing.assert_allclose(out[part], first @ second, atol=1e-4)
 
 
-@given(sizes, sizes)
-def test_correlation_is_numpys(length, outputs):
-    signal, out = np.random.default_rng(0).standard_normal(40).astype(np.float32), np.zeros(outputs, np.float32)
-    correlate(signal, signal[-length:], out)
-    np.testing.assert_allclose(out, np.correlate(signal, signal[-length:])[:outputs], atol=1e-5)
+def test_they_do_so_on_a_processor_with_only_narrow_vectors(tmp_path):
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    test = f"{__file__}::test_slices_and_transposes_multiply_as_in_numpy"
+    assert "1 passed" in succeeded(python("-m", "pytest", test, env=os.environ | plain)).stdout
+
+
+@given(sizes, sizes, st.integers(1, 3))
+def test_correlation_is_numpys(length, outputs, step):
+    signal, out = np.random.default_rng(0).standard_normal(80).astype(np.float32), np.zeros((1, outputs), np.float32)
+    correlate(signal, step, signal[None, -length:], 0, out)
+    spread = np.kron(signal[-length:], np.eye(step)[0])
+    np.testing.assert_allclose(out[0], np.correlate(signal, spread)[:outputs], atol=1e-5)
+
+
+@given(st.integers(1, 70))
+def test_a_hermitian_system_is_solved_as_by_lapack(size):
+    rows = (np.random.default_rng(size).standard_normal((size + 2, 3 * size, 2)) @ (1, 1j)).astype(np.complex64)
+    rows, values, weights = rows[:size], rows[size:, :size], np.linspace(1, 2, 3 * size)
+    lower, upper = np.linalg.cholesky(rows * weights @ rows.conj().T), hermitian.gram(rows.conj(), weights)
+    root = hermitian.Root(upper, *hermitian.factor(upper))
+    assert root.log_determinant == pytest.approx(np.log(lower.diagonal().real).sum(), abs=1e-3)
+    for adjoint, matrix in enumerate([lower, lower.conj().T]):
+        np.testing.assert_allclose(root.solve(values, bool(adjoint)), np.linalg.solve(matrix, values.T).T, atol=1e-4)
+    assert np.isnan(hermitian.factor(-hermitian.gram(rows.conj(), weights))[1])
 
 
 @given(sizes)

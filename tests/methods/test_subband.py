@@ -47,6 +47,13 @@ def test_a_band_is_the_gaussian_estimate(speed_m_s, roughness, monkeypatch):
     np.testing.assert_allclose(band.refine()[1], allowed, rtol=0.1)
 
 
+@pytest.mark.parametrize("distance_m", [0, 1e-3, 0.05, 0.6, 4])
+def test_a_few_plane_waves_make_a_diffuse_field(distance_m):
+    times = np.linspace(0, 1, 300)
+    waves = Travel(np.array([0, 1]), np.array([0, distance_m])).waves(4000, times)
+    np.testing.assert_allclose(waves.T @ waves, np.sinc(8000 / 343 * distance_m * (times[:, None] - times)), atol=1e-4)
+
+
 def test_microphones_that_differ_do_as_well_together_as_alone():
     scene = moving(1.5, order=5)
     resting = record(still(1.5), Room(order=5), scene.feed)

@@ -15,7 +15,7 @@ def _typed_contiguous(_: Any, row: Any) -> Any:
     """The same row, with the promise that it has no gaps, which lets loops over it use vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])  # type: ignore[no-untyped-call]
+        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
 
     return row.copy(layout="C")(row), generate
 

@@ -1,5 +1,6 @@
 """Loops that are too small or too irregular for numpy, compiled by numba."""
 
+import inspect
 import linecache
 import sys
 import zlib
@@ -20,7 +21,7 @@ class _Compiler(compiler.Compiler):
 
     def define_pipelines(self) -> Any:
         self.state.flags.noalias = True
-        return super().define_pipelines()  # type: ignore[no-untyped-call]
+        return super().define_pipelines()
 
 
 class _Notice(event.Listener):
@@ -30,7 +31,7 @@ class _Notice(event.Listener):
 
     def on_start(self, _: event.Event) -> None:
         if not self.given and sys.stderr and sys.stderr.isatty():
-            print("streamrir is compiling its inner loops. This is done once, in about a minute.", file=sys.stderr)
+            print("streamrir is compiling its inner loops. This is done once, in a minute or two.", file=sys.stderr)
         self.given = True
 
     def on_end(self, _: event.Event) -> None:
@@ -62,7 +63,7 @@ def compiled_apart(signature: str, function: Callable[..., Any]) -> Any:
     result = _cached(partial(numba.cfunc, signature), function)
     _APART.append(result)
     llvmlite.binding.add_symbol(name, result.address)  # it is called by name, as an address could not be cached
-    arguments, returned = sigutils.normalize_signature(signature)  # type: ignore[no-untyped-call]
+    arguments, returned = sigutils.normalize_signature(signature)
     return numba.types.ExternalFunction(name, returned(*arguments))
 
 
@@ -79,7 +80,7 @@ def _fingerprint(function: Callable[..., Any]) -> int:
     used = [function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__]
     parts = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
     numbers = [each for each in used if isinstance(each, int | float | tuple)]
-    written = [function, *(each.__wrapped__ for each in used if isinstance(each, numba.core.extending._Intrinsic))]
+    written = [function, *(inspect.unwrap(each) for each in used if isinstance(each, numba.core.extending._Intrinsic))]
     return zlib.crc32(
         repr((parts, numbers, [linecache.getlines(each.__code__.co_filename) for each in written])).encode()
     )

@@ -66,7 +66,7 @@ class ProcessNoise:
         self._weights = np.minimum(self._weights, max(share * BRISK_WEIGHT, WEIGHT_RANGE[0]))
 
     def add_to(self, covariance: Array, slopes: Array, rir_energy: float) -> float:
-        """Add Q's first two terms to P's tiles, for RIRs with these (mics, taps) slopes. Returns the third's variance."""
+        """Add Q's first two terms to P's tiles, for these (mics, taps) slopes. Returns the third's variance."""
         slope_energy = _draw_envelope(slopes, rir_energy, self._spectrum, self._envelope.reshape(-1))
         shapes = self._outer, self._spectrum, self._envelope
         return float(_add(*shapes, self._scales, self._weights, slope_energy, rir_energy, covariance))

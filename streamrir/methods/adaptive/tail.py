@@ -14,7 +14,7 @@ from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import power
+from streamrir.basics.spectra import delay_turns, power
 
 DECAY_DB_S = 100.0  # the prior: a reverberation time of 0.6 s
 COLD_SHARE = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
@@ -82,9 +82,7 @@ class Tail:
 
     def doubt(self, rir_energies: Array) -> None:
         """Add the variances of a tail that is not known at all."""
-        self._variances += np.outer(COLD_SHARE / self._channels.loudspeakers * rir_energies, self._decay).astype(
-            np.float32
-        )[:, :, None]
+        self._variances += np.outer(COLD_SHARE / self._channels.loudspeakers * rir_energies, self._decay)[:, :, None]
 
     def turn_around(self) -> None:
         self._drift *= -1
@@ -122,11 +120,8 @@ def _correct(
     Clock drift delays the whole tail alike, and so shows as a phase slope in the change.
     """
     partitions, bins = weights.shape
-    change, leads, pulls = (
-        np.zeros(weights.shape, np.complex64),
-        np.zeros(bins, np.complex64),
-        np.zeros(bins, np.complex64),
-    )
+    change = np.empty_like(weights)
+    leads, pulls = np.zeros(bins, np.complex64), np.zeros(bins, np.complex64)
     shares, turns, stiffnesses = np.zeros(bins, np.float32), np.zeros(bins, np.float32), np.zeros(bins, np.float32)
     votes = squared_votes = turn = stiffness = 0.0
     for part in range(partitions):
@@ -167,15 +162,11 @@ def _age(
 ) -> None:
     """Add the change, then follow the drift, and renew a share of the tail."""
     (partitions, bins), reach = weights.shape, SMOOTHING_REACH
-    renewed, turns, loudness = (
-        np.zeros(bins, np.float32),
-        np.zeros(bins, np.complex64),
-        np.zeros(bins + 2 * reach, np.float32),
-    )
-    turn, step = 1 + 0j, np.exp(-1j * drift * np.pi / (bins - 1))
+    renewed, loudness = np.zeros(bins, np.float32), np.zeros(bins + 2 * reach, np.float32)
+    turns = delay_turns(bins, drift)
     for at in range(bins):
         renewed[at] = min(renewal * ((np.pi * at / (bins - 1)) ** 2 + LOWEST_FREQUENCY_SQUARED), MAX_RENEWAL)
-        turns[at], turn = turn * (1 - renewed[at] / 2), turn * step
+        turns[at] *= 1 - renewed[at] / 2
     for part in range(partitions):
         for at in range(bins):
             loudness[reach + at] = _power(weights[part, at]) + variances[part, at]
@@ -184,10 +175,8 @@ def _age(
             trend[part, at] = np.float32(TREND_MEMORY) * trend[part, at] + change[part, at] - faded
             weights[part, at] = (weights[part, at] + change[part, at]) * turns[at]
         for at in range(reach):
-            loudness[reach - 1 - at], loudness[reach + bins + at] = (
-                loudness[reach + at],
-                loudness[reach + bins - 1 - at],
-            )
+            loudness[reach - 1 - at] = loudness[reach + at]
+            loudness[reach + bins + at] = loudness[reach + bins - 1 - at]
         seed, most = np.float32(seeds[part]), np.float32(largest[part])
         for at in range(bins):
             settled = seed

@@ -9,6 +9,7 @@ import numpy as np
 from streamrir.basics.machine.algebra import copy
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.signals import Array
+from streamrir.basics.spectra import delay_turns
 
 _P, _C, _F, _ROW = "f4[:, :, ::1]", "c8[:, ::1]", "f8[:, ::1]", "f8[::1]"
 
@@ -143,13 +144,7 @@ def join(pieces: Array, lead: int, rise: Array) -> Array:
 @compiled("void(c8[:, ::1], f8)", allocates=True)
 def delay(spectra: Array, samples: float) -> None:
     """Each row, which runs from 0 Hz to the Nyquist frequency, in place."""
-    turns, turn, step = (
-        np.zeros(spectra.shape[1], np.complex64),
-        1 + 0j,
-        np.exp(-1j * np.pi * samples / (spectra.shape[1] - 1)),
-    )
-    for at in range(len(turns)):
-        turns[at], turn = turn, turn * step
+    turns = delay_turns(spectra.shape[1], samples)
     for row in range(len(spectra)):
         for at in range(len(turns)):
             spectra[row, at] *= turns[at]

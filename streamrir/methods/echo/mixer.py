@@ -139,7 +139,7 @@ def _weigh(products: Array, sums: Array) -> Array:
 
     Frames count alike, or a loud talker would decide it.
     """
-    shares = np.empty(sums.shape[1:])
+    shares = np.empty((sums.shape[1], sums.shape[2]))
     for mic in range(len(shares)):
         for at in range(shares.shape[1]):
             tracked, common, banded = products[0, mic, at], products[1, mic, at], products[2, mic, at]

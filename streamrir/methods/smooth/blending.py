@@ -107,7 +107,7 @@ def blend_by_doubt(rirs: Array, error_spectra: Array, tracked: Array, tracked_er
 
 
 def between_arrivals(rirs: Array, error_spectra: Array, samplerate: int) -> Array:
-    """What of (blocks, ..., loudspeakers, taps) is no louder than the blocks' error, at the frequencies where that lies.
+    """What of (blocks, ..., loudspeakers, taps) is no louder than the blocks' error, where in frequency that lies.
 
     A band cannot place sound to within 10 ms, so it spreads its error over the gaps between the first arrivals.
     """

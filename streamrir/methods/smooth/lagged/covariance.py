@@ -17,7 +17,8 @@ from streamrir.methods.smooth.prior import ORDER
 
 ROUNDING_SHARE = 1e-7  # of a variance with nothing known, added in each stage so that float32 keeps P positive
 _M = "f4[:, :, ::1]"
-Runs, RUNS = tuple[int, int], "UniTuple(i8, 2)"  # some of the taps: the first so many of every so many
+Runs = tuple[int, int]  # some of the taps: the first so many of every so many
+RUNS = "UniTuple(i8, 2)"
 
 
 @compiled(f"void({_M}, {RUNS}, {RUNS}, c8[:, ::1], c8[:, ::1], c8[:, ::1])")

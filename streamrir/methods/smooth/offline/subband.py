@@ -110,7 +110,7 @@ class Band:
         mics, draws = len(self._mics), np.exp(2j * np.pi * self._random.random((DRAWS, len(self._times))))
         solutions = self._root.solve(np.concatenate([self._white, draws]), adjoint=True)
         pulls = _pulls(self._waves, self._feed, solutions)
-        sums = np.vecdot(pulls, self._freed(pulls), axis=1).real.astype(float)
+        sums = np.vecdot(pulls.mT, self._freed(pulls).mT).real.astype(float)
         freedoms, sizes = np.maximum(sums * self.variances, 0), power(solutions).sum(axis=1)
         self.noise = float(np.clip(self.noise * sizes[:mics].mean() / sizes[mics:].mean(), *NOISE_RANGE))
         return freedoms[:mics].mean(axis=0), freedoms[mics:].mean(axis=0)
@@ -149,7 +149,7 @@ class Band:
         waves = self._travel.waves(self.top_hz, times)
         cross = (waves.T @ self._free_waves)[:, None] * seen
         explained = power(self._root.solve(cross.reshape(-1, len(self._times)))).reshape(len(times), -1).sum(axis=1)
-        unknown = 1 if self._means is None else np.vecdot(waves, self._freedom @ waves, axis=0)
+        unknown = 1 if self._means is None else np.vecdot(waves.T, waves.T @ self._freedom)
         return self.gain**2 * np.maximum(unknown * np.sum(self.variances @ power(views)) - explained, 0)
 
     def release(self) -> None:
