@@ -104,3 +104,20 @@ def test_it_compiles_where_nothing_can_be_written(tmp_path):
     homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "__pycache__"))
     for _ in range(2):
         assert succeeded(python("caller.py", cwd=tmp_path, env=os.environ | homes)).stdout.strip() == "3.0 0"
+
+
+STREAM = """
+import sys, numba.core.event, numpy, streamrir
+
+stream, feed = streamrir.{}, numpy.random.default_rng(0).standard_normal((24000, 2))
+loaded = set(sys.modules)
+with numba.core.event.install_recorder("numba:compile") as compilations:
+    stream.process(feed, numpy.roll(feed, 99, axis=0))
+    stream.flush()
+print(len(compilations.buffer), *(name for name in set(sys.modules) - loaded if name.startswith("streamrir")))
+"""
+
+
+@pytest.mark.parametrize("stream", ["RIRStream()", "RIRStream(method='smooth')", "EchoCanceller()"])
+def test_nothing_is_compiled_or_loaded_once_there_is_audio(stream):
+    assert succeeded(python("-c", STREAM.format(stream))).stdout.strip() == "0"
