@@ -22,6 +22,7 @@ SWEEP_SHARE, IN_A_ROW_BLOCKS = 0.1, 8  # below it for so long, which no syllable
 SWEPT_TIME = 0.2  # ... and so does a whole recording for this much of its time; a slow sweep's bass passes for a tone
 LATELY_BLOCKS = 125  # 2 s, to last through that bass
 TONE_REST = 2e-4  # of a block's energy, away from its peak; a slow sweep is a tone, and no tone can show motion
+LASTING_TONE_REST = 0.02  # once it is one, as a sweep that gathers pace widens before it is seen to move on
 SWEPT = "The feed is a sweep, which the adaptive method follows poorly. --method smooth is far more accurate with it."
 
 
@@ -62,7 +63,8 @@ class Revisits:
         newest = np.add.reduceat(power(rfft(feed[:, -len(self._window) :] * self._window)), self._edges, axis=1).ravel()
         self._recent.append(newest)
         loudest = int(newest.argmax())
-        self._is_tone = newest[max(loudest - 2, 0) : loudest + 3].sum() > (1 - TONE_REST) * newest.sum()
+        rest = LASTING_TONE_REST if self._is_tone else TONE_REST
+        self._is_tone = bool(newest[max(loudest - 2, 0) : loudest + 3].sum() > (1 - rest) * newest.sum())
         if len(self._recent) > GAP_LOOKS:
             self._past = PAST_MEMORY * self._past + self._recent.popleft()
             self._overlap = MEMORY * self._overlap + float(np.sqrt(newest) @ np.sqrt(self._past))

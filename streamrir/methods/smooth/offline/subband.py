@@ -62,9 +62,10 @@ class Band:
 
     def __init__(self, top_hz: float, observed: Observed, ignored: Array) -> None:
         """`ignored` is the `ignored_noise`."""
-        self.top_hz, self._ignored, self._times, self._regressors = top_hz, ignored, observed.times, observed.regressors
-        self._regressors = self._regressors.astype(np.complex64, copy=False)
-        self.loudspeakers, self._known_times, known_taps = self._regressors.shape[1], *observed[-2:]
+        self.top_hz, self._ignored, self._times = top_hz, ignored, observed.times
+        self._regressors = observed.regressors.astype(np.complex64, copy=False)
+        self.loudspeakers = self._regressors.shape[1]
+        self._known_times, known_taps = observed.known_times, observed.known_taps
         self.feed_power, self.mic_power = (float(power(each).mean()) + TINY for each in observed[1:3])
         self.gain = (self.mic_power / self.feed_power) ** 0.5
         self._to_feed = (observed.carrier / self.feed_power**0.5).astype(np.complex64)
