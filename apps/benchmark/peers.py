@@ -15,7 +15,7 @@ from scipy.signal import resample_poly
 
 SampleFilter = Callable[[int], np.ndarray]  # takes one sample, by number, and returns the RIR estimate
 SPEEX_SET_SAMPLING_RATE = 24
-SPEEX_FRAME = 160
+SPEEX_FRAME_S = 0.01
 
 
 def adafilt_kalman(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, noise_ratio: float) -> SampleFilter:
@@ -62,11 +62,10 @@ def speex_cancel(feed: np.ndarray, mic: np.ndarray, samplerate: int, taps: int) 
         raise FileNotFoundError("SpeexDSP is not installed (Debian: libspeexdsp1)")
     speex = ctypes.CDLL(name)
     speex.speex_echo_state_init.restype = ctypes.c_void_p
-    state = ctypes.c_void_p(speex.speex_echo_state_init(SPEEX_FRAME, taps))
+    size = round(SPEEX_FRAME_S * samplerate)
+    state = ctypes.c_void_p(speex.speex_echo_state_init(size, taps))
     speex.speex_echo_ctl(state, SPEEX_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(samplerate)))
-    played, heard = (
-        np.round(32767 * each.clip(-1, 1)).astype(np.int16).reshape(-1, SPEEX_FRAME) for each in (feed, mic)
-    )
+    played, heard = (np.round(32767 * each.clip(-1, 1)).astype(np.int16).reshape(-1, size) for each in (feed, mic))
     clean = np.zeros_like(heard)
     for frames in zip(heard, played, clean, strict=True):
         speex.speex_echo_cancellation(state, *(frame.ctypes for frame in frames))

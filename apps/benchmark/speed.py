@@ -111,7 +111,7 @@ def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
     """adafilt's Kalman filter beside the tracker, and SpeexDSP with as long a filter beside the canceller."""
     import peers
 
-    frames = 300 if case.kind == "adaptive" else len(feed) // peers.SPEEX_FRAME * peers.SPEEX_FRAME
+    frames = 300 if case.kind == "adaptive" else len(feed)
     step, began = peers.adafilt_kalman(feed, mic, np.zeros(case.taps), 1.0), time.process_time()
     if case.kind == "adaptive":
         for sample in range(frames):
