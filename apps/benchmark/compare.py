@@ -8,7 +8,7 @@ import platform
 import time
 import tracemalloc
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -21,6 +21,7 @@ from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Channels
 from streamrir.methods.adaptive import tracker as adaptive_tracker  # internal, to count and vary its work
 from streamrir.methods.adaptive.process_noise import SHAPES
+from streamrir.methods.adaptive.update import TRIANGLE_ROWS
 from streamrir.simulation import Room, straight_path, white_noise
 
 SNR_DB = 40
@@ -120,12 +121,13 @@ def table(title: str, *columns: str) -> None:
     row(*["---"] * len(columns))
 
 
-@cache
 def gigaflops() -> float:
-    matrix, times = np.ones((1024, 1024), np.float32), []
-    for _ in range(10):
+    """The best of a second or two, as a brief try may fall in a slow moment."""
+    matrix, product = np.ones((2, 1024, 1024), np.float32)
+    times = []
+    for _ in range(2 if ARGUMENTS.quick else 100):
         began = time.perf_counter()
-        matrix @ matrix
+        np.matmul(matrix, matrix, out=product)
         times.append(time.perf_counter() - began)
     return 2 * 1024**3 / min(times) / 1e9
 
@@ -135,7 +137,8 @@ def matrix_flops(taps: int, mics: int, samplerate: int) -> float:
     size = adaptive_tracker.size_for(taps, samplerate)
     tracker = adaptive_tracker.AdaptiveTracker(Settings(samplerate, taps), Channels(mics), None)
     small_rows = mics * (1 + SHAPES + tracker._rates.members.shape[1])
-    return 4 * taps * (size.tile_taps + size.chunk + small_rows) * samplerate
+    triangle = (size.chunk + TRIANGLE_ROWS) / 2
+    return 2 * taps * (2 * size.tile_taps + size.chunk + triangle + 2 * small_rows) * samplerate
 
 
 def peak_megabytes(work: Callable[[], object]) -> float:
@@ -147,8 +150,7 @@ def peak_megabytes(work: Callable[[], object]) -> float:
 
 
 def machine() -> None:
-    print(f"{platform.machine()}, Python {platform.python_version()}, numpy {np.__version__}: ", end="")
-    print(f"one core multiplies float32 matrices at {gigaflops():.0f} GFLOPS.")
+    print(f"{platform.machine()}, Python {platform.python_version()}, numpy {np.__version__}")
 
 
 def beside_peers() -> None:
@@ -177,22 +179,22 @@ def beside_peers() -> None:
 
 def targets() -> None:
     columns = ("Load / misalignment in dB", "Share of the GFLOPS", "Peak memory", "Lost to a full covariance")
-    table("The adaptive method:", "Case", *columns)
+    rows, best_gigaflops = [], 0.0
     cases = [(512, 16000, 1), (2048, 16000, 1), (1024, 48000, 1), (320, 16000, 1), (320, 16000, 8)]
     for taps, samplerate, mics in cases[-2:] if ARGUMENTS.quick else cases:
         scene = Scene(taps, samplerate, mics)
-        result = run_stream(scene)
+        result, best_gigaflops = run_stream(scene), max(best_gigaflops, gigaflops())
         with patch.object(
             adaptive_tracker, "SIZES", [adaptive_tracker.SIZES[0]._replace(budget=np.inf, tile_taps=taps, chunk=128)]
         ):
             exact = run_stream(scene, 1)
-        row(
-            f"{taps} taps, {samplerate // 1000} kHz, {mics} mic{'s' * (mics > 1)}",
-            result,
-            f"{matrix_flops(taps, mics, samplerate) / result.load / 1e9 / gigaflops():.0%}",
-            f"{peak_megabytes(partial(run_stream, scene, 1)):.0f} MB",
-            f"{result.error_db - exact.error_db:.1f} dB",
-        )
+        case = f"{taps} taps, {samplerate // 1000} kHz, {mics} mic{'s' * (mics > 1)}"
+        reached = matrix_flops(taps, mics, samplerate) / result.load / 1e9
+        rows.append((case, result, reached, peak_megabytes(partial(run_stream, scene, 1)), exact.error_db))
+    table(f"The adaptive method, beside {best_gigaflops:.0f} GFLOPS for one large float32 product:", "Case", *columns)
+    for case, result, reached, megabytes, exact_db in rows:
+        lost = f"{result.error_db - exact_db:.1f} dB"
+        row(case, result, f"{reached / best_gigaflops:.0%}", f"{megabytes:.0f} MB", lost)
 
 
 def over_omega() -> None:

@@ -66,3 +66,7 @@ def test_a_short_soak():
     assert soak.faults(cycles) == []
     assert cycles[-1].misalignment_db < -12
     assert cycles[-1].echo_removed_db > 10
+
+
+def test_the_live_endurance_run_loads():
+    assert "--no-realtime" in succeeded(python("-m", "tests.live.endurance", "--help", cwd=ROOT)).stdout

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from streamrir import open_run
-from streamrir.live.rig import SAME_DROPOUT_S
+from streamrir.live.dropouts import SAME_DROPOUT_S
 from tests.live.card import virtual_card
 from tests.scenes import python, succeeded
 
