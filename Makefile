@@ -2,15 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-all lint reference benchmark
 
 demo: .venv/has-product
 	$(BIN)/streamrir demo --force
 
 # The live tests run in real time, so they get the machine to themselves.
-test: .venv/has-dev
-	$(BIN)/pytest -n 2 --dist loadgroup --ignore tests/live
-	$(BIN)/pytest tests/live
+test: TIER := --quick
+test test-all: .venv/has-dev
+	$(BIN)/pytest $(TIER) -n 2 --dist loadgroup --ignore tests/live tests
+	$(BIN)/pytest $(TIER) tests/live
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -18,7 +19,14 @@ lint: .venv/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+reference: .venv/has-dev
+	$(BIN)/python -X utf8 docs/make_reference.py >docs/reference.md
+
 benchmark: .venv/has-dev
+	$(BIN)/python apps/benchmark/accuracy.py
+	$(BIN)/python apps/benchmark/flawed_takes.py
+	$(BIN)/python apps/benchmark/echo.py
+	$(BIN)/python apps/benchmark/calls.py
 	$(BIN)/python apps/benchmark/speed.py
 	$(BIN)/python apps/benchmark/compare.py
 

@@ -5,5 +5,5 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
 for requirement in project["dependencies"] + project["optional-dependencies"]["sofa"]:
-    name, version = requirement.split(">=")
-    print(f"{name}=={version}")
+    if ">=" in requirement:
+        print(requirement.partition(",")[0].replace(">=", "=="))

@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from streamrir.basics.events import Event
     from streamrir.basics.metrics import misalignment_db
+    from streamrir.fields.folder import open_field
+    from streamrir.fields.mapping import map_field
     from streamrir.files.routes import read_route
     from streamrir.live.rig import LiveRig
     from streamrir.motion.route import Route
@@ -20,10 +23,13 @@ if TYPE_CHECKING:
 __all__ = [
     "EchoCanceller",
     "Estimate",
+    "Event",
     "LiveRig",
     "RIRStream",
     "Route",
+    "map_field",
     "misalignment_db",
+    "open_field",
     "open_run",
     "read_route",
     "replay",
@@ -34,10 +40,13 @@ __all__ = [
 _HOMES = {
     "EchoCanceller": "streaming.canceller",
     "Estimate": "streaming.estimates",
+    "Event": "basics.events",
     "LiveRig": "live.rig",
     "RIRStream": "streaming.stream",
     "Route": "motion.route",
+    "map_field": "fields.mapping",
     "misalignment_db": "basics.metrics",
+    "open_field": "fields.folder",
     "open_run": "runs.reader",
     "read_route": "files.routes",
     "replay": "runs.replay",

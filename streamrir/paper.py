@@ -42,13 +42,32 @@ def track(
 ) -> tuple[Array, Array]:
     """Run one of `ALGORITHMS` on a mono recording that goes from the start RIR's place to the end RIR's.
 
-    LI-A and KF-A need `arrivals_s`, shaped (2, reflections). `literal` runs the equations as written, one
-    step at a time, and is far slower. Returns mic samples, about 60 a second, and the RIR at each.
+    Args:
+        algorithm: One of `ALGORITHMS`.
+        feed, mic: (frames,) each, lined up.
+        start_rir, end_rir: (taps,) each.
+        samplerate: In Hz.
+        arrivals_s: (2, reflections): their times at both ends. LI-A and KF-A need them.
+        omega: Ω, the samples from one observation to the next.
+        process_noise, measurement_noise, initial_covariance: Q, R and P(0), as variances.
+        fill_empty_rows: Whether taps outside every reflection's interval are kept, and not zeroed.
+        literal: Whether to run the equations as written, one step at a time, which is far slower.
+
+    Returns:
+        the mic samples, about 60 a second, and the RIR at each as (samples, taps).
+
+    Raises:
+        ValueError for an unknown algorithm, arrivals that are missing, or signals that cannot be used.
+
+    Example:
+        >>> samples, rirs = paper.track("KF-A_dtw", feed, mic, room.rir(path[0], 320), room.rir(path[-1], 320))
+        >>> bool(streamrir.misalignment_db(rirs[30], room.rir(path[samples[30]], 320)) < -15)
+        True
     """
     if algorithm not in ALGORITHMS:
         raise InputError(f"algorithm must be one of {', '.join(ALGORITHMS)}, not {algorithm!r}.")
-    sent, heard = as_pair(feed, mic, mics=1, loudspeakers=1)
-    route = _route(algorithm, [start_rir, end_rir], arrivals_s, (len(sent) - 1) / samplerate, samplerate)
+    feeds, mics = as_pair(feed, mic, mics=1, loudspeakers=1)
+    route = _route(algorithm, [start_rir, end_rir], arrivals_s, (len(feeds) - 1) / samplerate, samplerate)
     noises = {
         "process_noise": process_noise,
         "measurement_noise": measurement_noise,
@@ -65,9 +84,9 @@ def track(
                 taps, omega=omega, fill_empty_rows=fill_empty_rows, truncate=algorithm == "LI-A"
             )
         if algorithm == "LI-A":
-            steps = _interpolate(initial, matrix, omega, len(sent))
+            steps = _interpolate(initial, matrix, omega, len(feeds))
         else:
-            steps = literal_filter(sent[:, 0], heard[:, 0], initial, matrix, omega=omega, **noises)
+            steps = literal_filter(feeds[:, 0], mics[:, 0], initial, matrix, omega=omega, **noises)
         with one_blas_thread():  # keep the last step of each block, which is what the stream publishes
             kept = {sample // block: (sample, rir) for sample, rir in steps}.values()
         return np.array([sample for sample, _ in kept]), np.array([rir for _, rir in kept])
@@ -75,7 +94,7 @@ def track(
     stream = RIRStream(
         samplerate, taps, route, omega, method="paper", mics=1, fill_empty_rows=fill_empty_rows, **noises
     )
-    return track_whole(stream, sent, heard)
+    return track_whole(stream, feeds, mics)
 
 
 def _route(algorithm: str, rirs: list[ArrayLike], arrivals_s: ArrayLike | None, seconds: float, rate: int) -> Route:

@@ -39,13 +39,17 @@ def _windowed_sinc(lags: Array) -> Array:
 
 @dataclass(frozen=True)
 class Room:
-    """A shoebox with one corner at the origin and a point source in it."""
+    """A shoebox with one corner at the origin and a point source in it, simulated by image sources.
 
-    size_m: Sequence[float] = PAPER_ROOM_M
-    source_m: Sequence[float] = PAPER_SOURCE_M
+    Raises:
+        ValueError for a source or a microphone outside the room, or an order above 20.
+    """
+
+    size_m: Sequence[float] = PAPER_ROOM_M  # x, y and z
+    source_m: Sequence[float] = PAPER_SOURCE_M  # likewise
     order: int = 1  # the most wall bounces that a path may have
     reflection: float = 0.9  # of pressure, at every wall
-    samplerate: int = 16000
+    samplerate: int = 16000  # in Hz
 
     def __post_init__(self) -> None:
         as_samplerate(self.samplerate)
@@ -61,7 +65,7 @@ class Room:
         return distances / SOUND_SPEED_M_S, gains / np.maximum(distances, NEAREST_M)
 
     def rir(self, position_m: ArrayLike, taps: int) -> Array:
-        """The static RIR at one position."""
+        """The static RIR at one position, as (taps,)."""
         times_s, amplitudes = self.arrivals(position_m)
         delays = times_s[:, None] * self.samplerate
         near = delays.astype(int) + np.arange(1 - SINC_RADIUS, SINC_RADIUS + 1)
@@ -70,7 +74,7 @@ class Room:
         return np.bincount(near[kept], values[kept], taps)
 
     def record(self, feed: ArrayLike, path_m: ArrayLike) -> Array:
-        """What a microphone hears that is at path_m[k], (frames, 3), at sample k of the feed."""
+        """The (frames,) signal of a microphone that is at path_m[k], (frames, 3), at sample k of the feed."""
         signal, path = as_channels("feed", feed, np.float64)[:, 0], self._inside("The microphone", path_m)
         if path.shape != (len(signal), 3):
             raise InputError(f"path_m must be shaped ({len(signal)}, 3) to match the feed, not {path.shape}.")
@@ -129,4 +133,5 @@ def straight_path(
 
 
 def white_noise(frames: int, rms: float = PAPER_FEED_RMS, seed: int = 0) -> Array:
+    """(frames,) of Gaussian noise, the same for the same seed."""
     return rms * np.random.default_rng(seed).standard_normal(frames)

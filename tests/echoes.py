@@ -1,11 +1,15 @@
 """Echo as devices make it: small rooms, weak loudspeakers, chimes, mutes and restarts."""
 
 import numpy as np
-from scipy.signal import butter, fftconvolve, resample_poly, sosfilt
+from scipy.signal import butter, chirp, fftconvolve, resample_poly, sosfilt
 
 from streamrir import EchoCanceller
 from streamrir.simulation import white_noise
 from tests.scenes import RATE, delayed, power_db
+
+
+def sweep(seconds, kind="logarithmic", top_hz=7900):
+    return 0.3 * chirp(np.arange(int(seconds * RATE)) / RATE, 20, seconds, top_hz, kind, phi=90)
 
 
 def filtered(signal, corner_hz, kind, order=4, rate=RATE):
@@ -48,3 +52,10 @@ def removed_db(echo, left, part=None):
     """Over the second half, unless `part` says otherwise."""
     part = part or slice(len(echo) // 2, None)
     return power_db(echo[part]) - power_db(left[part])
+
+
+def leaked_s(echo, left, rate=RATE):
+    """For how long echo within 30 dB of its peak is lowered by less than 10 dB."""
+    frame = rate // 100
+    before, after = (np.square(each[: len(each) // frame * frame]).reshape(-1, frame).sum(1) for each in (echo, left))
+    return np.count_nonzero((before > 1e-3 * before.max()) & (after > 0.1 * before)) / 100

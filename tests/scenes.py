@@ -1,16 +1,14 @@
 """Simulated recordings with known answers, and ways to run the product on them."""
 
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import soundfile
-from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.ndimage import map_coordinates
-from scipy.signal import fftconvolve
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
@@ -124,7 +122,10 @@ def run_errors(scene, run, lag=0):
 
 def python(*arguments, **options):
     options = {"capture_output": True, "text": True, "timeout": 300, "stdin": subprocess.DEVNULL, **options}
-    return subprocess.run([sys.executable, *map(str, arguments)], **options)
+    done = subprocess.run([sys.executable, *map(str, arguments)], **options)
+    if isinstance(done.stderr, str):  # which test is the first to compile something is chance
+        done.stderr = re.sub(r"streamrir is compiling.*\n", "", done.stderr)
+    return done
 
 
 def command(*arguments, **options):
@@ -140,42 +141,3 @@ def assert_refused(done, *words):
     assert done.returncode != 0
     assert "Traceback" not in done.stderr
     assert all(word in done.stderr.splitlines()[-1] for word in words), done.stderr
-
-
-@dataclass(frozen=True)
-class Diffuse:
-    """A room as plane waves from all sides, each with its own decaying noise. Quick at any reverberation time.
-
-    The microphone goes along x. The direct sound comes from the side, at tap `DIRECT`.
-    """
-
-    decay_s: float
-    speed_m_s: float
-    rate: int = RATE
-    direct_share: float = 0.2
-    seed: int = 0
-    WAVES, DIRECT, FINE = 40, 48, 8
-
-    @cached_property
-    def _waves(self):
-        taps, random = int(1.2 * self.decay_s * self.rate), np.random.default_rng(self.seed)
-        waves = random.standard_normal((self.WAVES, taps)) * np.logspace(0, -3.6, taps)
-        waves[:, : self.DIRECT + self.rate // 150] = 0
-        waves *= ((1 - self.direct_share) / np.sum(waves**2)) ** 0.5
-        waves[0, self.DIRECT] = self.direct_share**0.5
-        return 0.1 * waves, np.r_[0, np.linspace(-1, 1, self.WAVES - 1)] * self.speed_m_s / 343
-
-    def record(self, feed, snr_db=40):
-        places, echo = np.arange(len(feed)), 0
-        for wave, rate in zip(*self._waves, strict=True):
-            heard = fftconvolve(feed, wave)
-            size = next_fast_len(len(heard), real=True)
-            fine = self.FINE * irfft(rfft(heard, size), self.FINE * size)
-            echo += map_coordinates(fine, [self.FINE * places * (1 - rate)], order=3)
-        return echo + white_noise(len(feed), echo.std() * 10 ** (-snr_db / 20), seed=9)
-
-    def rir(self, sample, taps, delay=0):
-        waves, rates = self._waves
-        size = next_fast_len(max(waves.shape[1], taps) + self.rate // 10, real=True)
-        turns = np.exp(-2j * np.pi * np.outer(rates * sample - delay, rfftfreq(size)))
-        return irfft((rfft(waves, size) * turns).sum(axis=0), size)[:taps]

@@ -1,5 +1,7 @@
 """Accuracy and speed beside other filters in the paper's room, in one run on one BLAS thread. Prints Markdown tables.
 
+Times are given as ratios; speed.py has the loads.
+
 python apps/benchmark/compare.py [--quick] [PART ...]      parts: machine peers targets omega echo
 """
 
@@ -61,8 +63,9 @@ class Result(NamedTuple):
     load: float  # seconds of compute for a second of audio
     error_db: float
 
-    def __str__(self) -> str:
-        return f"{self.load:.3g}" + f" / {self.error_db:.1f}" * bool(np.isfinite(self.error_db))
+    def beside(self, other: "Result") -> str:
+        ratio = self.load / other.load
+        return f"{ratio:.{2 if ratio < 10 else 0}f}" + f" / {self.error_db:.1f}" * bool(np.isfinite(self.error_db))
 
 
 def run_stream(scene: Scene, repeats: int = REPEATS, **options: Any) -> Result:
@@ -81,7 +84,7 @@ def run_stream(scene: Scene, repeats: int = REPEATS, **options: Any) -> Result:
     return min(results, key=lambda result: result.load)
 
 
-def run_per_sample(scene: Scene, step: peers.SampleFilter) -> Result:
+def run_per_sample(scene: Scene, step: peers.SampleFilter, budget_s: float = np.inf) -> Result:
     estimates, began = [], time.perf_counter()
     for sample in range(len(scene.feed)):
         rir = step(sample)
@@ -89,7 +92,7 @@ def run_per_sample(scene: Scene, step: peers.SampleFilter) -> Result:
             estimates.append((sample, rir.copy()))
         elapsed = time.perf_counter() - began
         projected = elapsed * len(scene.feed) / (sample + 1)
-        if elapsed > PEER_BUDGET_S / 15 and projected > PEER_BUDGET_S:
+        if elapsed > budget_s / 15 and projected > budget_s:
             return Result(projected * scene.samplerate / len(scene.feed), np.nan)
     return Result(elapsed * scene.samplerate / len(scene.feed), scene.error_db(*zip(*estimates, strict=True)))
 
@@ -108,7 +111,8 @@ def literal_load(scene: Scene) -> float:
 
 
 def adafilt(scene: Scene) -> Result:
-    return run_per_sample(scene, peers.adafilt_kalman(scene.feed, scene.mic[:, 0], scene.ends[0][:, 0], 1.0))
+    step = peers.adafilt_kalman(scene.feed, scene.mic[:, 0], scene.ends[0][:, 0], 1.0)
+    return run_per_sample(scene, step, PEER_BUDGET_S)
 
 
 def row(*cells: object) -> None:
@@ -155,7 +159,7 @@ def machine() -> None:
 
 def beside_peers() -> None:
     aside, columns = "", ("adaptive", "paper", "smooth", "adafilt Kalman", "padasip NLMS", "literal")
-    table("Load / misalignment in dB:", "Taps", *columns, "adafilt ÷ adaptive", "literal ÷ paper")
+    table("Time over adaptive's / misalignment in dB:", "Taps", *columns)
     for taps in (512,) if ARGUMENTS.quick else (128, 320, 512, 1024):
         scene = Scene(taps)
         adaptive, kalman = run_stream(scene), adafilt(scene)
@@ -168,17 +172,16 @@ def beside_peers() -> None:
         )
         make_nlms = partial(peers.padasip_nlms, scene.feed, scene.mic[:, 0], scene.ends[0][:, 0])
         nlms = min((run_per_sample(scene, make_nlms(size)) for size in (0.3, 0.6, 1.0)), key=lambda each: each[1])
-        ratios = f"{kalman.load / adaptive.load:.0f}", f"{literal / published.load:.0f}"
-        row(taps, adaptive, published, smoothed, kalman, nlms, f"{literal:.0f}", *ratios)
+        results = adaptive, published, smoothed, kalman, nlms, Result(literal, np.nan)
+        row(taps, *(each.beside(adaptive) for each in results))
         if taps == 512:
             in_new_process = peers.adafilt_load_in_new_process(taps, scene.samplerate)
-            aside = f"In a new process adafilt's load at 512 taps is {in_new_process:.1f}, "
-            aside += f"or {in_new_process / adaptive.load:.0f} times that of adaptive."
+            aside = f"In a new process adafilt takes {in_new_process / adaptive.load:.0f} times as long at 512 taps."
     print(f"\n{aside}")
 
 
 def targets() -> None:
-    columns = ("Load / misalignment in dB", "Share of the GFLOPS", "Peak memory", "Lost to a full covariance")
+    columns = ("Misalignment in dB", "Share of the GFLOPS", "Peak memory", "Lost to a full covariance")
     rows, best_gigaflops = [], 0.0
     cases = [(512, 16000, 1), (2048, 16000, 1), (1024, 48000, 1), (320, 16000, 1), (320, 16000, 8)]
     for taps, samplerate, mics in cases[-2:] if ARGUMENTS.quick else cases:
@@ -194,14 +197,16 @@ def targets() -> None:
     table(f"The adaptive method, beside {best_gigaflops:.0f} GFLOPS for one large float32 product:", "Case", *columns)
     for case, result, reached, megabytes, exact_db in rows:
         lost = f"{result.error_db - exact_db:.1f} dB"
-        row(case, result, f"{reached / best_gigaflops:.0%}", f"{megabytes:.0f} MB", lost)
+        row(case, f"{result.error_db:.1f}", f"{reached / best_gigaflops:.0%}", f"{megabytes:.0f} MB", lost)
 
 
 def over_omega() -> None:
-    table("Load / misalignment in dB at 320 taps:", "Ω", "paper", "adaptive")
+    table("Time over adaptive's at Ω = 1 / misalignment in dB, at 320 taps:", "Ω", "paper", "adaptive")
     scene = Scene(320)
+    unit = run_stream(scene)
     for omega in (1, 2, 8, 32):
-        row(omega, run_stream(scene, method="paper", omega=omega), run_stream(scene, omega=omega))
+        adaptive = unit if omega == 1 else run_stream(scene, omega=omega)
+        row(omega, run_stream(scene, method="paper", omega=omega).beside(unit), adaptive.beside(unit))
 
 
 def echo() -> None:

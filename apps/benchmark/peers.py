@@ -16,6 +16,7 @@ from scipy.signal import resample_poly
 SampleFilter = Callable[[int], np.ndarray]  # takes one sample, by number, and returns the RIR estimate
 SPEEX_SET_SAMPLING_RATE = 24
 SPEEX_FRAME_S = 0.01
+AEC3_RATE, AEC3_LATENCY = 16000, 128
 
 
 def adafilt_kalman(feed: np.ndarray, mic: np.ndarray, rir: np.ndarray, noise_ratio: float) -> SampleFilter:
@@ -65,12 +66,31 @@ def speex_cancel(feed: np.ndarray, mic: np.ndarray, samplerate: int, taps: int) 
     size = round(SPEEX_FRAME_S * samplerate)
     state = ctypes.c_void_p(speex.speex_echo_state_init(size, taps))
     speex.speex_echo_ctl(state, SPEEX_SET_SAMPLING_RATE, ctypes.byref(ctypes.c_int(samplerate)))
-    played, heard = (np.round(32767 * each.clip(-1, 1)).astype(np.int16).reshape(-1, size) for each in (feed, mic))
+    played, heard = _as_frames(feed, size), _as_frames(mic, size)
     clean = np.zeros_like(heard)
     for frames in zip(heard, played, clean, strict=True):
         speex.speex_echo_cancellation(state, *(frame.ctypes for frame in frames))
     speex.speex_echo_state_destroy(state)
     return clean.ravel() / 32767
+
+
+def aec3_cancel(feed: np.ndarray, mic: np.ndarray) -> np.ndarray:
+    """WebRTC's canceller at 16 kHz, as LiveKit ships it, with nothing else switched on. Its latency is taken out."""
+    from livekit import rtc
+
+    module, size = rtc.AudioProcessingModule(echo_cancellation=True), AEC3_RATE // 100
+    played, heard = (_as_frames(np.pad(each, (0, size)), size) for each in (feed, mic))
+    clean = []
+    for pair in zip(played, heard, strict=True):
+        far, near = (rtc.AudioFrame(bytearray(each.tobytes()), AEC3_RATE, 1, size) for each in pair)
+        module.process_reverse_stream(far)
+        module.process_stream(near)
+        clean.append(np.array(near.data))
+    return np.concatenate(clean)[AEC3_LATENCY:][: len(mic)] / 32767
+
+
+def _as_frames(signal: np.ndarray, size: int) -> np.ndarray:
+    return np.round(32767 * signal.clip(-1, 1)).astype(np.int16).reshape(-1, size)
 
 
 def spoken(text: str, voice: str, frames: int, samplerate: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 python apps/benchmark/speed.py [--baseline FOLDER] [--quick] [CASE ...]
 
-FOLDER holds that release's `streamrir` package: git archive 8dba6f5 streamrir | tar -x -C FOLDER
+FOLDER holds that release's `streamrir` package: git archive 9aa8dec streamrir | tar -x -C FOLDER
 Each case runs in a new process, by turns with the baseline, a few times. Every run does the same work in each call,
 so a call's quickest time counts.
 """
@@ -19,14 +19,16 @@ from pathlib import Path
 from typing import NamedTuple, Self, cast
 
 import numpy as np
+from voices import babble
 
 import streamrir
-from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.simulation import PAPER_END_M, PAPER_START_M, Room, straight_path, white_noise
 
 SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)
-SPEED_M_S, SNR_DB, MIC_SPACING_M = 0.1, 40, 0.03
+SNR_DB, MIC_SPACING_M = 40, 0.03
+WALK_M = (3.6, 0.4, 1.6), (1.6, 5.3, 1.2)  # the paper's path is too short for more than a rail's speed
 SECONDS, ORDER, REPEATS = 6, 6, 5
-SETTLING_SHARE = 0.25  # of a stream, that is not timed
+SETTLING_FRACTION = 0.25  # of a stream, that is not timed
 
 
 class Case(NamedTuple):
@@ -37,15 +39,20 @@ class Case(NamedTuple):
     mics: int = 1
     loudspeakers: int = 1
     cores: int = 1
+    scene: str = "moving"  # with white noise; or a "call", which is speech at rest; or its feed is "silent"
+    speed_m_s: float = 0.1
 
 
 CASES = {
     "adaptive": Case("`adaptive`, 512 taps at 16 kHz", "adaptive"),
     "adaptive-48k": Case("`adaptive`, 1024 taps at 48 kHz", "adaptive", 48000, 1024),
-    "canceller": Case("`EchoCanceller` at 16 kHz, 10 ms blocks", "canceller"),
-    "canceller-48k": Case("`EchoCanceller` at 48 kHz, 10 ms blocks", "canceller", 48000),
+    "canceller": Case("`EchoCanceller` in a call at 16 kHz", "canceller", scene="call"),
+    "canceller-48k": Case("`EchoCanceller` in a call at 48 kHz", "canceller", 48000, scene="call"),
+    "canceller-silent": Case("`EchoCanceller` with a silent feed", "canceller", scene="silent"),
+    "canceller-moving": Case("`EchoCanceller` in motion, at 16 kHz", "canceller"),
     "offline": Case("`smooth` offline, one microphone", "offline", cores=2),
     "offline-4": Case("`smooth` offline, four microphones", "offline", mics=4, cores=2),
+    "offline-walk": Case("`smooth` offline, one microphone at 0.8 m/s", "offline", cores=2, speed_m_s=0.8),
     "lagged": Case("With a lag, 512 taps at 16 kHz", "lagged"),
     "lagged-48k": Case("With a lag, 1536 taps at 48 kHz", "lagged", 48000, 1536),
     "lagged-16": Case("With a lag, 16 microphones", "lagged", mics=16, cores=2),
@@ -70,19 +77,22 @@ class Timing(NamedTuple):
 
 
 def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
-    path = straight_path(speed_m_s=SPEED_M_S, samplerate=case.samplerate)[: int(seconds * case.samplerate)]
+    ends_m = (PAPER_START_M, PAPER_END_M) if case.speed_m_s <= 0.1 else WALK_M
+    path = straight_path(*ends_m, case.speed_m_s, case.samplerate)[: int(seconds * case.samplerate)]
     feed = white_noise(len(path) * case.loudspeakers).reshape(len(path), -1)
+    if case.scene != "moving":
+        path, feed = path[:1] + 0 * path, babble(len(path), case.samplerate)[:, None]
     rooms = [Room(source_m=each, order=order, reflection=0.85, samplerate=case.samplerate) for each in SOURCES_M]
     paths = [path + np.array([MIC_SPACING_M * mic, 0, 0]) for mic in range(case.mics)]
     echo = np.transpose([sum(map(Room.record, rooms, feed.T, [each] * len(rooms))) for each in paths])
     return {
-        "feed": feed.squeeze(),
+        "feed": feed.squeeze() * (case.scene != "silent"),
         "mic": echo + white_noise(echo.size, echo.std() * 10 ** (-SNR_DB / 20), 1).reshape(echo.shape),
     }
 
 
 def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Calls:
-    """With public names only, so that it runs on any release."""
+    """With public names only, so that it runs on a release too."""
     rate, process, pieces = case.samplerate, cast(Callable[..., object], streamrir.smooth), [slice(None)]
     settling = slice(rate // 2)
     if case.kind == "canceller":
@@ -91,7 +101,7 @@ def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Calls:
         method = "smooth" if case.kind == "lagged" else "adaptive"
         process, block = streamrir.RIRStream(rate, case.taps, method=method).process, rate * 16 // 1000
     if case.kind != "offline":
-        settling = slice(int(SETTLING_SHARE * len(feed)) // block * block)
+        settling = slice(int(SETTLING_FRACTION * len(feed)) // block * block)
         pieces = [slice(at, at + block) for at in range(settling.stop, len(feed), block)]
     process(feed[settling], mic[settling])
     calls = []
@@ -124,7 +134,7 @@ def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
 def row(name: str, baseline: Path | None, quick: bool) -> str:
     case, repeats = CASES[name], range(1 if quick else REPEATS)
     signals = record(case, 0.4, 1) if quick else record(case, SECONDS, ORDER)
-    packages = [None, baseline] if baseline and case.kind != "lagged" else [None]
+    packages = [None, baseline] if baseline else [None]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(scene := Path(folder) / "scene.npz", feed=signals["feed"], mic=signals["mic"])
         turns = [[time_apart(name, scene, each) for each in packages] for _ in repeats]
@@ -138,7 +148,7 @@ def row(name: str, baseline: Path | None, quick: bool) -> str:
         f"{now.load:.2f}",
         f"{now.wall:.2f}" * (case.cores > 1),
         f"{now.slow_call:.0%}" * bool(peer),
-        *(f"{each.load:.2f}, or {each.load / now.load:.1f} times" for each in before),
+        *(f"{each.load:.2f}, or {each.load / now.load:.2f} times" for each in before),
         *[""] * (not before),
         (f"adafilt, {peer / now.load:.0f} times" if case.kind == "adaptive" else f"SpeexDSP, 1/{now.load / peer:.0f}")
         if peer

@@ -1,4 +1,4 @@
-"""Cuts feed and mic into blocks, and keeps the direct sound near the start of the taps.
+"""Cuts feed and mic into blocks, and keeps the direct sound near the start of the taps. Nothing else moves the delay.
 
 Every decision is made at a fixed count of samples, so a replay repeats a live run exactly.
 """
@@ -7,46 +7,47 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
-from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.finder import MOST_AHEAD_S, MOST_BEHIND_S, Sighting
-from streamrir.alignment.probe import is_slow_sweep
+from streamrir.alignment.finder.close_up import Onset
+from streamrir.alignment.finder.echo_finder import EchoFinder
+from streamrir.alignment.finder.frames import Audio
+from streamrir.alignment.finder.lag_search import MOST_AHEAD_S, MOST_BEHIND_S
+from streamrir.alignment.finder.steps import Step
 from streamrir.alignment.route_fit import fit_route
-from streamrir.alignment.search import Search
+from streamrir.basics.findings import Finding
 from streamrir.basics.history import History
 from streamrir.basics.settings import MAX_TAPS, block_frames
 from streamrir.basics.signals import Array, Channels, whole_number
 from streamrir.motion.route import Route
 
-HOP_BLOCKS = 16  # the delay is looked at about four times a second
-MARGIN_S = 0.003  # room before the direct sound: the sinc's precursors, and a metre of approach
-ONSET_REACH_S = 0.02  # how far the direct sound may precede the loudest reflection
-HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted
+MARGIN_S = 0.003  # before the direct sound, for the sinc's precursors, and a metre of approach
+ONSET_REACH_S = 0.032  # how far the direct sound may precede the loudest reflection
+HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted; in a file, always
+LISTEN_S = 0.7  # of that, after the echo is first heard, for a weak direct sound to show
 LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
 MAX_DELAY_S = 10.0
-CONFIRM_HOPS = 2  # sightings must agree this far apart; two unrelated vowels can be alike in neighbouring hops
-SHORT_S = 1.5  # a recording under this long may give only one sighting, which then has to do
-ROUGH_S = 0.02  # how far off a sighting of a narrow or faint echo may be
-STEADY_PROBES = 5  # the onset is the median of this many, so that one stray probe moves nothing
-JUMP_S = 0.002  # about what a microphone at 0.9 m/s moves while the median catches up
+MOST_MICS = 3  # that are listened to, as the cost grows with them
+MOTION_S = 0.0015  # a smaller shift of the whole response may as well be motion
+MOST_CHANGES = 16  # that wait to be taken
 
 
 class AlignedBlock(NamedTuple):
     start: int  # its first mic sample
-    heard: int  # how many of its samples are real; fewer than all only at the end
+    valid: int  # how many of its samples are audio; fewer than all only at the end
     mic: Array  # (block, mics)
     delay: int  # in force from this block on
     slide: int  # by how many taps the RIR has just moved, because the delay changed
     first_found: bool  # the delay, and the route's fit, have just become known
+    jumped_at: int | None = None  # the mic sample at which the latency stepped, if the delay has just followed that
 
 
 class DelayChange(NamedTuple):
     time_s: float
     delay_samples: int
-    cause: str  # "found", "jump" or "drift"
+    cause: str  # "found", "jump" or "drift"; or a canceller's "guess"
 
 
 class Timing(Enum):
@@ -55,7 +56,19 @@ class Timing(Enum):
     TRUSTED = auto()  # the signals are lined up, and nothing is looked for
     FIXED = auto()  # it stays as given; the search only serves the route and the diagnosis
     FOLLOWED = auto()  # it is found and followed, and audio is held back for that
-    CAUSAL = auto()  # likewise, but each block is given as soon as it is whole, so the mic cannot lead the feed
+    FORESEEN = auto()  # likewise with no hurry, as in a file, so the delay steps just where the latency did
+    CAUSAL = auto()  # it is followed, but each block is given as soon as it is whole, so the mic cannot lead the feed
+
+    @property
+    def follows(self) -> bool:
+        return self not in (Timing.TRUSTED, Timing.FIXED)
+
+
+class _Move(NamedTuple):
+    sample: int  # from the block that is nearest to it on
+    delay: int
+    cause: str
+    step: int = 0  # samples of it that the response has moved too
 
 
 def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
@@ -74,32 +87,43 @@ class Aligner:
         delay: int = 0,
         timing: Timing = Timing.FOLLOWED,
     ) -> None:
-        searches, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
-        follow = timing in (Timing.FOLLOWED, Timing.CAUSAL)
-        self.delay = delay
-        self.route = route
-        self.onset_lag: int | None = None  # of the direct sound; None until the feed is heard in the mic
-        self._changes: deque[DelayChange] = deque(maxlen=HOP_BLOCKS)  # bounded, as a canceller never takes them
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
-
+        self.delay, self.route, self.timing = delay, route, timing
+        self.findings: list[Finding] = []
+        self.is_settled = False  # the feed was heard in the mic, and the delay and the route were fitted to it
+        self.takes_guesses = False  # until then, for a user who will try each out
+        self.is_predicted = False  # by that user, just now, so the echo need not be sought elsewhere
         self._samplerate, self._taps, self._block = samplerate, min(taps, MAX_TAPS), block_frames(samplerate)
-        self._reach = min(round(ONSET_REACH_S * samplerate), self._taps // 2)
-        self.follows, self._causal = follow, causal
-        self._hold = round(HOLD_S * samplerate) if searches and not causal and (follow or route) else 0
+        searches, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
+        self._hold = round(HOLD_S * samplerate) if searches and not causal and (timing.follows or route) else 0
         searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
         self._feed = History(searched + round(LONGEST_SPAN_S * samplerate), channels.loudspeakers)
         self._mic = History(searched + 2 * self._block, channels.mics)
-        hop = HOP_BLOCKS * self._block
-        self._search = Search(self._feed, self._mic, samplerate, hop, delay, not causal) if searches else None
+        self._heard_mics = np.unique(np.linspace(0, channels.mics - 1, MOST_MICS).astype(int))
+        self._heard = History(searched + self._block, len(self._heard_mics))
+        reach = min(round(ONSET_REACH_S * samplerate), 3 * self._taps // 4)
+        audio = Audio(self._feed, self._heard, samplerate)
+        self._finder = EchoFinder(audio, reach, delay, not causal) if searches else None
         self._margin = min(round(MARGIN_S * samplerate), self._taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
-        self._sightings: deque[Sighting] = deque(maxlen=STEADY_PROBES)
-        self._previous: Sighting | None = None
-        self._last_resort: Sighting | None = None
-        self._agreed_since = 0  # the mic sample from which all sightings agree
-        self._last_peak = 0  # for when there is no sharp sighting
-        self._given, self._given_delay, self._just_found = 0, delay, False
+        self._moves: deque[_Move] = deque()  # for blocks that are still held back
+        self._changes: deque[DelayChange] = deque(maxlen=MOST_CHANGES)
+        self._given = 0
+        self._jumped_at: int | None = None
+
+    @property
+    def onset(self) -> Onset | None:
+        """Of the nearest loudspeaker's direct sound; None until the feed is heard in the mic."""
+        return self._finder.onset if self._finder else None
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the onset is known closely, which under a slow sweep takes long."""
+        return bool(self._finder and self._finder.is_sharp)
+
+    @property
+    def spread(self) -> int:
+        """Samples from the nearest loudspeaker's direct sound to the furthest's."""
+        return self._finder.spread if self._finder else 0
 
     def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
         """Take (frames, loudspeakers) and (frames, mics). Use each block before asking for the next."""
@@ -111,48 +135,34 @@ class Aligner:
             taken += count
             if self._mic.end % self._block:
                 return
-            if (place := self._mic.end // self._block % HOP_BLOCKS) == HOP_BLOCKS - 1:
-                self._listen()
-            elif place == 0:
-                self._look()
-            held = self._hold if self.onset_lag is None else 0
-            while self._given + self._block + max(held, -self.delay) <= self._mic.end:
+            if self._finder and (self.timing.follows or not self.is_settled):
+                self._heard.append(self._mic.read(self._heard.end, self._mic.end)[:, self._heard_mics])
+                self._listen(self._finder)
+            held = self._hold * (self.timing is Timing.FORESEEN or not self.is_settled)
+            while self._given + self._block + max(held, -self._planned_delay) <= self._mic.end:
                 yield self._next_block()
 
     def finish(self, feed_beyond: Array | None = None) -> Iterator[AlignedBlock]:
         """A mic that leads the feed needs the feed from beyond its own end."""
-        if self.onset_lag is None:
-            self._listen()
-            self._look()
-        if self.onset_lag is None and self._previous and self._mic.end < SHORT_S * self._samplerate:
-            self._settle(self._previous)
-        if self.onset_lag is None and self._last_resort:
-            self._settle(self._last_resort)
+        if self._finder and self.onset and not self.is_settled:
+            self._settle(self._finder)
         if feed_beyond is not None:
-            self._feed.append(feed_beyond[: max(0, -self.delay)])
+            self._feed.append(feed_beyond[: max(0, -self._planned_delay)])
         while self._given < self._mic.end:
             yield self._next_block()
-
-    @property
-    def spread(self) -> int:
-        """Samples from the nearest loudspeaker's direct sound to the furthest's."""
-        return self._search.spread if self._search else 0
 
     def take_changes(self) -> list[DelayChange]:
         """The changes of delay since the last call."""
         return [self._changes.popleft() for _ in range(len(self._changes))]
 
-    def move_to(self, delay: int, cause: str) -> int:
-        """Take this delay from the next block on, as the whole response is known to have moved with it.
-
-        Returns the delay that is possible.
-        """
-        before = self.delay
-        self._change(delay, cause)
-        moved, self._given_delay = delay - before, self.delay
-        self._move_sightings(moved)
-        if self._search:
-            self._search.forget()
+    def take_match(self, lag: float, earlier_delay: int, since: int) -> int:
+        """A response from an earlier delay has fitted at this lag since a mic sample. Returns the delay for it."""
+        least = MOTION_S * self._samplerate
+        if self._finder and self.timing.follows and abs(lag - self.delay) > least:
+            has_jumped = abs(lag - earlier_delay) > least
+            if has_jumped and self.timing is not Timing.FORESEEN:  # or else the finder is long past it
+                self._finder.take_step(Step(since, round(lag - earlier_delay)))
+            self._change(_Move(since, round(lag), "jump" if has_jumped else "drift"))
         return self.delay
 
     def retime(self, times_s: Array) -> None:
@@ -163,120 +173,85 @@ class Aligner:
         stop = block.start + self._block - block.delay
         return np.ascontiguousarray(self._feed.read(stop - span, stop + ahead).T)
 
-    def _move_sightings(self, moved: int) -> None:
-        if self.onset_lag is not None:
-            self.onset_lag += moved
-        self._sightings = deque((each.later(moved) for each in self._sightings), STEADY_PROBES)
-        self._previous = None
-        self._last_peak += moved
+    def mic_for(self, start: int, span: int) -> Array:
+        """Each microphone's `span` samples that end with the block that has this start."""
+        return np.ascontiguousarray(self._mic.read(start + self._block - span, start + self._block).T)
+
+    @property
+    def _planned_delay(self) -> int:
+        return self._allowed(self._moves[-1].delay) if self._moves else self.delay
+
+    def _allowed(self, delay: int) -> int:
+        return max(delay, 0) if self.timing is Timing.CAUSAL else delay
 
     def _next_block(self) -> AlignedBlock:
-        start, stop = self._given, self._given + self._block
-        heard = min(stop, self._mic.end) - start
-        slide = self._given_delay - self.delay
-        block = AlignedBlock(start, heard, self._mic.read(start, stop), self.delay, slide, self._just_found)
-        self._given, self._given_delay, self._just_found = stop, self.delay, False
+        start, stop, slide, is_first = self._given, self._given + self._block, 0, False
+        while self._moves and self._moves[0].sample < start + self._block // 2:
+            move, before = self._moves.popleft(), self.delay
+            self._change(move)
+            is_on_time = move.sample >= start - self._block  # or else the method has since learned the moved response
+            slide += before + move.step * is_on_time - self.delay
+            is_first |= move.cause == "found"
+        valid, mic = min(stop, self._mic.end) - start, self._mic.read(start, stop)
+        block = AlignedBlock(start, valid, mic, self.delay, slide, is_first, self._jumped_at)
+        self._given, self._jumped_at = stop, None
         return block
 
-    def _listen(self) -> None:
-        if self._search and (self.onset_lag is None or self.follows):
-            self._search.listen(self._reach)
-
-    def _look(self) -> None:
-        if not self._search or (self.onset_lag is not None and not self.follows):
+    def _listen(self, finder: EchoFinder) -> None:
+        step = finder.listen(self.is_predicted)
+        if finder.found_at is None and self.takes_guesses and (lag := finder.new_guess()) is not None:
+            self._moves.append(_Move(self._given, lag - self._margin, "guess"))
+        if finder.found_at is None or not finder.has_looked:
             return
-        reach = self._reach
-        expected = self._previous.onset if self.onset_lag is None and self._previous else self.onset_lag
-        if not (seen := self._search.look(reach, expected)):
-            return
-        sighting, sharp, newly_nearer = seen
-        if newly_nearer:
-            self._move_sightings(-newly_nearer)
-        if self._is_wandering(sighting):
-            self._last_resort = sighting
-            return
-        if not sharp:  # it rests on seconds of sound, but is too rough to follow small moves by
-            if self.onset_lag is None:
-                self._settle(sighting)
-            elif abs(moved := sighting.peak - self._rough_peak()) > ROUGH_S * self._samplerate:
-                self._sightings.clear()
-                self.onset_lag, self._last_peak = sighting
-                self._change(sighting.onset - self._margin, "jump" if abs(moved) > 2 * reach else "drift")
-            return
+        if not self.is_settled:
+            if self._has_heard_enough(finder):
+                self._settle(finder)
+        elif step:
+            while self._moves and self._moves[-1].cause == "drift" and self._moves[-1].sample > step.sample:
+                self._moves.pop()
+            self._moves.append(_Move(step.sample, self._planned_delay + step.samples, "jump", step.samples))
+        else:
+            self._keep_in_view(finder)
 
-        previous, self._previous = self._previous, sighting
-        if not previous or abs(previous.peak - sighting.peak) > reach:
-            self._agreed_since = self._mic.end
-        confirmed = self._mic.end - self._agreed_since >= CONFIRM_HOPS * HOP_BLOCKS * self._block
-        steady = self._steady() if self._sightings else sighting
-        if self.onset_lag is None:
-            if confirmed:
-                self._sightings.extend([self._settle(sighting)] * 2)
-        elif not self._jumped(steady, sighting):
-            self._sightings.append(sighting)
-            self._keep_in_view(self._steady().onset)
-        elif confirmed and previous and self._jumped(steady, previous):
-            # The median lags behind a moving microphone, so measure from the last sighting that agrees with it.
-            before = [each for each in self._sightings if abs(each.onset - steady.onset) <= JUMP_S * self._samplerate]
-            self._change(self.delay + sighting.onset - before[-1].onset, "jump")
-            self.onset_lag, self._sightings = sighting.onset, deque([sighting] * STEADY_PROBES, STEADY_PROBES)
+    def _has_heard_enough(self, finder: EchoFinder) -> bool:
+        """A slow sweep is waited out until it is broad, and a mic that leads until the feed is seen not to repeat."""
+        assert finder.onset and finder.found_at is not None
+        heard_s = (self._mic.end - finder.found_at) / self._samplerate
+        is_plain = finder.is_sharp and finder.onset.lag > -self._margin
+        return self.timing is Timing.CAUSAL or heard_s >= (LISTEN_S if is_plain else HOLD_S - 2 * LISTEN_S)
 
-    def _is_wandering(self, sighting: Sighting) -> bool:
-        """A slow sweep is waited out until it is broad, unless a canceller cannot wait or it never will be."""
-        assert self._search
-        if self.onset_lag is not None and abs(sighting.onset - self.onset_lag) <= self._margin / 2:
-            return False
-        if not is_slow_sweep(self._feed, sighting.peak, self._samplerate):
-            return False
-        return self.onset_lag is not None or not (self._causal or self._search.period)
-
-    def _rough_peak(self) -> int:
-        return self._steady().peak if self._sightings else self._last_peak
-
-    def _steady(self) -> Sighting:
-        return Sighting(*map(median_low, zip(*self._sightings, strict=True)))
-
-    def _jumped(self, before: Sighting, now: Sighting) -> bool:
-        """A jump moves the onset and the loudest lag alike; fading reflections move only one of them."""
-        onset_move, peak_move = now.onset - before.onset, now.peak - before.peak
-        least = JUMP_S * self._samplerate
-        if abs(onset_move) > 2 * ONSET_REACH_S * self._samplerate:
-            return True
-        return abs(peak_move) > least and abs(onset_move - peak_move) <= least / 2
-
-    def _settle(self, sighting: Sighting) -> Sighting:
-        assert self._search
-        sighting = self._search.first_repeat(sighting)
-        self.onset_lag, self._just_found = sighting.onset, True
-        self._last_peak = sighting.peak
-        suits = 2 * self._margin / 3 <= self.onset_lag - self.delay <= min(2 * self._margin, self._taps / 4)
-        delay = self.delay if suits or not self.follows else self.onset_lag - self._margin
+    def _settle(self, finder: EchoFinder) -> None:
+        finder.choose_repeat()
+        assert finder.onset
+        lag, blur = finder.onset
+        suits = 2 * self._margin / 3 - blur <= lag - self.delay <= min(2 * self._margin, self._taps / 4)
+        delay = self.delay if suits or not self.timing.follows else lag - self._margin
         if self.route:
-            given = None if self.follows else self.delay
-            room = range(self._margin // 2, self._taps // 3)
+            given = None if self.timing.follows else self.delay
+            onset_taps = range(self._margin // 2, self._taps // 3)
             start = max(0, self._mic.end - round(HOLD_S * self._samplerate))
-            fitted = fit_route(self.route, self._feed, self._mic, start, self.onset_lag, given, room)
+            fitted = fit_route(self.route, self._feed, self._mic, start, lag, given, onset_taps)
             self.route, delay = fitted.route, fitted.delay
             self._home = fitted.onsets.min(), fitted.onsets.max()
-            self.notes += fitted.notes
-            self.warnings += fitted.warnings
-        self._change(delay, "found")
-        return sighting
+            self.findings += fitted.findings
+        self.is_settled = True
+        self._moves.append(_Move(self._given, delay, "found"))
 
-    def _keep_in_view(self, onset_lag: int) -> None:
-        sudden = len(self._sightings) > 1 and abs(onset_lag - (self.onset_lag or 0)) > JUMP_S * self._samplerate
-        self.onset_lag = onset_lag
-        tap, (earliest, latest) = onset_lag - self.delay, self._home
-        if (
-            not earliest - self._margin / 2
-            <= tap
-            <= min(latest + self._taps / 4, max(self._taps - self._margin - self.spread, 2 * self._margin))
-        ):
+    def _keep_in_view(self, finder: EchoFinder) -> None:
+        assert finder.onset
+        (lag, blur), (earliest, latest) = finder.onset, self._home
+        tap = lag - self._planned_delay
+        most = min(latest + self._taps / 4, max(self._taps - self._margin - finder.spread, 2 * self._margin))
+        if not earliest - self._margin / 2 - blur <= tap <= most:
             home = int(np.clip(tap, earliest, min(latest, self._taps // 2)))
-            self._change(onset_lag - home, "jump" if sudden else "drift")
+            move = _Move(self._mic.end - self._block, lag - home, "drift")
+            if self._moves and tap < -self._margin:  # no move is so sudden: a weak direct sound was there all along
+                move = self._moves.pop()._replace(delay=move.delay)
+            self._moves.append(move)
 
-    def _change(self, delay: int, cause: str) -> None:
-        delay = max(delay, 0) if self._causal else delay
-        if delay != self.delay or cause == "found":
+    def _change(self, move: _Move) -> None:
+        delay = self._allowed(move.delay)
+        if delay != self.delay or move.cause == "found":
             self.delay = int(delay)
-            self._changes.append(DelayChange(self._given / self._samplerate, self.delay, cause))
+            self._jumped_at = move.sample if move.cause == "jump" else self._jumped_at
+            self._changes.append(DelayChange(self._given / self._samplerate, self.delay, move.cause))

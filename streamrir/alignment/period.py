@@ -1,4 +1,7 @@
-"""Feeds that repeat, as sweeps, MLS and looped noise do. Their echo fits equally well a whole period later."""
+"""Feeds that repeat, as sweeps, MLS and looped noise do. Their echo fits equally well a whole period later.
+
+The period is the first lag at which the normalised autocorrelation comes near 1.
+"""
 
 from collections.abc import Generator
 from functools import reduce
@@ -9,19 +12,20 @@ import numpy as np
 from streamrir.basics.history import History
 from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Vector
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array
 
 SHORTEST_S, LONGEST_S = 0.02, 4.2  # what repeats sooner is a tone
 COMPARED_S = 1.0  # at most
 SPAN_S = LONGEST_S + COMPARED_S
-SAME = 0.95  # correlation; leaves room for a fade-in
+SAME = 0.95  # correlation; allows for a fade-in
 ROUGHLY_SAME = 0.55  # what is left of that at whole samples, if the period falls between two
-QUIETEST_SHARE = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for likeness
+QUIETEST_FRACTION = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for correlation
 MOST_CANDIDATES = 64
-REACH, FINE = 16, 32  # of the sinc that looks between samples, and the places that it looks at
+SINC_RADIUS, FINE = 16, 32  # of the sinc that looks between samples, and the places that it looks at
 ONSET_STEP_S = 0.008
-ONSET_MARGIN = 0.5  # another period than the first is chosen if it leaves this share of the misfit
+ONSET_MARGIN = 0.5  # another period than the first is chosen if it leaves this fraction of the error
 
 
 class Period(NamedTuple):
@@ -64,16 +68,18 @@ def lag_from_onset(feed: History, mic: History, lag: int, step: float, lags: ran
     """
     start, hop, window = max(mic.end - round(SPAN_S * samplerate), 0), round(ONSET_STEP_S * samplerate), round(step)
     times = np.arange(start + window, mic.end, hop)
-    turns = np.arange(np.ceil((lags.start - lag) / step), (lags.stop - lag) / step)
-    candidates = lag + np.round(turns * step).astype(int)
+    periods = np.arange(np.ceil((lags.start - lag) / step), (lags.stop - lag) / step)
+    candidates = lag + np.round(periods * step).astype(int)
     if len(times) < 3 or len(candidates) < 2:
         return lag
-    heard = _levels(mic, times, window)
-    sent = _levels(feed, np.minimum(times - candidates[:, None], feed.end), window)
-    heard, sent = heard - heard.mean(), sent - sent.mean(axis=1, keepdims=True)
-    misfits = heard @ heard - np.maximum(sent @ heard, 0) ** 2 / (np.vecdot(sent, sent) + TINY)
-    usual, best = int(np.argmax(candidates >= -1)), int(np.argmin(misfits))
-    return int(candidates[best if misfits[best] < ONSET_MARGIN * misfits[usual] else usual])
+    mic_levels = _levels(mic, times, window)
+    feed_levels = _levels(feed, np.minimum(times - candidates[:, None], feed.end), window)
+    mic_levels -= mic_levels.mean()
+    feed_levels -= feed_levels.mean(axis=1, keepdims=True)
+    explained = np.maximum(feed_levels @ mic_levels, 0) ** 2 / (np.vecdot(feed_levels, feed_levels) + TINY)
+    errors = mic_levels @ mic_levels - explained
+    usual, best = int(np.argmax(candidates >= -1)), int(np.argmin(errors))
+    return int(candidates[best if errors[best] < ONSET_MARGIN * errors[usual] else usual])
 
 
 def _levels(signal: History, ends: Array, window: int) -> Array:
@@ -99,27 +105,31 @@ def _correlations(signal: Array, compared: int) -> Generator[None, None, Array]:
     return products
 
 
-@compiled("void(f4[::1], i8, f4[::1])")
-def _normalise(signal: Array, compared: int, products: Array) -> None:
+@compiled
+def _normalise(signal: Vector, compared: int, products: Vector) -> None:
     newest = energy = dot(signal[-compared:], signal[-compared:])
     for lag in range(len(products)):
         if lag:
             energy += np.float64(signal[-compared - lag]) ** 2 - np.float64(signal[-lag]) ** 2
-        products[lag] /= np.sqrt(np.float32(max(energy, QUIETEST_SHARE * newest) * newest + TINY))
+        products[lag] /= np.sqrt(np.float32(max(energy, QUIETEST_FRACTION * newest) * newest + TINY))
 
 
 def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float | None]:
-    if compared < 4 * REACH:
+    if compared < 4 * SINC_RADIUS:
         return None
     # Differencing keeps an offset or a deep bass from passing for a repeat.
     correlations = yield from _correlations(np.diff(signal), compared)
     high = 1 + np.flatnonzero(correlations[1:-1] > ROUGHLY_SAME)
     peaks = high[(correlations[high] > correlations[high - 1]) & (correlations[high] >= correlations[high + 1])]
-    peaks, near, offsets = peaks[:MOST_CANDIDATES], np.arange(-REACH, REACH + 1), np.linspace(-0.5, 0.5, FINE + 1)
+    peaks, near, offsets = (
+        peaks[:MOST_CANDIDATES],
+        np.arange(-SINC_RADIUS, SINC_RADIUS + 1),
+        np.linspace(-0.5, 0.5, FINE + 1),
+    )
     if not len(peaks):
         return None
     distances = near[:, None] - offsets
-    sincs = np.sinc(distances) * np.cos(np.pi / 2 * distances / (REACH + 1))
+    sincs = np.sinc(distances) * np.cos(np.pi / 2 * distances / (SINC_RADIUS + 1))
     fine = correlations.take(np.abs(peaks[:, None] + near), mode="clip") @ sincs
     same = np.flatnonzero(fine.max(axis=1) > SAME)
     return float(peaks[same[0]] + offsets[fine[same[0]].argmax()]) if len(same) else None

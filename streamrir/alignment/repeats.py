@@ -14,8 +14,8 @@ LEAST_COHERENCE = 0.3  # in the best band; with less, noise hides whatever repea
 # A room's noise is loudest in the bass. It is tried as equal to the echo at these frequencies, and falling so steeply.
 NOISE_CORNERS_HZ, NOISE_SLOPES = np.r_[0, np.geomspace(10, 3000, 12)], (1, 2)
 PADDING = 8  # puts the bins near enough to the harmonics, whatever the period
-DECONVOLUTION_FLOOR = 2e-5  # of the feed's mean power; in looped noise, about this share of the response is smeared
-DECAY_EDGES = (0.3, 0.6, 0.9)  # shares of the length between which the decay is judged
+DECONVOLUTION_FLOOR = 2e-5  # of the feed's mean power; in looped noise, about this fraction of the response is smeared
+DECAY_EDGES = (0.3, 0.6, 0.9)  # fractions of the length between which the decay is judged
 SLOWEST_DECAY = 0.8  # from the first of those stretches to the second
 PLAIN_EVIDENCE = 5.0  # standard deviations
 
@@ -31,11 +31,11 @@ def speed_between(mic: History, period: Period, samplerate: int) -> float | None
     pair[..., :edge] *= fade(edge)
     pair[..., -edge:] *= fade(0, 0, edge)
     before, now = rfft(pair).transpose(1, 0, 2)
-    turn = np.exp(2j * np.pi * rfftfreq(size) * (period.samples - size))
+    phasors = np.exp(2j * np.pi * rfftfreq(size) * (period.samples - size))
     edges = (
         np.unique(np.geomspace(LOWEST_HZ / samplerate * size, size / 2, BANDS).astype(int) // FEWEST_BINS) * FEWEST_BINS
     )
-    terms = np.array([(turn * now * before.conj()).real, (power(now) + power(before)) / 2]).sum(axis=1)
+    terms = np.array([(phasors * now * before.conj()).real, (power(now) + power(before)) / 2]).sum(axis=1)
     products, powers = np.add.reduceat(terms, edges, axis=1)[:, :-1]
     coherences, weights = products / (powers + TINY), np.sqrt(powers)
     centres_hz = (edges[:-1] + edges[1:]) / 2 * samplerate / size
@@ -43,12 +43,12 @@ def speed_between(mic: History, period: Period, samplerate: int) -> float | None
     motions = np.sinc(np.outer(SPEEDS_M_S, centres_hz) * (2 * size / samplerate / SOUND_SPEED_M_S))
     models = motions[:, None] / (1 + noises)  # (speeds, noises, bands)
     models *= np.clip(models @ (weights * coherences) / (models**2 @ weights + TINY), 0, 1)[..., None]
-    misfits = (coherences - models) ** 2 @ weights
-    speed, noise = np.unravel_index(misfits.argmin(), misfits.shape)
+    errors = (coherences - models) ** 2 @ weights
+    speed, noise = np.unravel_index(errors.argmin(), errors.shape)
     return float(SPEEDS_M_S[speed]) if models[speed, noise].max() > LEAST_COHERENCE else None
 
 
-def folded_share(feed: History, mic: History, period: Period) -> float:
+def folded_fraction(feed: History, mic: History, period: Period) -> float:
     """Of the response's energy, the part that comes later than a step and so folds back. Needs four periods.
 
     The response is found twice, and only the product of the two counts, so noise does not.
@@ -57,11 +57,15 @@ def folded_share(feed: History, mic: History, period: Period) -> float:
     pairs = np.array([each.read(each.end - 2 * size, each.end)[:, 0] for each in (feed, mic)], float).reshape(
         2, 2, size
     )
-    sent, heard = rfft(pairs * np.hanning(size), round(PADDING * period.samples))[..., ::PADDING]
-    spectra = heard * sent.conj() / (power(sent) + DECONVOLUTION_FLOOR * power(sent).mean() + TINY)
-    turns = round(period.samples / period.step)
-    products = irfft(spectra, turns * length).prod(axis=0).reshape(turns, length).sum(axis=0)
-    _, early, late, _ = np.split(products, [round(share * length) for share in DECAY_EDGES])
+    feed_spectra, mic_spectra = rfft(pairs * np.hanning(size), round(PADDING * period.samples))[..., ::PADDING]
+    spectra = (
+        mic_spectra
+        * feed_spectra.conj()
+        / (power(feed_spectra) + DECONVOLUTION_FLOOR * power(feed_spectra).mean() + TINY)
+    )
+    steps = round(period.samples / period.step)
+    products = irfft(spectra, steps * length).prod(axis=0).reshape(steps, length).sum(axis=0)
+    _, early, late, _ = np.split(products, [round(fraction * length) for fraction in DECAY_EDGES])
     if late.sum() <= PLAIN_EVIDENCE * np.sqrt(late @ late):
         return 0.0
     decay, stretch = min(late.sum() / max(early.sum(), TINY), SLOWEST_DECAY), DECAY_EDGES[2] - DECAY_EDGES[1]

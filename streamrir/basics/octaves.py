@@ -9,7 +9,7 @@ from streamrir.basics.signals import Array
 NOMINAL_HZ = (63, 125, 250, 500, 1000, 2000, 4000, 8000, 16000, 31500, 63000, 125000)
 # What is not known is mostly the faint end of the response, so T20 comes out short: by 5% at about −26 dB.
 USABLE_DB = -30.0
-USABLE_SHARE = 0.9  # of a run's sound, for an octave of it to count as usable
+USABLE_FRACTION = 0.9  # of a run's sound, for an octave of it to count as usable
 
 
 def octaves_hz(samplerate: int) -> list[int]:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Complex, Matrices, Matrix
 from streamrir.basics.signals import Array
-from streamrir.basics.taps import fitted
+from streamrir.basics.taps import resized
 
 QUICKEST_COUNT = 4  # scipy transforms four signals at once in little more time than one
 
@@ -34,7 +35,7 @@ class Partitions(NamedTuple):
 
     def of_responses(self, responses: Array) -> Array:
         """The spectra of (n, loudspeakers, taps)."""
-        return rfft(fitted(responses, self.taps).reshape(len(responses), -1, self.length), self.length + self.outputs)
+        return rfft(resized(responses, self.taps).reshape(len(responses), -1, self.length), self.length + self.outputs)
 
     def of_feed(self, feed: Array) -> Array:
         """The spectra of the last `feed_span` samples of (loudspeakers, samples)."""
@@ -48,8 +49,8 @@ class Partitions(NamedTuple):
         return irfft(_sums_of_products(feed_spectra, response_spectra))[:, -self.outputs :]
 
 
-@compiled("c8[:, ::1](c8[:, ::1], c8[:, :, ::1])", allocates=True)
-def _sums_of_products(spectra: Array, weights: Array) -> Array:
+@compiled(allocates=True)
+def _sums_of_products(spectra: Complex[Matrix], weights: Complex[Matrices]) -> Array:
     sums = np.zeros((len(weights), spectra.shape[1]), np.complex64)
     for row in range(len(sums)):
         for part in range(len(spectra)):

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Double, Matrix, Vector
 from streamrir.basics.signals import Array
 from streamrir.basics.spectra import energies
 
@@ -20,10 +21,10 @@ def rumble_shapes(samples: int) -> Array:
     return np.linalg.qr(np.vander(np.linspace(-1, 1, samples), SHAPES, True))[0].T.astype(np.float32, order="C")
 
 
-def without_rumble(signals: Array, shares: Array = ALL_OF_EACH) -> Array:
-    """(n, samples) less these shares of each shape."""
+def without_rumble(signals: Array, fractions: Array = ALL_OF_EACH) -> Array:
+    """(n, samples) less these fractions of each shape."""
     rest = np.array(signals, np.float32, order="C")
-    strip_rumble(rest, rumble_shapes(rest.shape[1]), shares)
+    strip_rumble(rest, rumble_shapes(rest.shape[1]), fractions)
     return rest
 
 
@@ -32,12 +33,12 @@ def audible_energies(signals: Array) -> Array:
     return energies(without_rumble(signals))
 
 
-@compiled("void(f4[:, ::1], f4[:, ::1], f8[::1])")
-def strip_rumble(signals: Array, shapes: Array, shares: Array) -> None:
+@compiled
+def strip_rumble(signals: Matrix, shapes: Matrix, fractions: Double[Vector]) -> None:
     """In place, over as many samples as the shapes have."""
     for row in range(len(signals)):
         for index in range(len(shapes)):
             signal, shape = signals[row], shapes[index]
-            amount = np.float32(shares[index] * dot(shape, signal))
+            amount = np.float32(fractions[index] * dot(shape, signal))
             for at in range(len(shape)):
                 signal[at] -= amount * shape[at]

@@ -17,13 +17,15 @@ LONGEST_RIR_S, LONGEST_LAGGED_RIR_S = 2.0, 0.5  # with a lag the memory grows wi
 LONGEST_RIRS_S, MOST_VALUES = 4.0, 2**20
 # Only a slow microphone can learn so long a response, so fewer snapshots hold it: one for this many blocks at most.
 WIDEST_STRIDE = 4
-USUAL_DECAY_S = 60 / 130  # the reverberation time, until the audio says otherwise
+DEFAULT_DECAY_S = 60 / 130  # the reverberation time, until the audio says otherwise
 MAX_OMEGA = 1024
 MAX_NOISE = 1e12  # keeps the filter inside float32
 MAX_SPEED_M_S = 10.0
 MAX_TAIL_S = 2.0
+MAX_CLOCK_PPM = 1000.0  # clocks are at most a few hundred ppm apart
 LIVE_LAG_S = 0.4  # most of what smoothing can gain; the default where there is no waiting for the end
 LAG_RANGE_S = (0.18, 2.0)  # the filter bank and one stage need the first, and nothing is gained after the second
+LONG_STAGES_FROM_S = 0.3  # of lag; longer stages cost less, and leave less of the lag to smooth with
 LAG_SLACK_S = 0.004  # of the lag, left for resampling
 
 _FILTER_OPTIONS = ("omega", "process_noise", "measurement_noise", "initial_covariance", "fill_empty_rows")
@@ -59,7 +61,7 @@ class Settings:
     speed_m_s: float | None = None
     tail_s: float = TAIL_S
     lag_s: float | None = None
-    decay_s: float = USUAL_DECAY_S
+    decay_s: float = DEFAULT_DECAY_S
     full_length: bool = False  # the taps are yet to be set to all that is modelled
 
     def __post_init__(self) -> None:

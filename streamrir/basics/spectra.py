@@ -3,8 +3,10 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import AnyPrecision, Double, Matrix, ReadOnly, Vector
 from streamrir.basics.signals import Array
 
 
@@ -31,20 +33,28 @@ def energies(rows: Array) -> Array:
     return _energies(np.ascontiguousarray(rows, np.float32).reshape(len(rows), -1))
 
 
-def smoothed(values: Array, reach: int) -> Array:
-    """The mean over `reach` neighbours on each side, along the last axis, which is mirrored at its ends."""
-    return smoothed_rows(np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), reach).reshape(values.shape)
+def moving_average(values: Array, radius: int) -> Array:
+    """The mean over `radius` neighbours on each side, along the last axis, which is mirrored at its ends."""
+    return moving_average_rows(np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), radius).reshape(
+        values.shape
+    )
 
 
-def stretched(rows: Array, size: int) -> Array:
+def interpolated(rows: Array, size: int) -> Array:
     """(..., size) in float32: each row joined by straight lines, from its first value to its last."""
     lines = np.empty((*rows.shape[:-1], size), np.float32)
-    _stretch(np.ascontiguousarray(rows, float).reshape(-1, rows.shape[-1]), lines.reshape(-1, size))
+    _interpolate(np.ascontiguousarray(rows, float).reshape(-1, rows.shape[-1]), lines.reshape(-1, size))
     return lines
 
 
-@compiled("void(Array(f8, 2, 'C', readonly=True), f4[:, ::1])")
-def _stretch(rows: Array, lines: Array) -> None:
+def equalise(rirs: Array, gains: Array) -> Array:
+    """Weight (..., loudspeakers, taps) by (..., bands) gains, evenly spaced from 0 Hz to the Nyquist frequency."""
+    taps = rirs.shape[-1]
+    return np.asarray(irfft(rfft(rirs, 2 * taps) * interpolated(gains, taps + 1)[..., None, :])[..., :taps])
+
+
+@compiled
+def _interpolate(rows: ReadOnly[Double[Matrix]], lines: Matrix) -> None:
     last = rows.shape[1] - 1
     step = last / max(lines.shape[1] - 1, 1)
     for row in range(len(rows)):
@@ -54,8 +64,8 @@ def _stretch(rows: Array, lines: Array) -> None:
             lines[row, at] = low + (at * step - before) * (high - low)
 
 
-@compiled("f8[::1](Array(f4, 2, 'C', readonly=True))", allocates=True)
-def _energies(rows: Array) -> Array:
+@compiled(allocates=True)
+def _energies(rows: ReadOnly[Matrix]) -> Array:
     sums = np.zeros(len(rows))
     for row in range(len(rows)):
         total = 0.0
@@ -65,45 +75,45 @@ def _energies(rows: Array) -> Array:
     return sums
 
 
-@compiled(*(f"void(Array({kind}, 1, 'C', readonly=True), f8[::1])" for kind in ("f4", "f8")))
-def _add_pairs(parts: Array, powers: Array) -> None:
+@compiled
+def _add_pairs(parts: ReadOnly[AnyPrecision[Vector]], powers: Double[Vector]) -> None:
     for at in range(len(powers)):
         powers[at] = np.float64(parts[2 * at]) ** 2 + np.float64(parts[2 * at + 1]) ** 2
 
 
-@compiled("void(f4[::1], f4[::1], f8[:, ::1])")
-def _multiply_pairs(first: Array, second: Array, powers: Array) -> None:
+@compiled
+def _multiply_pairs(first: Vector, second: Vector, powers: Double[Matrix]) -> None:
     for at in range(powers.shape[1]):
         a, b = np.float64(first[2 * at]), np.float64(first[2 * at + 1])
         c, d = np.float64(second[2 * at]), np.float64(second[2 * at + 1])
         powers[0, at], powers[1, at], powers[2, at] = a * a + b * b, a * c + b * d, c * c + d * d
 
 
-@compiled("f8[:, ::1](Array(f8, 2, 'C', readonly=True), i8)", allocates=True)
-def smoothed_rows(rows: Array, reach: int) -> Array:
+@compiled(allocates=True)
+def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
     """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
-    size, reach = rows.shape[1], min(reach, rows.shape[1] - 1)
-    means, padded, share = np.empty(rows.shape), np.zeros(size + 2 * reach), 1 / (2 * reach + 1)
+    size, radius = rows.shape[1], min(radius, rows.shape[1] - 1)
+    means, padded, weight = np.empty(rows.shape), np.zeros(size + 2 * radius), 1 / (2 * radius + 1)
     for row in range(len(rows)):
-        source, inside, mean = rows[row], padded[reach:], means[row]
+        source, inside, mean = rows[row], padded[radius:], means[row]
         for at in range(size):
-            inside[at], mean[at] = share * source[at], 0
-        for at in range(reach):
-            padded[reach - 1 - at], inside[size + at] = inside[at + 1], inside[size - 2 - at]
-        for near in range(2 * reach + 1):
+            inside[at], mean[at] = weight * source[at], 0
+        for at in range(radius):
+            padded[radius - 1 - at], inside[size + at] = inside[at + 1], inside[size - 2 - at]
+        for near in range(2 * radius + 1):
             moved = padded[near:]
             for at in range(size):
                 mean[at] += moved[at]
     return means
 
 
-@compiled("c8[::1](i8, f8)", allocates=True)
-def delay_turns(bins: int, samples: float) -> Array:
+@compiled(allocates=True)
+def delay_phasors(bins: int, samples: float) -> Array:
     """What a delay does to each bin, from 0 Hz to the Nyquist frequency."""
-    turns, turn, step = np.empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
+    phasors, phasor, step = np.empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
     for at in range(bins):
-        turns[at], turn = turn, turn * step
-    return turns
+        phasors[at], phasor = phasor, phasor * step
+    return phasors
 
 
 @lru_cache(maxsize=64)

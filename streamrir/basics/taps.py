@@ -14,7 +14,7 @@ def slide(values: Array, taps: int, axis: int = -1) -> Array:
     return moved
 
 
-def fitted(rirs: Array, taps: int) -> Array:
+def resized(rirs: Array, taps: int) -> Array:
     """(..., taps) in float32, cut or padded with zeros."""
     out = np.zeros((*rirs.shape[:-1], taps), np.float32)
     out[..., : rirs.shape[-1]] = rirs[..., :taps]

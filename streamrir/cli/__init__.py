@@ -9,12 +9,27 @@ import typer
 
 from streamrir import __version__
 from streamrir.basics.errors import DeviceError, InputError
-from streamrir.cli import analyse, attach, cancel, demo, devices, export, live, measure, plot, render, replay, simulate
+from streamrir.cli import (
+    analyse,
+    attach,
+    cancel,
+    demo,
+    devices,
+    export,
+    live,
+    mapping,
+    measure,
+    plot,
+    render,
+    replay,
+    simulate,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
     replay.replay,
+    mapping.map,
     live.live,
     measure.measure,
     devices.devices,

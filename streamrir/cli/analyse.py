@@ -1,61 +1,152 @@
 from collections import Counter
+from collections.abc import Iterator
 from math import isnan
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
+from streamrir.basics.errors import InputError
 from streamrir.basics.octaves import octave_label
+from streamrir.basics.signals import Array, Channels
 from streamrir.cli import options, report
 
 if TYPE_CHECKING:
-    from streamrir.runs.analysis import Row
+    from streamrir.runs.analysis import Place, Row
 
 OLD_RUN = "This run has no uncertainty by octave, so its overall one stands in, and may flatter the treble. Replay it."
 
 
+class _Subject(NamedTuple):
+    places: "Iterator[Place]"
+    columns: dict[str, Array]  # that say where each is
+    along: tuple[Array, str]  # a picture's horizontal axis
+    samplerate: int
+    channels: Channels
+    warnings: list[str]
+
+
 def analyse(
-    run: options.Run,
+    run: options.RunOrField,
     output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="A .csv table, or a picture.")],
     time: options.Times = None,
     every: options.Every = None,
     spacing: options.Spacing = None,
+    at: options.Places = None,
+    degrees: options.Degrees = None,
+    calibration: options.Calibrations = None,
     truth: Annotated[
         Path | None, Option(metavar="NPZ", help="A simulation's truth.npz; adds the misalignment.")
     ] = None,
+    reflections: Annotated[
+        bool, Option("--reflections", help="Instead, a table of each early reflection's arrival, level and delay rate.")
+    ] = False,
     mic: Annotated[int, Option(metavar="N", help="For a picture: which microphone, counted from 1.")] = 1,
     loudspeaker: Annotated[int, Option(metavar="N", help="For a picture: which loudspeaker.")] = 1,
     force: options.Force = False,
 ) -> None:
-    """EDT, T20, C50, C80 and DRR by octave, along the path."""
+    """EDT, T20, C50, C80 and DRR by octave, along a run's path or over a field; or a run's reflections."""
+    from streamrir.fields.folder import field_files
+    from streamrir.files.calibration import read_calibrations
     from streamrir.files.output import check_output, replacing
-    from streamrir.files.truth import Truth
     from streamrir.runs import analysis
-    from streamrir.runs.reader import open_run
-    from streamrir.runs.selection import check_channel, choose_times
+    from streamrir.runs.selection import check_channel
     from streamrir.runs.writer import run_files
 
-    opened, is_table = open_run(run), output.suffix.lower() == ".csv"
-    times_s = choose_times(opened, options.numbers("--time", time), every, spacing)
-    check_channel(opened, mic, loudspeaker)
+    of_runs: dict[str, object] = {
+        "--time": time,
+        "--every": every,
+        "--truth": truth,
+        "--reflections": reflections or None,
+    }
+    is_field = options.is_field(run, of_runs, {"--at": at, "--degrees": degrees})
+    if reflections:
+        if truth or calibration or output.suffix.lower() != ".csv":
+            raise InputError("--reflections writes a .csv table, with no --truth or --calibration; `plot` draws them.")
+        check_output(output, force, run_files(run))
+        _write_reflections(run, output, options.numbers("--time", time), every, spacing)
+        return
+    if is_field:
+        subject = _of_field(run, at, spacing, degrees)
+    else:
+        subject = _of_run(run, options.numbers("--time", time), every, spacing, truth)
+    check_channel(run, subject.channels, mic, loudspeaker)
+    calibrations, is_table = (
+        read_calibrations(calibration or [], subject.channels.mics),
+        output.suffix.lower() == ".csv",
+    )
     if not is_table:
         from streamrir.plots.analysis import plot_analysis
         from streamrir.plots.common import check_picture
 
         check_picture(output, ".csv, or in ")
-    check_output(output, force, run_files(run))
-    times_s = analysis.usual_times(opened) if times_s is None else times_s
+    check_output(output, force, [*run_files(run), *field_files(run), *filter(None, [at]), *(calibration or [])])
     with report.progress_bar("Analysing") as progress:
-        rows = list(analysis.analyse(opened, times_s, Truth(truth) if truth else None, progress))
+        count = len(subject.along[0])
+        rows = list(
+            analysis.analyse(subject.places, subject.samplerate, calibrations, lambda done: progress(done, count))
+        )
     shown = [row for row in rows if (row.mic, row.loudspeaker) == (mic, loudspeaker)]
     if is_table:
         with replacing(output) as draft:
-            analysis.write_table(draft, opened, rows)
+            analysis.write_table(draft, subject.columns, rows)
     else:
-        plot_analysis(opened, shown, output)
-    report.warn(report.shortfalls(opened) + [OLD_RUN] * (opened.octave_uncertainty_db is None))
+        plot_analysis(report.title(run, subject.channels, mic, loudspeaker), shown, subject.along, output)
+    report.warn(subject.warnings)
     _summarise(shown)
     print(f"Wrote {output}")
+
+
+def _write_reflections(
+    folder: Path, output: Path, times: list[float], every: float | None, spacing: float | None
+) -> None:
+    import numpy as np
+
+    from streamrir.files.output import replacing
+    from streamrir.runs.reader import open_run
+    from streamrir.runs.reflections import reflection_tracks, write_tracks
+    from streamrir.runs.selection import channels_of, choose_times
+
+    times_s, tracks = choose_times(run := open_run(folder), times, every, spacing), {}
+    channels = [(mic + 1, loudspeaker + 1) for mic, loudspeaker in np.ndindex(channels_of(run))]
+    with report.progress_bar("Following reflections") as progress:
+        for done, channel in enumerate(channels, 1):
+            tracks[channel] = reflection_tracks(run, np.arange(len(run.samples)), *channel)
+            progress(done, len(channels))
+    with replacing(output) as draft:
+        write_tracks(draft, run, tracks, times_s)
+    report.warn(report.shortfalls(run))
+    count = sum(map(len, tracks.values()))
+    print(f"Tracks: {count}." if count else "No reflection stands out of the run's uncertainty for long enough.")
+    print(f"Wrote {output}")
+
+
+def _of_run(
+    folder: Path, times: list[float], every: float | None, spacing: float | None, truth: Path | None
+) -> _Subject:
+    from streamrir.files.truth import Truth
+    from streamrir.runs import analysis
+    from streamrir.runs.reader import open_run
+    from streamrir.runs.selection import channels_of, choose_times, picture_axis
+
+    times_s = choose_times(run := open_run(folder), times, every, spacing)
+    times_s = analysis.usual_times(run) if times_s is None else times_s
+    places = analysis.run_places(run, times_s, Truth(truth) if truth else None)
+    warnings = report.shortfalls(run) + [OLD_RUN] * (run.octave_uncertainty_db is None)
+    columns = analysis.run_columns(run, times_s)
+    return _Subject(places, columns, picture_axis(run, times_s), run.samplerate, channels_of(run), warnings)
+
+
+def _of_field(folder: Path, at: Path | None, spacing: float | None, degrees: float | None) -> _Subject:
+    from streamrir.fields import results
+    from streamrir.fields.field import channels_of
+    from streamrir.fields.folder import open_field
+    from streamrir.fields.places import choose_places
+
+    chosen = choose_places(field := open_field(folder), at, spacing, degrees)
+    places, columns = results.analysed_places(field, chosen), results.place_columns(chosen)
+    warnings = field.warnings + results.weak_places(field, chosen)
+    return _Subject(places, columns, results.picture_axis(chosen), field.samplerate, channels_of(field), warnings)
 
 
 def _summarise(rows: "list[Row]") -> None:

@@ -9,6 +9,7 @@ def attach(
     end: options.End = None,
     travel_time: options.TravelTime = None,
     start_after: options.StartAfter = 0.0,
+    body: options.Body = None,
     force: options.Force = False,
 ) -> None:
     """Give a run the microphone's positions."""
@@ -17,7 +18,9 @@ def attach(
 
     opened = open_run(run)
     if not (
-        path := options.load_route(route, (None, None), (start, end), travel_time, opened.duration_s - start_after)
+        path := options.load_route(
+            (route, body), (None, None), (start, end), travel_time, opened.duration_s - start_after
+        )
     ):
         raise InputError("Give a position log with --route, or both ends of a straight move with --start and --end.")
     trajectory, warnings = positions.attach(opened, path, start_after, force)

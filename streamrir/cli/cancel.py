@@ -1,9 +1,15 @@
+from enum import StrEnum
 from typing import Annotated
 
 from typer import Option
 
 from streamrir.basics.settings import TAIL_S
 from streamrir.cli import options, report
+
+
+class Strength(StrEnum):
+    mild = "mild"
+    strong = "strong"
 
 
 def cancel(
@@ -15,6 +21,9 @@ def cancel(
     delay: Annotated[
         str, Option(metavar="auto|SAMPLES", help="The delay to start from; it is then followed.")
     ] = "auto",
+    suppress: Annotated[
+        Strength | None, Option(help="Also turn down the echo that is left, at some cost to a talker. [default: off]")
+    ] = None,
     feed_channel: options.FeedChannels = None,
     mic_channel: options.MicChannels = None,
     force: options.Force = False,
@@ -22,7 +31,7 @@ def cancel(
     """Take the feed's echo out of a mic recording."""
     from streamrir.files.pair import Pair
     from streamrir.files.routes import read_route
-    from streamrir.runs.cancel import cancel_pair
+    from streamrir.runs.cancel import Choices, cancel_pair
 
     pair = Pair(
         feed,
@@ -31,7 +40,8 @@ def cancel(
         options.channels("--mic-channel", mic_channel) or None,
     )
     path = read_route(route, pair.mic.samplerate) if route else None
+    choices = Choices(path, options.delay_samples(delay), tail, suppress and suppress.value)
     with report.progress_bar("Cancelling") as progress:
-        result = cancel_pair(pair, output, path, options.delay_samples(delay), tail, force, progress)
+        result = cancel_pair(pair, output, choices, force, progress)
     report.warn(result.warnings)
     print(f"Wrote {output}: {result.reduction_db:.1f} dB below the mic; delay {result.delay_samples} samples.")

@@ -57,6 +57,7 @@ def live(
     measurement_noise: options.MeasurementNoise = None,
     blocksize: options.Blocksize = 0,
     device_samplerate: options.DeviceSamplerate = None,
+    body: options.Body = None,
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a sound card."""
@@ -84,7 +85,7 @@ def live(
         duration_s=duration,
         blocksize=blocksize,
         device_samplerate=device_samplerate,
-        route=options.load_route(route, (start_rir, end_rir), (start, end), travel_time, run_s),
+        route=options.load_route((route, body), (start_rir, end_rir), (start, end), travel_time, run_s),
         start_after_s=start_after_s,
         method=method.value,
         lag_s=lag,

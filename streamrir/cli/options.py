@@ -27,6 +27,7 @@ class Signal(StrEnum):
 Point = tuple[float, float, float]
 
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
+RunOrField = Annotated[Path, Argument(metavar="RUN|FIELD", help="A run folder, or a field's.")]
 Feed = Annotated[Path, Argument(metavar="FEED", help="What the loudspeakers played.")]
 Mic = Annotated[Path, Argument(metavar="MIC", help="What the microphones heard.")]
 RunOutput = Annotated[Path, Option("--output", "-o", metavar="RUN", help="The run folder to write.")]
@@ -41,11 +42,21 @@ MicChannels = Annotated[
     list[str] | None, Option("--mic-channel", metavar="N[,N]", help="Microphone channels, counted from 1.")
 ]
 RouteFile = Annotated[Path | None, Option("--route", metavar="CSV", help="Times, with RIRs or positions or both.")]
+Body = Annotated[
+    str | None, Option(metavar="NAME", help="The microphone's rigid body or marker, if a tracker's log has several.")
+]
 StartRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where the microphone starts.")]
 EndRir = Annotated[Path | None, Option(metavar="WAV", help="The RIR where it stops, after a straight, steady move.")]
 Start = Annotated[Point | None, Option(metavar="X Y Z", help="Where the microphone starts, in metres.")]
 End = Annotated[Point | None, Option(metavar="X Y Z", help="Where it stops, after a straight, steady move.")]
 StartAfter = Annotated[float, Option(metavar="S", help="When the route's clock starts.")]
+StartAfterOrAuto = Annotated[
+    str, Option(metavar="S|auto", help="When the route's clock starts; auto finds that from the sound.")
+]
+ClockPpm = Annotated[
+    str | None,
+    Option(metavar="auto|N", help="Take out a mic clock that runs so fast. [default: auto for offline smooth and map]"),
+]
 TravelTime = Annotated[
     float | None, Option(metavar="S", help="How long that move takes. [default: until the run ends]")
 ]
@@ -65,7 +76,17 @@ MeasurementNoise = Annotated[float | None, Option(metavar="VARIANCE", help="Fix 
 
 Times = Annotated[list[str] | None, Option("--time", metavar="S[,S]", help="The RIRs at these times.")]
 Every = Annotated[float | None, Option(metavar="S", help="An RIR every so many seconds.")]
-Spacing = Annotated[float | None, Option(metavar="M", help="An RIR every so many metres of the path.")]
+Spacing = Annotated[
+    float | None, Option(metavar="M", help="An RIR every so many metres of the path, or all over a field.")
+]
+Places = Annotated[
+    Path | None, Option("--at", metavar="CSV", help="For a field: the RIRs at the places in this table.")
+]
+Degrees = Annotated[float | None, Option(metavar="D", help="For a turntable's field: an RIR every so many degrees.")]
+Calibrations = Annotated[
+    list[Path] | None,
+    Option("--calibration", metavar="TXT", help="Take out the microphone's response; once, or once for each."),
+]
 
 Device = Annotated[str | None, Option(metavar="NAME", help="A number or part of a name from `streamrir devices`.")]
 OutputDevice = Annotated[str | None, Option(metavar="NAME", help="The device that plays, if it is another.")]
@@ -80,6 +101,17 @@ Period = Annotated[float | None, Option(metavar="S", help="Of the sweeps. [defau
 Level = Annotated[float, Option(metavar="DBFS", help="The RMS level of the generated sound.")]
 Blocksize = Annotated[int, Option(metavar="N", help="Frames in a callback; 0 lets the driver choose.")]
 DeviceSamplerate = Annotated[int | None, Option(metavar="HZ", help="Open the device at this rate, not its own.")]
+
+
+def is_field(folder: Path, of_runs: dict[str, object], of_fields: dict[str, object]) -> bool:
+    """Whether the folder holds a field. Refuses flags that are given, and serve only the other kind."""
+    from streamrir.fields import folder as fields
+
+    found = fields.is_field(folder)
+    for flag in (flag for flag, value in (of_runs if found else of_fields).items() if value is not None):
+        own = "a field, whose RIRs go by place" if found else "no field; `streamrir map` makes one"
+        raise InputError(f"{flag} is for a {'run' if found else 'field'}, and {folder} is {own}.")
+    return found
 
 
 def numbers(flag: str, values: list[str] | None) -> list[float]:
@@ -104,6 +136,17 @@ def delay_samples(text: str) -> int | None:
         raise InputError(f"--delay takes auto or a whole number of samples, not {text!r}.") from None
 
 
+def number_or_auto(flag: str, text: str) -> float | str:
+    try:
+        return text if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise InputError(f"{flag} takes auto or a number, not {text!r}.") from None
+
+
+def clock_ppm(text: str | None) -> float | str | None:
+    return None if text is None else number_or_auto("--clock-ppm", text)
+
+
 def samplerate(text: str) -> int | str:
     try:
         return "native" if text.lower() == "native" else int(text)
@@ -119,15 +162,16 @@ def length_s(text: str | None) -> float | str | None:
 
 
 def load_route(
-    file: Path | None,
+    log: tuple[Path | None, str | None],
     rirs: tuple[Path | None, Path | None],
     points: tuple[Point | None, Point | None],
     travel_s: float | None,
     run_s: float | None,
 ) -> "Route | None":
-    """The route that the flags for both ends describe. `run_s` is how long the run lasts from its start, if known."""
+    """From a file and its body, or the flags for both ends. `run_s` is how long the run lasts from its start."""
     from streamrir.files.routes import read_route, straight_route
 
+    file, body = log
     if file and any((*rirs, *points)):
         raise InputError("Give either --route or the ends of a straight move, not both.")
     if (rirs[1] and not rirs[0]) or (travel_s is not None and not (rirs[1] or points[1])):
@@ -135,7 +179,7 @@ def load_route(
     if bool(points[0]) != bool(points[1]):
         raise InputError("Give both --start and --end, or neither.")
     if file:
-        return read_route(file)
+        return read_route(file, body=body)
     travel_s = run_s if travel_s is None else travel_s
     if (rirs[1] or points[1]) and not (travel_s and travel_s > 0):
         raise InputError("A move needs its length in seconds; give a --travel-time above zero.")

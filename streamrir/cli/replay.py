@@ -3,7 +3,7 @@ from typing import Annotated
 
 from typer import Option
 
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, working_rate
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS
 from streamrir.cli import options, report
 
 
@@ -17,7 +17,7 @@ def replay(
     start: options.Start = None,
     end: options.End = None,
     travel_time: options.TravelTime = None,
-    start_after: options.StartAfter = 0.0,
+    start_after: options.StartAfterOrAuto = "0.0",
     method: options.MethodName = options.Method.adaptive,
     lag: Annotated[
         float | None, Option(metavar="S", help="For smooth: how far estimates may lag, as live. [default: no limit]")
@@ -27,30 +27,47 @@ def replay(
     omega: options.Omega = 1,
     samplerate: options.Samplerate = str(DEFAULT_SAMPLERATE),
     delay: options.Delay = "auto",
+    clock_ppm: options.ClockPpm = None,
     feed_channel: options.FeedChannels = None,
     mic_channel: options.MicChannels = None,
     speed: options.Speed = None,
     process_noise: options.ProcessNoise = None,
     measurement_noise: options.MeasurementNoise = None,
+    body: options.Body = None,
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a recorded feed and mic."""
-    from streamrir.files.pair import Pair
-    from streamrir.runs.replay import replay_pair
-    from streamrir.streaming.plan import Plan
+    from streamrir.files.audio import AudioFile
+    from streamrir.runs.replay import replay as replay_files
 
-    pair = Pair(
-        feed,
-        mic,
-        options.channels("--feed-channel", feed_channel) or None,
-        options.channels("--mic-channel", mic_channel) or None,
-    )
-    rate = working_rate(options.samplerate(samplerate), lambda: pair.mic.samplerate)
-    settings = Settings(rate, taps, method.value, omega, process_noise, measurement_noise, speed_m_s=speed, lag_s=lag)
-    path = options.load_route(route, (start_rir, end_rir), (start, end), travel_time, pair.mic.duration_s - start_after)
-    plan = Plan.for_run(settings.with_length(options.length_s(length)), path, start_after, options.delay_samples(delay))
+    ends = (start_rir, end_rir), (start, end)
+    start_after_s, run_s = options.number_or_auto("--start-after", start_after), None
+    if (end_rir or end) and travel_time is None and isinstance(start_after_s, float):
+        run_s = AudioFile(mic, [1]).duration_s - start_after_s
+    path = options.load_route((route, body), *ends, travel_time, run_s)
     began = time.perf_counter()
     with report.progress_bar("Tracking") as progress:
-        run = replay_pair(pair, output, plan, force, progress)
+        run = replay_files(
+            feed,
+            mic,
+            output,
+            route=path,
+            method=method.value,
+            taps=taps,
+            omega=omega,
+            samplerate=options.samplerate(samplerate),
+            delay=options.delay_samples(delay),
+            feed_channel=options.channels("--feed-channel", feed_channel) or None,
+            mic_channels=options.channels("--mic-channel", mic_channel) or None,
+            start_after_s=start_after_s,
+            speed_m_s=speed,
+            lag_s=lag,
+            process_noise=process_noise,
+            measurement_noise=measurement_noise,
+            length_s=options.length_s(length),
+            clock_ppm=options.clock_ppm(clock_ppm),
+            force=force,
+            progress=progress,
+        )
     report.warn(run.warnings)
     report.summarise(run, time.perf_counter() - began)

@@ -3,20 +3,25 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamrir.basics.octaves import USABLE_DB, USABLE_SHARE, octave_label, span_label
+from streamrir.basics.events import Event, described
+from streamrir.basics.octaves import USABLE_DB, USABLE_FRACTION, octave_label, span_label
 from streamrir.basics.settings import LONGEST_RIR_S
+from streamrir.basics.signals import Channels
 
 if TYPE_CHECKING:
+    from streamrir.fields.field import Field
     from streamrir.runs.reader import Run
 
 
 MOST_MICS = 4  # whose octaves are printed
-FULL_SHARE = 0.9  # of the reverberation time; with as much there is no more to ask for
-NOTABLE_SHARE = 0.01  # of the energy
+MOST_NAMED = 4  # events
+FULL_FRACTION = 0.9  # of the reverberation time; with as much there is no more to ask for
+NOTABLE_FRACTION = 0.01  # of the energy
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -38,41 +43,96 @@ def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
 
 
 def summarise(run: "Run", elapsed_s: float | None = None) -> None:
-    def figures(values: Iterable[float]) -> str:
-        return ", ".join(f"{value:.1f}" for value in values) + " dB"
-
     info = run.info
-    snapshots, mics, *_, taps = run.rirs.shape
+    snapshots, *_, taps = run.rirs.shape
     lag_s = info["settings"].get("lag_s")
-    loudspeakers = f"{run.loudspeakers} loudspeakers, " * (run.loudspeakers > 1)
     rows = {
-        "Audio": f"{info['duration_s']:.2f} s, {loudspeakers}{mics} microphone{'s' * (mics > 1)}, {run.samplerate} Hz",
+        "Audio": _audio(info),
         "Estimates": f"{snapshots} of {taps} taps, {info['settings']['method']} method"
         + f" with a lag of {lag_s} s" * bool(lag_s),
         "Length": _length(run) + "".join(f", which {each}" for each in _left_out(run)),
-        "Delay": f"{info['delay_samples']} samples ({1000 * info['delay_samples'] / run.samplerate:.1f} ms) at tap 0",
-    }
+    } | _timing(info)
     if snapshots:
-        rows["Echo reduction"] = figures(np.median(run.echo_reduction_db, axis=0)) + " (median)"
-        rows["Uncertainty"] = figures(np.median(run.uncertainty_db, axis=0)) + " (median)"
+        rows["Echo reduction"] = _figures(np.median(run.echo_reduction_db, axis=0)) + " (median)"
+        rows["Uncertainty"] = _figures(np.median(run.uncertainty_db, axis=0)) + " (median)"
     if "usable_hz" in info:
-        rows["  by octave (Hz)"] = "".join(f"{octave_label(each):>5}" for each in info["octaves_hz"])
-        for mic, levels_db in enumerate(info["octave_uncertainty_db"][:MOST_MICS], 1):
-            rows[f"  of mic {mic} (dB)" if mics > 1 else "  (dB)"] = "".join(f"{each:5.0f}" for each in levels_db)
-        rows["Usable bandwidth"] = (
-            ", ".join(map(span_label, info["usable_hz"]))
-            + f" (below {USABLE_DB:g} dB for {USABLE_SHARE:.0%} of the sound)"
-        )
-    if "held_out_db" in info:
-        rows["Held-out prediction"] = figures(info["held_out_db"]) + " (echo reduction on samples not fitted)"
-        rows["Top speed"] = f"{info['top_speed_m_s']:.2f} m/s"
+        rows |= _octaves(info, "sound")
+    rows |= _prediction(info) if "held_out_db" in info else {}
+    rows |= _events(run.events, "run.json")
     if "device" in info["source"]:
         rows["Dropouts"] = str(len(info["dropouts"]))
-    if elapsed_s:
-        rows["Speed"] = f"{info['duration_s'] / elapsed_s:.2f} times real time"
-    rows["Run folder"] = str(run.folder)
-    for name, value in [*rows.items(), *(("Note", note) for note in info.get("notes", []))]:
+    _print(rows, info, elapsed_s, {"Run folder": str(run.folder)})
+
+
+def summarise_field(field: "Field", folder: Path, elapsed_s: float) -> None:
+    info = field.info
+    rows = {"Audio": _audio(info), "Length": f"{1000 * info['taps'] / field.samplerate:.0f} ms"}
+    if info["radius_m"] is None:
+        rows["Region"] = " by ".join(f"{each:.2f}" for each in np.ptp(field.path, axis=0)) + " m"
+    else:
+        rows["Region"] = f"{np.ptp(field.path):.0f} degrees, as if at a radius of {info['radius_m']:.2g} m"
+    rate = f", and gains {info['log_clock_ppm']:+.0f} ppm on the mic's" * bool(info["log_clock_ppm"])
+    rows |= {"Log's clock": f"starts {info['start_after_s']:.4f} s into the recording{rate}"} | _timing(info)
+    rows |= {"Uncertainty": "(median along the path)"} | _octaves(info, "path")
+    if more := info["next_octave"]:
+        rows["For an octave more"] = (
+            f"scan about {more['times_as_long']:g} times as long, "
+            f"to reach {more['top_hz']:.0f} Hz if the echo is strong there"
+        )
+    _print(rows | _prediction(info) | _events(field.events, "field.json"), info, elapsed_s, {"Field": str(folder)})
+
+
+def _figures(values: Iterable[float]) -> str:
+    return ", ".join(f"{value:.1f}" for value in values) + " dB"
+
+
+def _audio(info: dict[str, Any]) -> str:
+    mics, loudspeakers = info["mics"], info.get("loudspeakers", 1)
+    channels = f"{loudspeakers} loudspeakers, " * (loudspeakers > 1) + f"{mics} microphone{'s' * (mics > 1)}"
+    return f"{info['duration_s']:.2f} s, {channels}, {info['samplerate']} Hz"
+
+
+def _timing(info: dict[str, Any]) -> dict[str, str]:
+    delay = info["delay_samples"]
+    rows = {"Delay": f"{delay} samples ({1000 * delay / info['samplerate']:.1f} ms) at tap 0"}
+    if info.get("clock_ppm") is not None:
+        rows["Mic's clock"] = f"{info['clock_ppm']:+.1f} ppm beside the feed's"
+    return rows
+
+
+def _octaves(info: dict[str, Any], whole: str) -> dict[str, str]:
+    rows = {"  by octave (Hz)": "".join(f"{octave_label(each):>5}" for each in info["octaves_hz"])}
+    for mic, levels_db in enumerate(info["octave_uncertainty_db"][:MOST_MICS], 1):
+        rows[f"  of mic {mic} (dB)" if info["mics"] > 1 else "  (dB)"] = "".join(f"{each:5.0f}" for each in levels_db)
+    spans = ", ".join(map(span_label, info["usable_hz"]))
+    return rows | {"Usable bandwidth": f"{spans} (below {USABLE_DB:g} dB for {USABLE_FRACTION:.0%} of the {whole})"}
+
+
+def _prediction(info: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Held-out prediction": _figures(info["held_out_db"]) + " (echo reduction on samples not fitted)",
+        "Top speed": f"{info['top_speed_m_s']:.2f} m/s",
+    }
+
+
+def _events(events: list[Event], file: str) -> dict[str, str]:
+    more = f"; and {len(events) - MOST_NAMED} more in {file}" * (len(events) > MOST_NAMED)
+    return {"Events": "; ".join(map(described, events[:MOST_NAMED])) + more} if events else {}
+
+
+def _print(rows: dict[str, str], info: dict[str, Any], elapsed_s: float | None, last: dict[str, str]) -> None:
+    speed = {"Speed": f"{info['duration_s'] / elapsed_s:.2f} times real time"} if elapsed_s else {}
+    for name, value in [*(rows | speed | last).items(), *(("Note", note) for note in info.get("notes", []))]:
         print(f"{name:21}{value}")
+
+
+def title(folder: Path, channels: Channels, mic: int, loudspeaker: int) -> str:
+    """Of a picture."""
+    return (
+        f"{folder.resolve().name}: "
+        + f"loudspeaker {loudspeaker}, " * (channels.loudspeakers > 1)
+        + f"microphone {mic}"
+    )
 
 
 def shortfalls(run: "Run") -> list[str]:
@@ -85,12 +145,12 @@ def _length(run: "Run") -> str:
 
 
 def _left_out(run: "Run") -> list[str]:
-    share, settings = run.info.get("left_out_share", 0), run.info["settings"]
+    fraction, settings = run.info.get("left_out_share", 0), run.info["settings"]
     if settings["method"] == "smooth":
         amount, flags = "about", "--length full" + " with no lag" * bool(settings.get("lag_s"))
-        flags *= settings["taps"] < min(FULL_SHARE * settings.get("decay_s", 1), LONGEST_RIR_S) * run.samplerate
+        flags *= settings["taps"] < min(FULL_FRACTION * settings.get("decay_s", 1), LONGEST_RIR_S) * run.samplerate
     else:
         amount, flags = "at least", "--method smooth --length full"
-    return [f"leaves out {amount} {share:.0%} of the echo's energy" + f"; {flags} keeps it" * bool(flags)] * (
-        share >= NOTABLE_SHARE
+    return [f"leaves out {amount} {fraction:.0%} of the echo's energy" + f"; {flags} keeps it" * bool(flags)] * (
+        fraction >= NOTABLE_FRACTION
     )

@@ -1,3 +1,4 @@
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -14,6 +15,16 @@ from streamrir.cli.options import Point
 LONGEST_S = 600.0  # the whole scene is held in memory
 FILES = ("feed.wav", "mic.wav", "start.wav", "end.wav", "route.csv", "truth.npz")
 MOST_TRUE_VALUES = 2**26  # a quarter of a gigabyte
+FLAW_HELP = (
+    "Add a flaw of a real take; may be repeated. With their usual amounts: dropout=0.05 and mute=0.4 (s), bang=20, "
+    "talker=0, rumble=10 and clipping=6 (dB), jump=-256 (samples), distortion=5 (%), clock=20 (ppm)."
+)
+
+
+class Shape(StrEnum):
+    line = "line"
+    plane = "plane"
+    circle = "circle"
 
 
 def simulate(
@@ -26,29 +37,49 @@ def simulate(
     start: Annotated[Point, Option(metavar="X Y Z", help="Where the microphone starts.")] = simulation.PAPER_START_M,
     end: Annotated[Point, Option(metavar="X Y Z", help="Where it stops.")] = simulation.PAPER_END_M,
     speed: Annotated[float, Option(metavar="M/S", help="Its speed.")] = simulation.PAPER_SPEED_M_S,
+    rest: Annotated[float, Option(metavar="S", help="How long it rests before it moves.")] = 0.0,
+    scan: Annotated[
+        Shape | None,
+        Option(help="Scan between --start and --end, for `map`; route.csv is then a log. [default: one pass]"),
+    ] = None,
+    passes: Annotated[int, Option(metavar="N", min=1, help="Of a scan: to or fro, across the plane, or round.")] = 8,
     order: Annotated[int, Option(metavar="N", help="The most wall bounces.")] = 1,
     reflection: Annotated[float, Option(metavar="0..1", help="The walls' pressure reflection.")] = 0.9,
     feed: Annotated[Path | None, Option(metavar="WAV", help="Play this, looped; a channel a loudspeaker.")] = None,
     signal: options.SignalName = options.Signal.white,
     period: options.Period = None,
     snr: Annotated[float | None, Option(metavar="DB", help="Add white noise to the mic. [default: none]")] = None,
+    flaw: Annotated[list[str] | None, Option(metavar="KIND[@S][=AMOUNT]", help=FLAW_HELP)] = None,
     samplerate: Annotated[int, Option(metavar="HZ", help="Of every file.")] = DEFAULT_SAMPLERATE,
     seed: Annotated[int, Option(metavar="N", min=0, help="For the noises.")] = 0,
     force: options.Force = False,
 ) -> None:
     """Simulate a microphone moving through a room."""
+    from streamrir import scans
     from streamrir.files.output import check_output, write_wav
-    from streamrir.files.routes import write_route
+    from streamrir.files.routes import write_log, write_route
+    from streamrir.flaws import as_played, as_recorded, parse_flaw, recorded_samples
 
     sources = [source, *(options.numbers("--extra-source", [each]) for each in extra_source or [])]
     whole_number("The number of loudspeakers", len(sources), 1, MAX_LOUDSPEAKERS)
     scenes = [simulation.Room(room, each, order, reflection, samplerate) for each in sources]
-    if not (speed > 0 and 0.1 <= np.linalg.norm(np.subtract(end, start)) / speed <= LONGEST_S):
+    way_m = np.linalg.norm(np.subtract(end, start)) * (passes * (1 if scan == "line" else np.pi) if scan else 1)
+    if not (speed > 0 and 0.1 <= way_m / speed <= LONGEST_S):
         raise InputError(f"The move must last 0.1 to {LONGEST_S:g} s; check --start, --end and --speed.")
     if snr is not None and not abs(snr) <= 200:
         raise InputError(f"--snr must be from -200 to 200 dB, not {snr}.")
-    path = simulation.straight_path(start, end, speed, samplerate)
-    latest_s = max(scene.arrivals(point)[0].max() for scene in scenes for point in (start, end))
+    if not 0 <= rest <= LONGEST_S:
+        raise InputError(f"--rest must be from 0 to {LONGEST_S:g} s, not {rest}.")
+    resting = round(rest * samplerate)
+    scanned = scan and scans.scan_path(scan.value, np.array([start, end]), passes, speed, samplerate)
+    move = scanned.positions_m if scanned else simulation.straight_path(start, end, speed, samplerate)
+    path = np.pad(move, ((resting, 0), (0, 0)), "edge")
+    flaws = [parse_flaw(each, len(path) / samplerate) for each in flaw or []]
+    latest_s = max(
+        scene.arrivals(point)[0].max()
+        for scene in scenes
+        for point in (start, end, *move[:: samplerate // 10 if scan else len(move)])
+    )
     taps = int(latest_s * samplerate) + simulation.SINC_RADIUS + 1
     for name in FILES:
         check_output(output / name, force, [feed] if feed else [])
@@ -56,21 +87,28 @@ def simulate(
     def rirs_at(position_m: Array) -> Array:
         return np.array([scene.rir(position_m, taps) for scene in scenes]).squeeze()
 
-    sent = _feed(feed, signal.value, period, (len(path), len(scenes)), samplerate, seed)
-    heard = np.sum([scene.record(own, path) for scene, own in zip(scenes, sent.T, strict=True)], axis=0)
+    feeds = _feed(feed, signal.value, period, (len(path), len(scenes)), samplerate, seed)
+    played = [as_played(each, samplerate, flaws) for each in feeds.T]
+    mic = np.sum([scene.record(own, path) for scene, own in zip(scenes, played, strict=True)], axis=0)
     if snr is not None:
-        heard += simulation.white_noise(len(path), heard.std() * 10 ** (-snr / 20), seed + 1)
+        mic += simulation.white_noise(len(path), mic.std() * 10 ** (-snr / 20), seed + 1)
 
-    signals = sent, heard, rirs_at(path[0]).T, rirs_at(path[-1]).T
+    signals = feeds, as_recorded(mic, samplerate, flaws, seed), rirs_at(path[0]).T, rirs_at(path[-1]).T
     for name, samples in zip(FILES, signals, strict=False):
         write_wav(output / name, samples, samplerate)
-    write_route(output / "route.csv", [(0, "start.wav", path[0]), ((len(path) - 1) / samplerate, "end.wav", path[-1])])
+    rows = np.arange(0, len(move), samplerate // scans.LOG_RATE_HZ) if scanned else np.array([0, len(move) - 1])
+    times_s = recorded_samples(resting + rows, samplerate, flaws) / samplerate
+    if scanned:
+        write_log(output / "route.csv", times_s, (move if scanned.azimuths_deg is None else scanned.azimuths_deg)[rows])
+    else:
+        write_route(output / "route.csv", [(times_s[0], "start.wav", path[0]), (times_s[1], "end.wav", path[-1])])
     block = block_frames(samplerate)
     samples = np.arange(
         block // 2, len(path), block * (1 + len(path) // block * taps * len(scenes) // MOST_TRUE_VALUES)
     )
     truths = np.array([rirs_at(at) for at in path[samples]], np.float32)
-    np.savez(output / "truth.npz", samples=samples, rirs=truths, samplerate=samplerate)
+    recorded = recorded_samples(samples, samplerate, flaws)
+    np.savez(output / "truth.npz", samples=recorded, rirs=truths, samplerate=samplerate)
     print(f"Wrote {len(path) / samplerate:.2f} s to {output}: {', '.join(FILES)}")
 
 

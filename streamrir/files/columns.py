@@ -27,12 +27,18 @@ _METRES = {
     "in|inch|inches": 0.0254,
     "ft|feet": 0.3048,
 }
-_UNITS = {"time_s": _SECONDS, "along": _METRES, "samplerate": {"hz": 1.0, "khz": 1e3}} | dict.fromkeys(AXES, _METRES)
+_DEGREES = {"deg|degs|degrees?": 1.0, "rad|radians?": 180 / math.pi}
+_UNITS = {"time_s": _SECONDS, "azimuth": _DEGREES, "samplerate": {"hz": 1.0, "khz": 1e3}} | dict.fromkeys(
+    ("along", *AXES), _METRES
+)
+# A heading such as "Velocity X" is no body's position.
+_NO_PLACE = r"rot|vel|speed|acc|gyr|quat|^q$|force|torque|mag|orient|ang|euler|err|res|std|dir|scale|moment"
 _HEADINGS = {
     "time_s": "(?:elapsed_?)?(?:time_?stamp|time|t|elapsed|seconds)",
     "rir": "(?:rir|ir|wav)(?:_?(?:file|path))?|file(?:_?name)?",
     **{axis: f"(?:(?:position|pos|mic|axis)_?)?{axis}(?:_?(?:position|pos|axis))?" for axis in AXES},
     "along": "position|pos|distance|dist",
+    "azimuth": "(?:(?:turn)?table_?)?(?:azimuth|azi?|angle|rotation)|(?:turn)?table|(?:position|pos)(?=_)",
     "samplerate": "sample_?rate|sampling_?rate|rate|fs",
     "delay_samples": "delay_samples",
 }
@@ -42,12 +48,14 @@ class Column(NamedTuple):
     role: str  # a key of `_HEADINGS`
     scale: float  # of a bare number, to seconds, metres or hertz
     is_own: bool  # named as docs/formats.md names it
+    has_unit: bool = False
+    body: str = ""  # the name before an axis, as in "M1 X"
 
     def value(self, cell: str) -> float:
         """NaN if the cell is no number, with or without a unit."""
         if not math.isnan(plain := as_number(cell)):
             return self.scale * plain
-        if (match := re.fullmatch(r"(.*[\d.])\s*([^\W\d]+)", cell)) and (scale := unit_scale(self.role, match[2])):
+        if (match := re.fullmatch(r"(.*[\d.])\s*([^\W\d]+|°)", cell)) and (scale := unit_scale(self.role, match[2])):
             return scale * as_number(match[1])
         return _clock_s(cell) if self.role == "time_s" else math.nan
 
@@ -60,7 +68,11 @@ def column_for(heading: str) -> Column | None:
     for role, pattern in _HEADINGS.items():
         match = re.fullmatch(f"(?:{pattern})(?:_(?:in_)?(.+))?", name)
         if match and (scale := unit_scale(role, match[1]) if match[1] else 1.0):
-            return Column(role, scale, "_".join(heading.lower().replace("-", " ").split()) in OWN_NAMES)
+            return Column(role, scale, "_".join(heading.lower().replace("-", " ").split()) in OWN_NAMES, bool(match[1]))
+    if (match := re.fullmatch(r"(.+?)[\s_.:]+([xyzXYZ]\b.*)", heading.strip())) and not re.search(
+        _NO_PLACE, match[1].lower()
+    ):
+        return (column := column_for(match[2])) and column._replace(is_own=False, body=match[1])
     return None
 
 
@@ -69,7 +81,9 @@ def unit_scale(role: str, text: str) -> float | None:
 
 
 def _plain(text: str) -> str:
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text).lower()))
+    return "_".join(
+        re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text.replace("°", " deg").replace("º", " deg")).lower())
+    )
 
 
 def _clock_s(cell: str) -> float:

@@ -19,12 +19,28 @@ from streamrir.files.table import Table
 from streamrir.motion.route import Route, trajectory_of
 
 MOST_RIRS = 2000
+MOST_RADIANS = 64.0  # ten turns
 CALENDAR_S = 1e8  # later times are dates since 1970: in seconds, or if a thousand times later in ms, and so on
 
 
-def read_route(path: str | Path, samplerate: int | None = None) -> Route:
-    """Read a route file and the RIRs that it names, at `samplerate` or else at the first RIR's rate."""
-    table = Table(Path(path))
+def read_route(path: str | Path, samplerate: int | None = None, *, body: str | None = None) -> Route:
+    """Read a route file and the RIRs that it names, at `samplerate` or else at the first RIR's rate.
+
+    It may be a tracker's export or a turntable's log. `body` names the microphone's, if several were tracked.
+
+    Returns:
+        a `Route`, whose `notes` tell what was passed over.
+
+    Raises:
+        ValueError, with the line, for a file that cannot be read as a route.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("rail.csv").write_text("time,x (cm)\\n0,0\\n2,50\\n")
+        >>> streamrir.read_route("rail.csv").positions_m[:, 0].tolist()
+        [0.0, 0.5]
+    """
+    table = Table(Path(path), body)
     notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] * bool(table.ignored)
     times_s, names = table.numbers("time_s", needed=True), table.texts("rir")
     if times_s[0] > CALENDAR_S:
@@ -32,6 +48,9 @@ def read_route(path: str | Path, samplerate: int | None = None) -> Route:
         notes.append(f"The times in {table.path.name} are dates, so they are counted from its first row.")
     has_rir = np.array([*map(bool, names)])
     kept, positions_m = _rising_rows(table, times_s, has_rir), _positions(table, times_s)
+    if "azimuth" in table:
+        is_kept = np.isfinite(azimuths_deg := _azimuths(table))[kept]
+        return replace(Route.from_azimuths(times_s[kept][is_kept], azimuths_deg[kept][is_kept]), notes=tuple(notes))
     if positions_m is None and not has_rir.all():
         raise InputError(" ".join([f"{table.where(int(has_rir.argmin()))} has neither an RIR nor a position.", *notes]))
     if has_rir.sum() > MOST_RIRS:
@@ -57,6 +76,17 @@ def read_route(path: str | Path, samplerate: int | None = None) -> Route:
         "Positions are in metres and times in seconds, unless a heading such as x (cm) says otherwise.",
     )
     return replace(route, notes=tuple(notes))
+
+
+def read_places(path: Path) -> Array:
+    """(places, 3), or (places,) azimuths, from a table with a log's columns. It needs no times."""
+    table = Table(path, needs_time=False)
+    if "azimuth" in table:
+        return _azimuths(table, needed=True)
+    roles = ("along", "y", "z") if "along" in table else AXES
+    if not any(role in table for role in roles):
+        raise InputError(f"{path} has no places; give it the columns x, y and z, or azimuth_deg.")
+    return np.nan_to_num(np.transpose([table.numbers(role, needed=True) for role in roles]))
 
 
 def straight_route(rirs: Sequence[Path], points_m: Sequence[Sequence[float]], travel_s: float) -> Route | None:
@@ -98,6 +128,12 @@ def write_route(path: Path, rows: Sequence[tuple[float, str, Array]]) -> None:
         writer.writerows([f"{time_s:.7f}", name, *(f"{value:.4f}" for value in point)] for time_s, name, point in rows)
 
 
+def write_log(path: Path, times_s: Array, values: Array) -> None:
+    """Of (rows, 3) positions, or (rows,) azimuths."""
+    header = ",".join(["time_s", *(AXES if values.ndim > 1 else ["azimuth_deg"])])
+    np.savetxt(path, np.column_stack([times_s, values]), "%.6f", ",", header=header, comments="")
+
+
 def _rising_rows(table: Table, times_s: Array, has_rir: Array) -> Array:
     """A log may give one time twice, and then one row counts: that with an RIR, or else the first."""
     for rows, is_wrong in ((np.arange(len(times_s)), np.less), (np.flatnonzero(has_rir), np.less_equal)):
@@ -109,6 +145,14 @@ def _rising_rows(table: Table, times_s: Array, has_rir: Array) -> Array:
             )
     order = np.lexsort((~has_rir, times_s))
     return order[np.unique(times_s[order], return_index=True)[1]]
+
+
+def _azimuths(table: Table, needed: bool = False) -> Array:
+    """Bare numbers are degrees only if they cannot be radians."""
+    azimuths = table.numbers("azimuth", needed)
+    if not table.has_unit("azimuth") and np.nanmax(np.abs(azimuths)) < MOST_RADIANS:
+        raise InputError(f"{table.path} gives its angles no unit; call the column azimuth_deg or azimuth_rad.")
+    return azimuths
 
 
 def _positions(table: Table, times_s: Array) -> Array | None:

@@ -1,15 +1,16 @@
-"""SOFA files (AES69) of impulse responses: GeneralFIR, or GeneralFIR-E for several loudspeakers."""
+"""SOFA files (AES69) of impulse responses, in the conventions that docs/formats.md lists."""
 
 import math
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from streamrir import __version__
 from streamrir.basics.errors import InputError
 from streamrir.basics.signals import Array
+from streamrir.motion.log import on_circle
 
 NO_POSITIONS = "The listener, source and receiver positions are not known, and are given as zero."
 PATH_TWICE = (
@@ -19,6 +20,29 @@ PATH_TWICE = (
 CHUNK_VALUES = 2**19  # libmysofa 1.3 refuses twice as many, and any chunks of four dimensions
 MYSOFA_VALUES, MYSOFA_PLAIN_VALUES = 16 * 10**6, 4 * 10**6  # that it is sure to take, compressed and not
 CARTESIAN = {"Type": "cartesian", "Units": "metre"}
+SPHERICAL = {"Type": "spherical", "Units": "degree, degree, metre"}
+GENERAL, ROOM, HEAD = "GeneralFIR", "SingleRoomSRIR", "SimpleFreeFieldHRIR"
+OF_A_ROOM = (
+    "ListenerPosition is the logged place, and ListenerView a turntable's angle. The source's position and the "
+    "receivers' offsets are not known, and are given as zero."
+)
+OF_A_HEAD = (
+    "The head turned, and faced the source at an angle of 0. The source's distance and the ears' positions are "
+    "nominal. The latency is left out."
+)
+EARS_M = ((0, 0.09, 0), (0, -0.09, 0))  # the convention's own
+
+Variables = dict[str, tuple[str, Any, dict[str, str]]]  # each with its dimensions, values and attributes
+
+
+class Selection(NamedTuple):
+    """RIRs on one time origin, as every export takes them."""
+
+    times_s: Array | None  # None for a field
+    rirs: Array  # (n, mics, taps) or (n, mics, loudspeakers, taps)
+    delays_samples: Array  # of tap 0; they differ only by jumps
+    positions_m: Array | None
+    azimuths_deg: Array | None = None
 
 
 def open_sofa(path: Path, mode: Literal["r", "w"] = "r") -> Any:
@@ -29,10 +53,13 @@ def open_sofa(path: Path, mode: Literal["r", "w"] = "r") -> Any:
     return Dataset(path, mode)
 
 
-def write_sofa(
-    path: Path, samplerate: int, times_s: Array, rirs: Array, delays: Array, positions_m: Array | None
-) -> list[str]:
-    """`rirs` is (times, mics, taps) or (times, mics, loudspeakers, taps). Returns any warning."""
+def write_sofa(path: Path, samplerate: int, selection: Selection, convention: str | None = None) -> list[str]:
+    """Returns any warning. By default a run is general, two ears on a turntable a head, and other fields a room."""
+    times_s, rirs, delays, *_ = selection
+    is_head = selection.azimuths_deg is not None and rirs.shape[1:-1] == (len(EARS_M),)
+    convention = convention or (GENERAL if times_s is not None else HEAD if is_head else ROOM)
+    if convention == HEAD and not is_head:
+        raise InputError(f"{HEAD} needs a field from a turntable, with two microphones and one loudspeaker.")
     emitters = "E" * (rirs.ndim == 4)
     sizes = {
         "I": 1,
@@ -42,30 +69,83 @@ def write_sofa(
         "E": rirs.shape[2] if emitters else 1,
         "N": rirs.shape[-1],
     }
-    variables: dict[str, tuple[str, Any, dict[str, str]]] = {
-        "ListenerPosition": ("IC", 0, CARTESIAN) if positions_m is None else ("MC", positions_m, CARTESIAN),
-        "ReceiverPosition": ("RC", 0, CARTESIAN) if positions_m is None else ("RCM", positions_m.T, CARTESIAN),
-        "SourcePosition": ("IC", 0, CARTESIAN),
-        "EmitterPosition": ("EC" if emitters else "ECI", 0, CARTESIAN),
+    variables, attributes = {GENERAL: _general, ROOM: _room, HEAD: _head}[convention](selection)
+    data: Variables = {
         "Data.IR": ("MRN" + emitters, rirs.mT if emitters else rirs, {}),
         "Data.SamplingRate": ("I", samplerate, {"Units": "hertz"}),
         "Data.Delay": ("MR" + emitters, delays.reshape(-1, *[1] * (rirs.ndim - 2)), {}),
-        "MeasurementTime": ("M", times_s, {"Units": "second"}),
+        **({} if times_s is None else {"MeasurementTime": ("M", times_s, {"Units": "second"})}),
     }
+    variables |= data | variables  # the positions come first in the file
     with open_sofa(path, "w") as sofa:
-        sofa.setncatts(_attributes(bool(emitters)) | {"Comment": NO_POSITIONS if positions_m is None else PATH_TWICE})
+        sofa.setncatts(_attributes(bool(emitters)) | attributes)
         for name, size in sizes.items():
             sofa.createDimension(name, size)
-        for name, (dimensions, values, attributes) in variables.items():
+        for name, (dimensions, values, own) in variables.items():
             packing = _packing([sizes[each] for each in dimensions]) if name == "Data.IR" and not emitters else {}
             variable = sofa.createVariable(name, "f8", tuple(dimensions), **packing)
             variable[:] = np.broadcast_to(values, variable.shape)
-            variable.setncatts(attributes)
+            variable.setncatts(own)
     most = MYSOFA_PLAIN_VALUES if emitters else MYSOFA_VALUES
     return [
         f"The file holds {rirs.size / 1e6:.0f} million values. pyfar reads it, but libmysofa, the reader in most audio "
         f"plug-ins, may stop at {most / 1e6:.0f} million; for those, export fewer RIRs."
     ] * (rirs.size > most)
+
+
+def _general(selection: Selection) -> tuple[Variables, dict[str, str]]:
+    positions_m, has_emitters = selection.positions_m, selection.rirs.ndim == 4
+    variables: Variables = {
+        "ListenerPosition": ("IC", 0, CARTESIAN) if positions_m is None else ("MC", positions_m, CARTESIAN),
+        "ReceiverPosition": ("RC", 0, CARTESIAN) if positions_m is None else ("RCM", positions_m.T, CARTESIAN),
+        "SourcePosition": ("IC", 0, CARTESIAN),
+        "EmitterPosition": ("EC" if has_emitters else "ECI", 0, CARTESIAN),
+    }
+    if selection.azimuths_deg is not None:
+        variables |= _facing("Listener", selection.azimuths_deg)
+    return variables, {
+        "SOFAConventions": GENERAL + "-E" * has_emitters,
+        "SOFAConventionsVersion": "2.0" if has_emitters else "1.0",
+        "RoomDescription": "Not recorded",
+        "Comment": NO_POSITIONS if positions_m is None else PATH_TWICE,
+    }
+
+
+def _room(selection: Selection) -> tuple[Variables, dict[str, str]]:
+    variables: Variables = {
+        "ListenerPosition": ("MC", 0 if selection.positions_m is None else selection.positions_m, CARTESIAN),
+        "ReceiverPosition": ("RCI", 0, CARTESIAN),
+        "SourcePosition": ("MC", 0, CARTESIAN),
+        "EmitterPosition": ("ECI", 0, CARTESIAN),
+    }
+    name = "SingleRoomMIMOSRIR" if selection.rirs.ndim == 4 else ROOM
+    attributes = {"SOFAConventions": name, "RoomDescription": "Not recorded", "DatabaseName": "", "Comment": OF_A_ROOM}
+    return variables | _facing("Listener", selection.azimuths_deg) | _facing("Source", None), attributes
+
+
+def _head(selection: Selection) -> tuple[Variables, dict[str, str]]:
+    """A head that turns to its left has the source on its right."""
+    azimuths_deg = -np.asarray(selection.azimuths_deg) % 360
+    variables: Variables = {
+        "ListenerPosition": ("IC", 0, CARTESIAN),
+        "ReceiverPosition": ("RCI", np.array(EARS_M)[..., None], CARTESIAN),
+        "SourcePosition": ("MC", azimuths_deg[:, None] * [1, 0, 0] + [0, 0, 1], SPHERICAL),
+        "EmitterPosition": ("ECI", 0, CARTESIAN),
+        "Data.Delay": ("IR", 0, {}),
+    }
+    return variables | _facing("Listener", None), {
+        "SOFAConventions": HEAD,
+        "Title": "Head-related impulse responses from a turntable",
+        "RoomType": "free field",
+        "DatabaseName": "",
+        "ListenerShortName": "",
+        "Comment": OF_A_HEAD,
+    }
+
+
+def _facing(who: str, azimuths_deg: Array | None) -> Variables:
+    view = ("IC", [1, 0, 0]) if azimuths_deg is None else ("MC", on_circle(azimuths_deg))
+    return {f"{who}View": (*view, CARTESIAN), f"{who}Up": ("IC", [0, 0, 1], {})}
 
 
 def _packing(shape: list[int]) -> dict[str, Any]:
@@ -79,8 +159,7 @@ def _attributes(has_emitters: bool) -> dict[str, str]:
     return {
         "Conventions": "SOFA",
         "Version": "2.1",
-        "SOFAConventions": "GeneralFIR" + "-E" * has_emitters,
-        "SOFAConventionsVersion": "2.0" if has_emitters else "1.0",
+        "SOFAConventionsVersion": "1.0",
         "DataType": "FIR" + "-E" * has_emitters,
         "APIName": "streamrir",
         "APIVersion": __version__,
@@ -88,7 +167,6 @@ def _attributes(has_emitters: bool) -> dict[str, str]:
         "ApplicationVersion": __version__,
         "Title": "Room impulse responses along a microphone's path",
         "RoomType": "reverberant",
-        "RoomDescription": "Not recorded",
         "AuthorContact": "",
         "Organization": "",
         "License": "No license provided, ask the author for permission",

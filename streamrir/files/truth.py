@@ -8,7 +8,7 @@ import numpy as np
 from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import resample_rir
 from streamrir.basics.signals import Array, as_samplerate
-from streamrir.basics.taps import fitted
+from streamrir.basics.taps import resized
 from streamrir.files.audio import AudioFile, check_is_file
 
 FURTHEST_S = 0.5  # from a true RIR to the time that it stands for
@@ -42,4 +42,4 @@ class Truth:
                 f"{self._path} has {len(rirs)} loudspeakers, and the run {shape[0]}; is it of another scene?"
             )
         rirs = resample_rir(rirs.T.astype(float), self._samplerate, samplerate).T
-        return fitted(np.pad(rirs, ((0, 0), (max(-delay, 0), 0)))[:, max(delay, 0) :], shape[1])
+        return resized(np.pad(rirs, ((0, 0), (max(-delay, 0), 0)))[:, max(delay, 0) :], shape[1])

@@ -26,6 +26,13 @@ def sounddevice() -> Any:
     return sounddevice
 
 
+def rtmixer() -> Any:
+    sounddevice()
+    import rtmixer
+
+    return rtmixer
+
+
 class Device(NamedTuple):
     number: int
     name: str

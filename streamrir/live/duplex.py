@@ -1,52 +1,63 @@
-"""An open sound card. Its callback only copies, between the card's buffers and ours."""
+"""An open sound card. Its callback is rtmixer's, which is in C, so no Python thread can hold it up.
+
+The callback only copies, between the card's buffers and two lock-free rings. Both begin with its first frame and are
+never restarted, so what is heard stays lined up with what was played.
+"""
 
 import atexit
+import math
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from streamrir.basics.errors import DeviceError
+from streamrir.basics.history import History
 from streamrir.basics.signals import Array
-from streamrir.live.devices import Wiring, channels_to_open, sounddevice
+from streamrir.live.devices import Wiring, channels_to_open, rtmixer, sounddevice
 
-POLL_S = 0.03
-PLAY_AHEAD_S = 1.0  # how long the thread that calls `exchange` may stall without a gap in the sound
-BUFFER_S = 10.0  # and without losing input
+POLL_S = 0.02  # also how closely a dropout is timed
+RING_S = 10.0  # at least; how long the thread that calls `exchange` may stall
 LOST_AFTER_S = 3.0  # PortAudio does not report a lost device, so this long without a callback counts as one
 CLOSE_TIMEOUT_S = 2.0
 SAMPLE_BYTES = 4
+AT_ONCE = -1e9  # a start on PortAudio's clock; 0 would wait for an input that is stamped before it
 INVALID_RATE, UNAVAILABLE = -9997, -9985  # PortAudio's codes
+FLAGS = ("input underflow", "input overflow", "output underflow", "output overflow")
 
 
 class Duplex:
     """Call `start`, then `exchange` again and again from one thread, then `close`."""
 
     def __init__(self, wiring: Wiring) -> None:
-        self._inputs = np.array(wiring.input_channels) - 1
-        self._shared = np.array(wiring.output_channels, int) - 1
-        self._own = np.array(wiring.loudspeaker_channels or wiring.output_channels[:1], int) - 1
+        self._wiring, self._outputs = wiring, sorted(set(wiring.outputs))
         self.device, self._output = wiring.devices()
         self.samplerate = int(wiring.samplerate or self.device.samplerate)
-        self._input_count = channels_to_open(self.device, "input", max(wiring.input_channels))
-        self._output_count = channels_to_open(self._output, "output", max(wiring.outputs)) if self._output else 0
-        # Plain bytes: each operation on them is atomic, and never gives up the interpreter lock.
-        self._to_play = bytearray()
-        self._captured: deque[tuple[bytes | bytearray, bytes]] = deque()
-        self.frames = 0  # delivered by the card
+        self._size = 2 ** math.ceil(math.log2(RING_S * self.samplerate))
+        self._heard = rtmixer().RingBuffer(SAMPLE_BYTES * len(wiring.input_channels), self._size)
+        self._to_play = rtmixer().RingBuffer(SAMPLE_BYTES * max(len(self._outputs), 1), self._size)
+        self._played = History(2 * self._size, wiring.loudspeakers if self._output else 1)
         self._taken, self._closed = 0, False
         self._empty_polls = 0  # counted, not timed, so that a process that was paused loses no device
-        self._error: BaseException | None = None
-        self._dropouts: deque[tuple[int, str]] = deque()
-        self._stream = self._open(wiring)
+        self._flag_counts, self._flags_read_at = [0] * len(FLAGS), 0
+        self._dropouts: list[tuple[float, str]] = []
+        self._stream = self._open()
+        self._recording = self._stream.record_ringbuffer(self._heard, list(wiring.input_channels), AT_ONCE)
+        self._actions = [self._recording]
+
+    @property
+    def frames(self) -> int:
+        """Delivered by the card so far. Any thread may ask."""
+        return int(self._recording.done_frames)
 
     def start(self, source: Callable[[int], Array]) -> None:
-        """Play `source(frames)`, which is asked well ahead and never from the callback."""
+        """Play `source(frames)`, which is asked well ahead."""
         self._source = source
-        self._refill()
+        if self._output:
+            self._refill()
+            self._actions.append(self._stream.play_ringbuffer(self._to_play, self._outputs, AT_ONCE))
         try:
             self._stream.start()
         except sounddevice().PortAudioError as error:
@@ -55,24 +66,24 @@ class Duplex:
     def exchange(self) -> tuple[Array, Array]:
         """Wait a moment; return what was played and heard since the last call, each as (frames, channels)."""
         time.sleep(POLL_S)
-        if self._error:
-            raise DeviceError(f"The audio callback failed: {self._error}") from self._error
-        blocks = [self._captured.popleft() for _ in range(len(self._captured))]
-        self._empty_polls = 0 if blocks else self._empty_polls + 1
+        self._read_flags()
+        has_ended = len(self._stream.actions) < len(self._actions)  # a ring was full or empty
+        frames = min(each.done_frames for each in self._actions) - self._taken
+        heard = np.frombuffer(self._heard.read(frames), np.float32).reshape(-1, len(self._wiring.input_channels))
+        if has_ended and not len(heard):
+            raise DeviceError(f"Recording stopped, as it was held up for over {RING_S:g} s; is the disk too slow?")
+        self._empty_polls = 0 if len(heard) else self._empty_polls + 1
         if self._empty_polls * POLL_S > LOST_AFTER_S:
             raise DeviceError(f"The audio device {self.device.name} was lost; check its cable or its server.")
-        self._refill()
-        played, heard = (np.frombuffer(b"".join(block[side] for block in blocks), np.float32) for side in (0, 1))
-        heard = heard.reshape(-1, self._input_count)[:, self._inputs]
-        self._taken += len(heard)
-        if not self._output_count:
-            return np.zeros((len(heard), 1), np.float32), heard
-        return played.reshape(-1, self._output_count)[:, self._own], heard
+        played, self._taken = self._played.read(self._taken, self._taken + len(heard)), self._taken + len(heard)
+        if self._output:
+            self._refill()
+        return played, heard
 
     def take_dropouts(self) -> list[tuple[float, str]]:
         """The time in seconds and the kind of each dropout since the last call."""
-        taken = [self._dropouts.popleft() for _ in range(len(self._dropouts))]
-        return [(frame / self.samplerate, kind) for frame, kind in taken]
+        taken, self._dropouts = self._dropouts, []
+        return taken
 
     def close(self) -> None:
         if self._closed:
@@ -85,17 +96,18 @@ class Duplex:
         if closer.is_alive():
             atexit.unregister(getattr(sounddevice(), "_exit_handler", self.close))
 
-    def _open(self, wiring: Wiring) -> Any:
-        audio = sounddevice()
-        options = {"samplerate": self.samplerate, "blocksize": wiring.blocksize, "dtype": "float32"}
+    def _open(self) -> Any:
+        wiring = self._wiring
+        options = {"samplerate": self.samplerate, "blocksize": wiring.blocksize}
+        inputs = channels_to_open(self.device, "input", max(wiring.input_channels))
         try:
             if not self._output:
-                device, channels = self.device.number, self._input_count
-                return audio.RawInputStream(device=device, channels=channels, callback=self._record, **options)
-            devices = self.device.number, self._output.number
-            counts = self._input_count, self._output_count
-            return audio.RawStream(device=devices, channels=counts, callback=self._play_and_record, **options)
-        except audio.PortAudioError as error:
+                return rtmixer().Recorder(device=self.device.number, channels=inputs, **options)
+            counts = inputs, channels_to_open(self._output, "output", self._outputs[-1])
+            return rtmixer().MixerAndRecorder(
+                device=(self.device.number, self._output.number), channels=counts, **options
+            )
+        except sounddevice().PortAudioError as error:
             raise DeviceError(self._why_not_open(error)) from None
 
     def _why_not_open(self, error: Exception) -> str:
@@ -108,28 +120,18 @@ class Duplex:
         return f"A rate of {self.samplerate} Hz is refused: {own}. Give --device-samplerate a rate that it has."
 
     def _refill(self) -> None:
-        if not self._output_count:
-            return
-        wanted = round(PLAY_AHEAD_S * self.samplerate) - len(self._to_play) // (SAMPLE_BYTES * self._output_count)
-        sound = np.zeros((max(wanted, 0), self._output_count), np.float32)
-        sound[:, self._own] = feed = self._source(len(sound))
-        sound[:, self._shared] = feed.sum(axis=1, keepdims=True)
-        self._to_play += sound.tobytes()
+        feed = np.asarray(self._source(self._to_play.write_available), np.float32)
+        own = self._wiring.loudspeaker_channels
+        sound = np.repeat(feed.sum(axis=1, keepdims=True), len(self._outputs), axis=1)
+        sound[:, [self._outputs.index(each) for each in own]] = feed[:, : len(own)]
+        self._played.append(feed)
+        self._to_play.write(sound)
 
-    def _play_and_record(self, indata: Any, outdata: Any, frames: int, clock: Any, status: Any) -> None:
-        size = len(outdata)
-        sound = self._to_play[:size].ljust(size, b"\0")
-        del self._to_play[:size]
-        outdata[:] = sound
-        self._record(indata, frames, clock, status, sound)
-
-    def _record(self, indata: Any, frames: int, clock: Any, status: Any, played: bytes | bytearray = b"") -> None:
-        try:
-            if status:
-                self._dropouts.append((self.frames, str(status)))
-            if self.frames - self._taken > BUFFER_S * self.samplerate:
-                raise TimeoutError(f"nothing was recorded for {BUFFER_S:g} s; is the disk too slow?")
-            self._captured.append((played, bytes(indata)))
-            self.frames += frames
-        except Exception as error:  # PortAudio would print it and stop without telling anyone
-            self._error = error
+    def _read_flags(self) -> None:
+        """The callback counts the driver's flags, so one that is new came between the last look and this."""
+        counts = [getattr(self._recording.stats, f"{each}s".replace(" ", "_")) for each in FLAGS]
+        risen = [flag for flag, now, before in zip(FLAGS, counts, self._flag_counts, strict=True) if now > before]
+        frames = self.frames
+        if risen:
+            self._dropouts.append(((self._flags_read_at + frames) / 2 / self.samplerate, ", ".join(risen)))
+        self._flag_counts, self._flags_read_at = counts, frames

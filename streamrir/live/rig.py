@@ -18,7 +18,6 @@ from streamrir.basics.settings import (
     DEFAULT_SAMPLERATE,
     DEFAULT_TAPS,
     Settings,
-    check_channels,
     in_real_time,
     working_rate,
 )
@@ -31,7 +30,7 @@ from streamrir.live.dropouts import Dropouts
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker
-from streamrir.methods.catalogue import builder_for, suited_to_room
+from streamrir.methods.catalogue import builder_for, check_method, suited_to_room
 from streamrir.motion.route import Route
 from streamrir.runs.positions import keep_rirs
 from streamrir.runs.session import Session, one_or_all
@@ -41,24 +40,43 @@ from streamrir.streaming.plan import Plan
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker
-LEVEL_MEMORY = 0.8  # a poll; steadies the meters over about 0.1 s
+LEVEL_FORGETTING = 0.85  # a poll; steadies the meters over about 0.1 s
 
 
 class Status(NamedTuple):
+    """Of a live run, just now."""
+
     time_s: float  # recorded so far
     feed_db: float  # RMS re full scale
     mic_db: float  # of the loudest microphone
-    load: float  # the share of a core that tracking takes; above 1 it falls behind
-    dropouts: int
+    load: float  # the fraction of a core that tracking takes; above 1 it falls behind
+    dropouts: int  # so far
 
 
 class LiveRig:
     """Plays a feed, records the microphones and tracks the RIR into a run folder, inside a `with` block.
 
-    The arguments are those of `streamrir live`; channels count from 1. Each of `loudspeaker_channels` plays
-    its own signal, and they take the place of `output_channels`. `start_after_s=None` holds the
-    route's clock until `start_route` is called. A lost device or an error in a worker is raised by
-    `wait`, or on leaving the block. Every method and property may be used from any thread.
+    Every method and property may be used from any thread. `apps/live_rig.py` is a whole program.
+
+    Args:
+        output: The folder to write.
+        device, output_device: A number or part of a name, as `streamrir devices` lists them. The second plays.
+        mic_channels: Counted from 1, as all channels are.
+        output_channels: Those that all play the same.
+        loudspeaker_channels: In their place, those that each play their own signal.
+        feed: A file to play.
+        feed_channel: Inputs that carry the feed. Without a file, nothing is then played.
+        signal, period_s, level_db: What is played otherwise: "white", "pink" or "sweep"; a sweep's seconds; dBFS RMS.
+        duration_s: None runs until the file ends or `stop` is called.
+        blocksize: Frames in a callback; 0 lets the driver choose.
+        device_samplerate: The rate in Hz at which to open the device, if not its own.
+        start_after_s: When the route's clock starts. None holds it until `start_route` is called.
+        route, method, taps, omega, process_noise, measurement_noise, lag_s, speed_m_s: As for `RIRStream`.
+        samplerate, delay, length_s, force: As for `replay`.
+
+    Raises:
+        ValueError for an argument that cannot be used, and RuntimeError for a sound card that cannot be opened. A lost
+        device or an error in a worker is raised by `wait`, or on leaving the block.
     """
 
     def __init__(
@@ -114,7 +132,7 @@ class LiveRig:
         self._channels = Channels(
             len(mic_channels), whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
         )
-        check_channels(settings, self._channels)
+        check_method(settings, self._channels)
         settings, self._route = suited_to_room(settings, self._channels, None), route
         self._plan = Plan.for_run(settings, route, start_after_s, delay)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
@@ -133,6 +151,7 @@ class LiveRig:
 
     @property
     def status(self) -> Status:
+        """A `Status`."""
         feed_db, mic_db = np.maximum(ratio_db(self._powers), -120).tolist()
         return Status(
             self._stats.frames / self._card.samplerate, feed_db, mic_db, self._worker.load, self._dropouts.count
@@ -140,13 +159,14 @@ class LiveRig:
 
     @property
     def warnings(self) -> list[str]:
+        """What needs action, so far."""
         return list(self._session.info["warnings"])
 
     def start_route(self) -> None:
         """Start the route's clock now, if it is not running yet."""
         if not self._route_started:
             self._route_started = True
-            self._worker.later(lambda: self._session.start_route(self._card.frames / self._card.samplerate))
+            self._worker.later(partial(self._session.start_route, self._card.frames / self._card.samplerate))
 
     def wait(self, timeout_s: float | None = None) -> bool:
         """Block until the run has ended or the time is up, and say whether it has ended."""
@@ -260,7 +280,7 @@ class LiveRig:
         self._raw[1].write(mic)
         self._worker.put(feed, mic)
         self._stats.add(mic)
-        self._powers += (1 - LEVEL_MEMORY) * ((np.mean(feed**2), np.mean(mic**2, axis=0).max()) - self._powers)
+        self._powers += (1 - LEVEL_FORGETTING) * ((np.mean(feed**2), np.mean(mic**2, axis=0).max()) - self._powers)
         for time_s, kind in self._card.take_dropouts():
             self._dropouts.add(time_s, kind)
         self._dropouts.hear(mic)

@@ -25,7 +25,7 @@ INVERSE_FLOOR = 1e-4  # of the sweep's median power; keeps noise outside its ban
 ONSET_REACH_S = 0.05  # how far the direct sound may precede the loudest reflection
 ASSUMED_DISTANCE_M = 1.0
 HEARD_DB = 20.0  # a peak less far above the noise may be noise itself, which reaches about 14 dB
-CABLE_S, CABLE_SHARE = 0.002, 0.01  # a converter's filters leave less of the energy so long after the peak
+CABLE_S, CABLE_FRACTION = 0.002, 0.01  # a converter's filters leave less of the energy so long after the peak
 NOISE_MARGIN = 1.3  # two stretches of it differ by less
 SAME_MOMENT_S = 7e-5  # a sample at 16 kHz, or 2.4 cm of air
 SECONDS_RANGE = (0.05, 60.0)
@@ -81,13 +81,13 @@ def measure(
 def deconvolve(
     played: Array, heard: Array, rate: int, taps: int, has_loopback: bool, distance_m: float | None
 ) -> Measurement:
-    """`played` is (frames, loudspeakers), each in its own share of the frames."""
+    """`played` is (frames, loudspeakers), each in its own part of the frames."""
     loudspeakers, mics = played.shape[1], heard.shape[1] - has_loopback
     turns = played.sum(axis=1, dtype=float).reshape(loudspeakers, -1).T
     size = next_fast_len(2 * len(turns), real=True)  # distortion lands at negative times, out of the way
-    sent = rfft(turns, size, axis=0)
-    power = np.abs(sent) ** 2
-    inverse = sent.conj() / (power + INVERSE_FLOOR * np.median(power) + TINY)
+    feed_spectra = rfft(turns, size, axis=0)
+    power = np.abs(feed_spectra) ** 2
+    inverse = feed_spectra.conj() / (power + INVERSE_FLOOR * np.median(power) + TINY)
     by_turn = heard.reshape(loudspeakers, len(turns), -1).transpose(1, 2, 0)
     responses = irfft(rfft(by_turn, size, axis=0) * inverse[:, None], size, axis=0)  # (lags, inputs, loudspeakers)
     room = round(LATENCY_ROOM_S * rate)
@@ -150,7 +150,7 @@ def _is_cable(response: Array, rate: int) -> bool:
     noise = response[len(response) - len(spread) :]
     return bool(
         spread @ spread - NOISE_MARGIN * noise @ noise
-        < CABLE_SHARE * np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
+        < CABLE_FRACTION * np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
     )
 
 

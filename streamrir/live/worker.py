@@ -8,12 +8,14 @@ from collections.abc import Callable
 import numpy as np
 
 from streamrir.basics.signals import Array, Channels
+from streamrir.live.headroom import too_slow
 from streamrir.runs.session import Session
 
 BACKLOG_S = 5.0  # more than this is skipped; it leaves room to catch up once the delay is found
 RESUME_S = 1.0  # skipping goes on until the backlog is this short, so that gaps are few
 PIECE_S = 0.1  # skipped audio is filled in pieces this long
-LOAD_MEMORY_S = 2.0
+LOAD_TIME_CONSTANT_S = 2.0
+TOO_SLOW_S = 0.5  # by which all the work so far may outlast its audio; a moment's hold-up is less
 BEHIND = (
     "Tracking fell behind and skipped audio; the raw recording is whole and can be replayed. Lower --taps or "
     "--samplerate, use fewer channels, or use the adaptive method with a higher --omega."
@@ -30,6 +32,7 @@ class Worker:
         self._changed = threading.Condition()
         self._queued_frames = self._frames = 0
         self._skipping = self._ended = self._abandoned = False
+        self._worked_s, self._has_warned = 0.0, False
         self.load = 0.0  # seconds of work for a second of audio
 
     def put(self, feed: Array, mic: Array) -> None:
@@ -86,8 +89,13 @@ class Worker:
         began, seconds = time.perf_counter(), len(audio) / self._rate
         self._push(audio)
         self._frames += len(audio)
-        memory = min(1, seconds / LOAD_MEMORY_S)
-        self.load += memory * ((time.perf_counter() - began) / seconds - self.load)
+        took_s, tracked_s = time.perf_counter() - began, self._frames / self._rate
+        self.load += min(1, seconds / LOAD_TIME_CONSTANT_S) * (took_s / seconds - self.load)
+        self._worked_s += took_s
+        is_behind = self._worked_s > tracked_s + TOO_SLOW_S and self._queued_frames > TOO_SLOW_S * self._rate
+        if is_behind and not self._has_warned:
+            self._session.warn([too_slow(self._session.settings, self._worked_s / tracked_s)])
+            self._has_warned = True
 
     def _skip(self, frames: int) -> None:
         """Silence stands in, which is cheap to track and keeps every later sample at its true time."""

@@ -1,35 +1,57 @@
-"""The methods by name. A smoother is compiled as it is imported, and so is imported only when it is wanted."""
+"""The methods by name. Each is compiled as it is imported, so the larger are imported only when they are wanted."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from streamrir.basics.errors import InputError
 from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.settings import Settings, most_taps_for
+from streamrir.basics.machine.memory import memory_bytes
+from streamrir.basics.settings import Settings, check_channels, most_taps_for
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.methods.paper.blockwise import PaperTracker
 from streamrir.motion.route import Route
 
+OTHER_BYTES = 4e8  # for Python, its libraries and the rest of a stream
+
 Builder = Callable[[Settings, Channels, Route | None], Method]
 
 
-def builder_for(settings: Settings) -> Builder:
+def builder_for(settings: Settings, cancels_echo: bool = False) -> Builder:
     """Call it before the audio starts, as it may have compiled code to load."""
+    if cancels_echo:
+        from streamrir.methods.echo.estimator import EchoEstimator
+
+        return EchoEstimator
     if settings.method == "adaptive":
         return AdaptiveTracker
     if settings.method == "paper":
         return PaperTracker
     if settings.lag_s is None:
-        from streamrir.methods.smooth.offline.pieces import Smoother
+        from streamrir.methods.smooth.offline.smoother import OfflineSmoother
         from streamrir.methods.smooth.offline.still import StillSmoother
 
-        return StillSmoother if settings.is_still else Smoother
-    from streamrir.methods.smooth.lagged.schedule import LaggedSmoother
+        return StillSmoother if settings.is_still else OfflineSmoother
+    from streamrir.methods.smooth.lagged.smoother import LaggedSmoother
 
     return LaggedSmoother
+
+
+def check_method(settings: Settings, channels: Channels) -> None:
+    """That it can serve so many channels, on this machine."""
+    check_channels(settings, channels)
+    if settings.lag_s is None:
+        return
+    from streamrir.methods.smooth.lagged.smoother import needed_bytes
+
+    if (needed := needed_bytes(settings, channels)) > (there := memory_bytes()) - OTHER_BYTES:
+        raise InputError(
+            f"With a lag, these settings need about {(needed + OTHER_BYTES) / 1e9:.1f} GB of memory, and there are "
+            f"{there / 1e9:.1f}. Use fewer loudspeakers, lower --taps, --samplerate or --lag, or replay with no lag."
+        )
 
 
 def suited_to_room(
@@ -40,7 +62,7 @@ def suited_to_room(
     `listen` gives the first seconds of sound lined up, as (frames, loudspeakers) and (frames, mics).
     """
     if listen and settings.method == "smooth" and settings.lag_s is None:
-        from streamrir.methods.smooth.offline.decay import reverberation_time_s
+        from streamrir.methods.smooth.offline.reverberation_time import reverberation_time_s
 
         feed, mic = listen()
         with one_blas_thread():

@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from streamrir.basics.findings import Finding
 from streamrir.basics.signals import Array, Repeats
+from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route
 from streamrir.motion.trajectory import Trajectory
 
@@ -14,7 +16,15 @@ class Block(NamedTuple):
     feed: Array  # (loudspeakers, feed_span + feed_ahead): to the block's end and beyond; zero where yet to come
     mic: Array  # (mics, mic_span), likewise
     start: int  # the block's first mic sample
-    heard: int  # how many of its samples count; the rest is padding
+    valid: int  # how many of its samples count; the rest is padding
+    weights: Weights | None = None
+
+
+class Echo(NamedTuple):
+    """A canceller's best estimate."""
+
+    sound: Array  # (mics, block + feed_ahead)
+    misadjustments: Array  # (mics, block + 1): the power that it expects to miss, in a frame of two blocks
 
 
 class Step(NamedTuple):
@@ -25,9 +35,10 @@ class Step(NamedTuple):
     delay_rates: Array  # likewise: samples of delay gained a sample
     error_energy: Array  # (mics,), the expected |rirs − truth|² of all loudspeakers
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
-    echo: Array | None = None  # for a canceller: the best estimate of it, as (mics, block + feed_ahead)
+    echo: Echo | None = None  # for a canceller, unless the feed is silent
     error_spectra: Array | None = None  # (mics, bands) from 0 Hz to Nyquist, if known; their mean is `error_energy`
     is_snapshot: bool = True  # if not, it counts for its residual only, and the RIRs may be cut short
+    is_disturbed: Array | None = None  # (mics,): by a sound that the method has found beyond the weights
 
 
 class Method(ABC):
@@ -77,13 +88,8 @@ class Method(ABC):
         return False
 
     @property
-    def warnings(self) -> list[str]:
-        """What the user should be told."""
-        return []
-
-    @property
-    def notes(self) -> list[str]:
-        """What the user may like to know about the recording as a whole."""
+    def findings(self) -> list[Finding]:
+        """What the user should hear of, judging by the recording so far."""
         return []
 
     @property

@@ -5,20 +5,23 @@ With the regressors as the rows of X (observations, taps) and the prediction err
     C = X P          S = C Xᵀ + R I = L Lᵀ
     G = L⁻¹ C        w = L⁻¹ e
     h += Gᵀ w        P −= Gᵀ G
+
+w is the whitened innovation, and the Kalman gain is Gᵀ L⁻¹ (Kailath, Sayed and Hassibi 2000).
 """
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import copy, invert_root
+from streamrir.basics.machine.cholesky import whitening_matrix
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.machine.products import multiply, room
+from streamrir.basics.machine.layouts import Matrices, Matrix
+from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
 from streamrir.motion.warp import RADIUS, warp_matrices
 
-# float32 cannot resolve a noise variance below this share of S's diagonal.
+# float32 cannot resolve a noise variance below this fraction of S's diagonal.
 NOISE_FLOOR = 1e-5
-LARGEST_FLOAT32 = 3e38
+KNOWN_ERROR = 1e-3  # of a well measured RIR's energy, as its error: −30 dB
 # Moving P is costly and matters little, so it waits until the RIR has moved this many samples.
 MOVE_AFTER_SAMPLES = 0.3
 BAND_ROWS = 64  # rows of A multiplied at once, each time with only the columns that are not zero
@@ -32,28 +35,17 @@ def regressors(feed: Array, taps: int) -> Array:
     return np.ndarray((rows, taps), feed.dtype, newest_first, (rows - 1) * step, (-step, step))
 
 
-@compiled("f8(f4[:, ::1], f8, f4[:, ::1])")
-def inverse_root(predicted: Array, noise: float, root: Array) -> float:
-    """Fill `root` with L⁻¹ for S = predicted + noise · I. Returns the noise as it had to be raised to keep S positive.
-
-    Only the upper triangle of `predicted` is read. If it is not finite, neither is the root.
-    """
+@compiled
+def innovation_whitener(predicted: Matrix, noise: float, whitener: Matrix) -> float:
+    """Fill in L⁻¹ for S = predicted + noise · I. Returns the noise as it had to be raised to keep S positive."""
     noise = max(noise, TINY)
-    for row in range(len(root)):
+    for row in range(len(whitener)):
         noise = max(noise, NOISE_FLOOR * predicted[row, row])
-    while noise < LARGEST_FLOAT32:
-        for row in range(len(root)):
-            copy(predicted[row], root[row])
-            root[row, row] += noise
-        if invert_root(root):
-            return noise
-        noise *= 10
-    root[:] = np.nan
-    return noise
+    return whitening_matrix(predicted, noise, whitener)
 
 
-@compiled("f8(f4[:, :, ::1])")
-def _trace(tiles: Array) -> float:
+@compiled
+def trace(tiles: Matrices) -> float:
     total = 0.0
     for tile in range(len(tiles)):
         for tap in range(tiles.shape[1]):
@@ -61,19 +53,19 @@ def _trace(tiles: Array) -> float:
     return total
 
 
-@compiled("void(f4[:, :, ::1], f8, f8)")
-def _add_variance(tiles: Array, variance: float, share_of_largest: float) -> None:
+@compiled
+def _add_variance(tiles: Matrices, variance: float, fraction_of_largest: float) -> None:
     largest = 0.0
     for tile in range(len(tiles)):
         for tap in range(tiles.shape[1]):
             largest = max(largest, tiles[tile, tap, tap] + variance)
     for tile in range(len(tiles)):
         for tap in range(tiles.shape[1]):
-            tiles[tile, tap, tap] += variance + share_of_largest * largest
+            tiles[tile, tap, tap] += variance + fraction_of_largest * largest
 
 
 class Covariance:
-    """P, held as square tiles along its diagonal. One tile is the exact filter.
+    """P, held as square tiles along its diagonal. One tile is the exact filter; more make it block-diagonal.
 
     With more tiles, taps in different tiles count as uncorrelated, and the cost falls in proportion.
     """
@@ -88,13 +80,13 @@ class Covariance:
         return self.tiles.reshape(len(self.tiles), -1)[:, :: self.tiles.shape[1] + 1]
 
     def trace(self) -> float:
-        return float(_trace(self.tiles))
+        return float(trace(self.tiles))
 
     def largest_variance(self) -> float:
         return self._diagonal.max()
 
-    def add_variance(self, variance: float, share_of_largest: float = 0.0) -> None:
-        _add_variance(self.tiles, variance, share_of_largest)
+    def add_variance(self, variance: float, fraction_of_largest: float = 0.0) -> None:
+        _add_variance(self.tiles, variance, fraction_of_largest)
 
     def scale(self, factor: float) -> None:
         self.tiles *= factor
@@ -110,8 +102,8 @@ class Covariance:
 
     def cap(self, largest_trace: float) -> None:
         """Stop the growth in directions that the feed never excites."""
-        if (trace := self.trace()) > largest_trace:
-            self.scale(largest_trace / trace)
+        if (total := self.trace()) > largest_trace:
+            self.scale(largest_trace / total)
 
     def move(self, shifts: Array) -> Array | None:
         """P = A P Aᵀ, once enough shift is owed. Returns the tiles of Aᵀ if they were applied."""
@@ -131,11 +123,11 @@ class Covariance:
         self._diagonal[:] = moved.reshape(len(self.tiles), -1)
 
 
-@compiled("void(f4[:, :, ::1], f4[:, :, ::1])", allocates=True)
-def _transform(tiles: Array, warps: Array) -> None:
+@compiled(allocates=True)
+def _transform(tiles: Matrices, warps: Matrices) -> None:
     """P = A P Aᵀ from Aᵀ, and made symmetric again."""
     size = tiles.shape[1]
-    half, whole = room(size, size)[:, :size], room(size, size)[:, :size]
+    half, whole = aligned_zeros(size, size)[:, :size], aligned_zeros(size, size)[:, :size]
     for tile in range(len(tiles)):
         for first in range(0, size, BAND_ROWS):
             own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)

@@ -10,9 +10,9 @@ from streamrir.basics.signals import Array
 
 OVERSAMPLING = 8  # places a peak to a sixteenth of a sample
 SEPARATION_S = 0.00025  # peaks closer than this are one arrival and its ripple
-# The direct sound may be this far below the loudest reflection (−12 dB) and still be taken as the onset.
-# A sinc's own first ripple is 0.22.
-ONSET_SHARE = 0.25
+FLOOR_DB, MOST_ARRIVALS = -20.0, 12  # unless others are asked for; an arrival's own ripple is below that
+ONSET_FRACTION = 0.1  # the direct sound may be 20 dB below the loudest reflection, as in ISO 3382-1
+RIPPLE_TAPS = 10  # an arrival's own ripple is above that for as long before its peak
 
 
 class Arrival(NamedTuple):
@@ -31,12 +31,16 @@ def envelope(rir: Array, oversampling: int = 1) -> Array:
     return np.abs(ifft(spectrum, size * oversampling)[: len(rir) * oversampling]) * oversampling
 
 
-def onset(rir: Array, floor: float = 0.0) -> int:
-    """The tap of the first peak that is neither far below the loudest one nor below `floor`."""
+def onset(rir: Array) -> int:
+    """The tap at which the first arrival peaks."""
     heights = envelope(rir)
-    first = int(np.argmax(heights >= min(max(ONSET_SHARE * heights.max(), floor), heights.max())))
-    while first + 1 < len(heights) and heights[first + 1] > heights[first]:
-        first += 1
+    return peak_from(heights, int(np.argmax(heights >= ONSET_FRACTION * heights.max())), RIPPLE_TAPS)
+
+
+def peak_from(heights: Array, first: int, reach: int) -> int:
+    """The first place from there on that is the highest of the next `reach`."""
+    while ahead := int(heights[first : first + reach].argmax()):
+        first += ahead
     return first
 
 

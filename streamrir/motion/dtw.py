@@ -3,11 +3,12 @@
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Double, Integer, Matrix, Vector
 from streamrir.basics.signals import Array
 from streamrir.motion.transition import REFLECTION_WIDTH, Reflection, Transition
 
 # The path also runs diagonally through silence and sinc ripple. A run counts as a reflection when its
-# peak is above this share of the strongest run's (−30 dB) and it is at least this many taps long.
+# peak is above this fraction of the strongest run's (−30 dB) and it is at least this many taps long.
 WEAKEST_PEAK = 0.03
 SHORTEST_RUN = 3
 
@@ -23,8 +24,8 @@ def accumulated_cost(start: Array, end: Array) -> Array:
     return cost
 
 
-@compiled("void(f8[::1], f8[::1], f8[:, ::1])")
-def _accumulate(start: Array, end: Array, cost: Array) -> None:
+@compiled
+def _accumulate(start: Double[Vector], end: Double[Vector], cost: Double[Matrix]) -> None:
     for row in range(len(end)):
         above, least = cost[row], np.inf
         for column in range(len(start)):
@@ -38,8 +39,8 @@ def warp_path(cost: Array) -> Array:
     return path[: _trace_back(np.ascontiguousarray(cost), path)][::-1].copy()
 
 
-@compiled("i8(f8[:, ::1], i8[:, ::1])")
-def _trace_back(cost: Array, path: Array) -> int:
+@compiled
+def _trace_back(cost: Double[Matrix], path: Integer[Matrix]) -> int:
     row, column, length = cost.shape[0] - 1, cost.shape[1] - 1, 0
     while row:
         path[length, 0], path[length, 1], length = row - 1, column - 1, length + 1

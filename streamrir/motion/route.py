@@ -1,7 +1,8 @@
 """A route: static RIRs at waypoints, when the microphone passes them, and a transition for each leg."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from streamrir.basics.errors import InputError
 from streamrir.basics.resampling import resample_rir
 from streamrir.basics.settings import DEFAULT_SAMPLERATE
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
-from streamrir.basics.taps import fitted
+from streamrir.basics.taps import resized
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
+from streamrir.motion.log import Log, unwrapped
 from streamrir.motion.trajectory import Trajectory
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
 
@@ -28,10 +30,10 @@ LEAD_IN_S = 0.016  # more silence than this before the direct sound is system la
 class Leg:
     """The straight stretch between two waypoints, for one microphone and loudspeaker."""
 
-    transition: Transition  # one step is one sample
+    transition: Transition  # a `paper.Transition`, whose step is one sample
     start_rir: Array  # the taps that DTW compared, from `first_tap` on
-    end_rir: Array
-    first_tap: int
+    end_rir: Array  # likewise
+    first_tap: int  # of the route's RIRs
     warp_path: Array  # rows of (tap in end_rir, tap in start_rir); empty for an analytical leg
 
     @property
@@ -40,27 +42,37 @@ class Leg:
         return dtw.accumulated_cost(self.start_rir, self.end_rir)[1:, 1:]
 
     def matrix(self, taps: int, *, omega: int = 1, fill_empty_rows: bool = False, truncate: bool = False) -> Array:
-        """The transition matrix that advances the RIR by `omega` samples."""
+        """The (taps, taps) transition matrix that advances the RIR by `omega` samples."""
         coarse = Transition(self.transition.reflections, self.transition.steps / omega)
         return coarse.matrix(taps, fill_empty_rows=fill_empty_rows, truncate=truncate)
 
 
 @dataclass(frozen=True, eq=False)
 class Route:
-    """What is known of the microphone's path. Build one with `from_rirs`, `from_positions` or `streamrir.read_route`.
+    """What is known of the microphone's path. Build one with `from_rirs`, `from_positions`, `from_azimuths` or
+    `streamrir.read_route`.
 
     The microphone rests at the first waypoint until that waypoint's time, and at the last one
     afterwards. A route of one waypoint gives the initial RIR and nothing else. In a position log, few
     waypoints or none have an RIR, and the legs join those that do.
+
+    Raises:
+        ValueError, from each of its builders, for times that do not rise, an RIR of zeros, or shapes that do not match.
+
+    Example:
+        >>> route = streamrir.Route.from_rirs([room.rir(path[0], 320), room.rir(path[-1], 320)], [0, 1], 16000)
+        >>> route.legs[0][0].matrix(320).shape
+        (320, 320)
     """
 
     rirs: Array  # (waypoints, channels, taps): each microphone's loudspeakers in turn; one microphone's serve all
     times_s: Array  # on the mic signal's clock
-    samplerate: int
-    positions_m: Array | None  # (waypoints, 3)
-    legs: Sequence[tuple[Leg, ...]]  # legs[leg][channel]
+    samplerate: int  # of the RIRs, in Hz
+    positions_m: Array | None  # (waypoints, 3), or None
+    legs: Sequence[tuple[Leg, ...]]  # a `Leg` for each pair of RIRs, and each channel: legs[leg][channel]
     rir_rows: Array | None = None  # which waypoints `rirs` belong to, if not to all
     notes: tuple[str, ...] = ()  # on how its file was read
+    azimuths_deg: Array | None = None  # (waypoints,) of a turntable, without its wraps at 360, or None
 
     @classmethod
     def from_rirs(
@@ -89,6 +101,14 @@ class Route:
         return cls(np.zeros((0, 1, 0)), times, DEFAULT_SAMPLERATE, positions, (), np.zeros(0, int))
 
     @classmethod
+    def from_azimuths(cls, times_s: ArrayLike, azimuths_deg: ArrayLike) -> "Route":
+        """A turntable's log, as two (waypoints,). Anticlockwise seen from above is positive, and angles may wrap."""
+        times, azimuths = _times(times_s, max(np.size(times_s), 1)), np.array(azimuths_deg, float)
+        if azimuths.shape != times.shape or not np.isfinite(azimuths).all():
+            raise InputError(f"azimuths_deg must be finite and shaped {times.shape}, not {azimuths.shape}.")
+        return cls(np.zeros((0, 1, 0)), times, DEFAULT_SAMPLERATE, None, (), np.zeros(0, int), (), unwrapped(azimuths))
+
+    @classmethod
     def from_arrivals(
         cls,
         rirs: Sequence[ArrayLike] | Array,
@@ -111,7 +131,16 @@ class Route:
         for index, steps in enumerate(np.diff(times) * samplerate):
             transition = Transition.from_arrivals(arrivals[index], arrivals[index + 1], steps, width=width)
             legs.append((Leg(transition, stacked[index, 0], stacked[index + 1, 0], 0, np.empty((0, 2), int)),))
-        return cls(stacked, times, samplerate, None, tuple(legs))
+        analytical = _AnalyticalLegs(legs)
+        analytical.arrivals_s, analytical.width = arrivals / samplerate, width
+        return cls(stacked, times, samplerate, None, analytical)
+
+
+class _AnalyticalLegs(tuple[tuple[Leg, ...], ...]):
+    """With what they were made from, so that they can be made again for other RIRs."""
+
+    arrivals_s: Array
+    width: float
 
 
 class _DtwLegs(Sequence[tuple[Leg, ...]]):
@@ -153,6 +182,16 @@ def trajectory_of(route: Route) -> Trajectory | None:
     return (Trajectory if route.rir_rows is None else Trajectory.from_log)(route.times_s, route.positions_m)
 
 
+def log_of(route: Route, may_rest: bool = False) -> Log | None:
+    """None unless it has positions or angles that change, or that may rest."""
+    values = route.positions_m if route.azimuths_deg is None else route.azimuths_deg[:, None]
+    if values is None or not (may_rest or np.ptp(values, axis=0).any()):
+        return None
+    if len(values) == 1:
+        return Log.through(route.times_s[0] + np.array([-1, 0]), values[[0, 0]])
+    return Log.through(route.times_s, values)
+
+
 def check_route(route: Route | None, channels: Channels | None = None) -> None:
     if route is not None and not isinstance(route, Route):
         raise InputError(f"route must be a Route, from Route.from_rirs or read_route, not {route!r}.")
@@ -170,13 +209,23 @@ def at_samplerate(route: Route, samplerate: int) -> Route:
     if route.samplerate == samplerate:
         return route
     rirs = [resample_rir(rir.T, route.samplerate, samplerate) for rir in route.rirs]
-    return Route.from_rirs(rirs, route.times_s, samplerate, positions_m=route.positions_m)
+    return replace(with_rirs(route, rirs, samplerate), positions_m=route.positions_m)
+
+
+def with_rirs(route: Route, rirs: list[Array], samplerate: int, later_s: ArrayLike = 0.0) -> Route:
+    """The same kind of route through (taps, channels) RIRs that are at another rate, or each so much later."""
+    if not isinstance(route.legs, _AnalyticalLegs):
+        return Route.from_rirs(rirs, route.times_s, samplerate)
+    arrivals_s = route.legs.arrivals_s + np.reshape(later_s, (-1, 1))
+    width = route.legs.width * max(samplerate / route.samplerate, 1)  # a pulse is as wide as the lower rate makes it
+    with warnings.catch_warnings(action="ignore"):  # of overlaps, as when the route was made
+        return Route.from_arrivals(rirs, np.maximum(arrivals_s, 0), route.times_s, samplerate, width=width)
 
 
 def waypoint_rirs(route: Route, index: int, channels: Channels, taps: int) -> Array:
     """(mics, loudspeakers, taps) at one waypoint, cut or padded with zeros."""
     rirs = route.rirs[index].reshape(-1, channels.loudspeakers, route.rirs.shape[2])
-    return fitted(np.broadcast_to(rirs, (*channels, rirs.shape[2])), taps)
+    return resized(np.broadcast_to(rirs, (*channels, rirs.shape[2])), taps)
 
 
 def _dtw_leg(start: Array, end: Array, steps: float, samplerate: int) -> Leg:

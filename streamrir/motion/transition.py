@@ -21,7 +21,7 @@ REFLECTION_WIDTH = 20.0  # the paper's 2ε
 class Reflection:
     """One arrival on a straight leg, the direct sound included."""
 
-    start: float  # τ(0)
+    start: float  # τ(0), in samples
     shift: float  # τ(L−1) − τ(0)
     interval: tuple[float, float]  # the taps that it occupies on the way
     strength: float  # decides who owns a row that two intervals share
@@ -31,7 +31,7 @@ class Reflection:
 class Transition:
     """The location-invariant model of one leg: `steps` applications of `matrix` cross it."""
 
-    reflections: tuple[Reflection, ...]
+    reflections: tuple[Reflection, ...]  # a `Reflection` for each arrival
     steps: float  # L − 1
 
     @classmethod
@@ -44,7 +44,7 @@ class Transition:
         width: float = REFLECTION_WIDTH,
         amplitudes: ArrayLike | None = None,
     ) -> "Transition":
-        """The analytical model, from each reflection's arrival time at both ends.
+        """The analytical model, from each reflection's arrival time in samples at both ends.
 
         Warns when intervals overlap. The stronger reflection then owns the shared rows, or the
         earlier one without `amplitudes`: adding both, as the paper's formula does, makes A unstable.
@@ -109,7 +109,14 @@ def location_variant_matrix(
     width: float = REFLECTION_WIDTH,
     fill_empty_rows: bool = False,
 ) -> Array:
-    """A(l), from the arrival times at l − 1 and at l. `gains` are the ratios a_r(l) / a_r(l − 1)."""
+    """A(l) as (taps, taps), from the arrival times in samples at l − 1 and at l.
+
+    `gains` are the ratios a_r(l) / a_r(l − 1), and `width` is 2ε in samples.
+
+    Example:
+        >>> int(paper.location_variant_matrix([30], [31], 64)[31].argmax())
+        30
+    """
     step = Transition.from_arrivals(before, after, 1, width=width)
     row_gains = np.ones(taps) if gains is None else np.array([*gains, 1.0])[step.owners(taps)]
     return row_gains[:, None] * step.matrix(taps, fill_empty_rows=fill_empty_rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Matrix
 from streamrir.basics.machine.products import correlate
 from streamrir.basics.signals import TINY, Array
 
@@ -45,8 +46,8 @@ def _as_rows(values: Array) -> Array:
     return np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
 
 
-@compiled("f4[:, ::1](f4[:, ::1], f4[:, ::1])", allocates=True)
-def _filtered(rirs: Array, weights: Array) -> Array:
+@compiled(allocates=True)
+def _filtered(rirs: Matrix, weights: Matrix) -> Array:
     out, padded = np.zeros(rirs.shape, np.float32), np.zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
     for row in range(len(rirs)):
         copy(rirs[row], padded[RADIUS:-RADIUS])
@@ -54,8 +55,8 @@ def _filtered(rirs: Array, weights: Array) -> Array:
     return out
 
 
-@compiled("f4[:, ::1](f4[:, ::1], f4[:, ::1], f4[:, ::1])", allocates=True)
-def _warped(rirs: Array, shifts: Array, filters: Array) -> Array:
+@compiled(allocates=True)
+def _warped(rirs: Matrix, shifts: Matrix, filters: Matrix) -> Array:
     taps = rirs.shape[1]
     out, padded = np.zeros(rirs.shape, np.float32), np.zeros(taps + 2 * RADIUS, np.float32)
     terms = np.zeros((ORDER, taps), np.float32)
@@ -84,8 +85,8 @@ def warp_matrices(shifts: Array) -> Array:
     return np.asarray(_matrices(shifts, _FILTERS))
 
 
-@compiled("f4[:, :, ::1](f4[:, ::1], f4[:, ::1])", allocates=True)
-def _matrices(shifts: Array, filters: Array) -> Array:
+@compiled(allocates=True)
+def _matrices(shifts: Matrix, filters: Matrix) -> Array:
     tiles, size = shifts.shape
     matrices, turned = np.zeros((tiles, size, size), np.float32), filters[:2, ::-1].copy()
     for tile in range(tiles):

@@ -6,18 +6,17 @@ import matplotlib
 import numpy as np
 
 from streamrir.basics.octaves import octave_label
+from streamrir.basics.signals import Array
 from streamrir.plots.common import GREY, STYLE, new_figure, save_or_show
-from streamrir.plots.run import along
 from streamrir.runs.analysis import LABELS, Row, curves
-from streamrir.runs.reader import Run
 
 SHADE = 0.85  # the palette's greens are too pale on white
 
 
-def plot_analysis(run: Run, rows: list[Row], path: Path) -> None:
-    """`rows` are those of one microphone and loudspeaker."""
+def plot_analysis(title: str, rows: list[Row], along: tuple[Array, str], path: Path) -> None:
+    """`rows` are those of one microphone and loudspeaker. `along` is the horizontal axis and its label."""
     figures, octaves = curves(rows), list(dict.fromkeys(row.octave_hz for row in rows))
-    axis, label = along(run, np.array([row.time_s for row in rows[:: len(octaves)]]))
+    axis, label = along
     colours, errors_db = (
         matplotlib.colormaps["turbo"](np.linspace(0.02, 0.98, len(octaves)))[:, :3] * SHADE,
         figures.pop("misalignment_db", None),
@@ -41,8 +40,7 @@ def plot_analysis(run: Run, rows: list[Row], path: Path) -> None:
             axes.set_title("Dotted: the misalignment against the truth", fontsize=8.5, color=GREY, loc="left")
         for axes in grid[-1]:
             axes.set_xlabel(label)
-        source = f"loudspeaker {rows[0].loudspeaker}, " * (run.loudspeakers > 1)
-        figure.suptitle(f"{run.folder.resolve().name}: {source}microphone {rows[0].mic}")
+        figure.suptitle(title)
         figure.legend(
             lines,
             map(octave_label, octaves),

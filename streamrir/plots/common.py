@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
+from streamrir.basics.octaves import USABLE_DB
 from streamrir.basics.signals import Array
 from streamrir.files.output import replacing
 from streamrir.motion.arrivals import envelope
@@ -20,6 +22,8 @@ from streamrir.motion.arrivals import envelope
 RANGE_DB = 40.0
 DPI = 130
 BLUE, ORANGE, GREY, CYAN = "#1f6fb2", "#d9730d", "#777777", "#55e0e8"
+OCTAVE_LEVELS_DB = (-50, -40, USABLE_DB, -20, -10, 0)
+OCTAVE_COLOURS = ("#1f6fb2", "#8fc1e6", "#fde3b8", "#f0a04b", "#b8500a")
 STYLE: Any = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 10, "text.parse_math": False}
 
 
@@ -53,6 +57,12 @@ def save_or_show(figure: Figure, path: Path | None) -> None:
 def check_picture(path: Path, other_endings: str = "") -> None:
     if path.suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path} must end in {other_endings}a picture format, such as .png, .pdf or .svg.")
+
+
+def uncertainty_colours() -> dict[str, Any]:
+    """For `imshow`: blue where an octave is usable."""
+    norm = BoundaryNorm(OCTAVE_LEVELS_DB, len(OCTAVE_COLOURS), clip=True)
+    return {"cmap": ListedColormap(OCTAVE_COLOURS), "norm": norm}
 
 
 def levels_db(rirs: Array) -> Array:

@@ -10,7 +10,7 @@ from streamrir.basics.errors import InputError
 from streamrir.motion.route import Route
 from streamrir.plots.common import BLUE, ORANGE, STYLE, new_figure, save_or_show
 
-SHOWN_ENERGY_SHARE = 0.9995  # the silence after this much of the RIRs is cut from view
+SHOWN_ENERGY_FRACTION = 0.9995  # the silence after this much of the RIRs is cut from view
 MARKER_AREAS = (12, 110)  # of the weakest and the strongest reflection
 
 
@@ -22,7 +22,7 @@ def plot_route(route: Route, path: Path | None, leg_number: int = 1, mic: int = 
     leg, ms = route.legs[leg_number - 1][mic - 1], 1000 / route.samplerate
     times = (leg.first_tap + np.arange(len(leg.start_rir))) * ms
     energy = np.cumsum(leg.start_rir**2 + leg.end_rir**2)
-    limits = times[0], min(times[-1], 1.05 * times[np.searchsorted(energy, SHOWN_ENERGY_SHARE * energy[-1])])
+    limits = times[0], min(times[-1], 1.05 * times[np.searchsorted(energy, SHOWN_ENERGY_FRACTION * energy[-1])])
     found = np.array([(each.start, each.start + each.shift, each.strength) for each in leg.transition.reflections])
     starts, ends, strengths = found.reshape(-1, 3).T
 

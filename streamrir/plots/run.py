@@ -6,36 +6,39 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.octaves import USABLE_DB, octave_label, span_label
-from streamrir.basics.signals import SOUND_SPEED_M_S, Array
-from streamrir.motion.arrivals import envelope, find_arrivals
-from streamrir.plots.common import BLUE, CYAN, ORANGE, RANGE_DB, STYLE, draw_history, new_figure, save_or_show
+from streamrir.basics.octaves import octave_label, span_label
+from streamrir.basics.signals import Array
+from streamrir.motion.arrivals import envelope
+from streamrir.plots.common import (
+    BLUE,
+    CYAN,
+    ORANGE,
+    RANGE_DB,
+    STYLE,
+    draw_history,
+    new_figure,
+    save_or_show,
+    uncertainty_colours,
+)
 from streamrir.runs.reader import Run
-from streamrir.runs.selection import check_channel, first_taps
+from streamrir.runs.reflections import TRACKED_S, reflection_tracks
+from streamrir.runs.selection import channels_of, check_channel, first_taps, picture_axis
 
 MOST_COLUMNS, MOST_ROWS = 1200, 1200  # about one a pixel, however long the run or the RIR
-TRACKED_S = 0.1  # in a longer RIR the reflections are too small to mark, and the decay is of more interest
-LONG_RANGE_DB = 70.0
-TRACK_FLOOR_DB, TRACKS_AT_ONCE = -22.0, 8
-TRACK_SPEED_M_S = 1.0  # the fastest motion that is joined into a track
-TRACK_STEP_RANGE_S = (0.00012, 0.0006)  # but a step is always allowed the first, and never over the second
-TRACK_GAP = 4  # columns that a reflection may be missing from
-SHORTEST_TRACK_SHARE = 0.08  # of the picture's width
-OCTAVE_LEVELS_DB = (-50, -40, USABLE_DB, -20, -10, 0)
-OCTAVE_COLOURS = ("#1f6fb2", "#8fc1e6", "#fde3b8", "#f0a04b", "#b8500a")
+LONG_RANGE_DB = 70.0  # for an RIR that is too long for tracks to show, whose decay is of more interest
+EVENT_COLOUR = "#777777"
 FIGURE_RANGE_DB = 90.0  # a figure beyond it comes from digital silence
 
 
 def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, loudspeaker: int | None = None) -> None:
     if len(run.samples) < 2:
         raise InputError(f"{run.folder} holds too few snapshots to draw.")
-    check_channel(run, mic, 1 if loudspeaker is None else loudspeaker)
+    check_channel(run.folder, channels_of(run), mic, 1 if loudspeaker is None else loudspeaker)
     numbers = [loudspeaker] if loudspeaker else list(range(1, run.loudspeakers + 1))
-    axis, label = along(run, run.times_s, by_time)
+    axis, label = picture_axis(run, run.times_s, by_time)
     places = np.linspace(axis[0], axis[-1], min(len(axis), MOST_COLUMNS))
     moving = np.flatnonzero(np.diff(axis, prepend=axis[0]) + np.diff(axis, append=axis[-1]))
     shown = np.interp(places, axis[moving], moving).round().astype(int)
@@ -49,16 +52,10 @@ def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, l
         if has_octaves:
             _draw_octaves(axes[-2], run, mic, shown, places)
         _draw_figures(axes[-1], run, mic, shown, places)
+        _shade_events(axes[-1], run, mic, by_time)
         axes[-1].set(xlabel=label, xlim=places[[0, -1]])
-        figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
         save_or_show(figure, path)
-
-
-def along(run: Run, times_s: Array, by_time: bool = False) -> tuple[Array, str]:
-    """The horizontal axis and its label."""
-    if run.has_positions and not by_time and np.ptp(distances := run.distance_at(times_s)) > 0:
-        return distances, "Distance along the path (m)"
-    return times_s, "Time (s)"
 
 
 def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], shown: Array, places: Array) -> None:
@@ -77,10 +74,12 @@ def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], sho
     ]
     top_db = max(float(np.percentile(each.max(axis=1), 95)) for each in levels)
     extent = places[0], places[-1], -500 / rate, 1000 * (length - 0.5) / rate
+    snapshots, columns = np.unique(shown, return_index=True)
     for axes, number, own_levels in zip(pictures, numbers, levels, strict=True):
         image = draw_history(axes, own_levels, extent, top_db, LONG_RANGE_DB if is_long else RANGE_DB)
-        for track in [] if is_long else _tracks(np.array([*rirs(number)]), run.times_s[shown], rate):
-            axes.plot(places[track[:, 0].astype(int)], 1000 * track[:, 1], color=CYAN, linewidth=0.7)
+        for track in [] if is_long else reflection_tracks(run, snapshots, mic, number):
+            along = np.interp(track.times_s, run.times_s[snapshots], places[columns])
+            axes.plot(along, 1000 * track.arrivals_s, color=CYAN, linewidth=0.7)
         source = f"loudspeaker {number}, " * (run.loudspeakers > 1)
         axes.set_title(
             f"{run.folder.resolve().name}: {source}microphone {mic}, {run.info['settings']['method']} method"
@@ -93,15 +92,14 @@ def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], sho
 
 def _draw_octaves(axes: Axes, run: Run, mic: int, shown: Array, places: Array) -> None:
     assert run.octave_uncertainty_db is not None
-    octaves, norm = run.info["octaves_hz"], BoundaryNorm(OCTAVE_LEVELS_DB, len(OCTAVE_COLOURS), clip=True)
+    octaves = run.info["octaves_hz"]
     image = axes.imshow(
         run.octave_uncertainty_db[shown, mic - 1].T,
-        cmap=ListedColormap(OCTAVE_COLOURS),
-        norm=norm,
         origin="lower",
         aspect="auto",
         interpolation="nearest",
         extent=(places[0], places[-1], -0.5, len(octaves) - 0.5),
+        **uncertainty_colours(),
     )
     axes.set_yticks(range(len(octaves)), map(octave_label, octaves), fontsize=8)
     usable = f". Usable bandwidth: {span_label(run.info['usable_hz'][mic - 1])}" if "usable_hz" in run.info else ""
@@ -121,18 +119,9 @@ def _draw_figures(axes: Axes, run: Run, mic: int, shown: Array, places: Array) -
     axes.grid(alpha=0.3)
 
 
-def _tracks(rirs: Array, times_s: Array, samplerate: int) -> list[Array]:
-    """Join each column's strong arrivals to the nearest earlier ones. A track is rows of (column, seconds)."""
-    step_s = np.clip(np.median(np.diff(times_s)) * TRACK_SPEED_M_S / SOUND_SPEED_M_S, *TRACK_STEP_RANGE_S)
-    tracks: list[list[tuple[int, float]]] = []
-    alive: list[list[tuple[int, float]]] = []
-    for column, rir in enumerate(rirs):
-        alive = [track for track in alive if column - track[-1][0] <= TRACK_GAP]
-        for time_s, _, _ in find_arrivals(rir, np.zeros(len(rir)), samplerate, TRACK_FLOOR_DB, TRACKS_AT_ONCE):
-            near = [track for track in alive if track[-1][0] < column and abs(track[-1][1] - time_s) <= step_s]
-            if near:
-                max(near, key=len).append((column, time_s))
-            else:
-                alive.append([(column, time_s)])
-                tracks.append(alive[-1])
-    return [np.array(track) for track in tracks if len(track) >= SHORTEST_TRACK_SHARE * len(rirs)]
+def _shade_events(axes: Axes, run: Run, mic: int, by_time: bool) -> None:
+    events = [each for each in run.events if each.mic in (None, mic)]
+    label = "Events: " + ", ".join(dict.fromkeys(each.kind for each in events))
+    for index, event in enumerate(events):
+        ends = np.interp([event.start_s, event.end_s], run.times_s, picture_axis(run, run.times_s, by_time)[0])
+        axes.axvspan(*ends, color=EVENT_COLOUR, alpha=0.3, label=None if index else label)

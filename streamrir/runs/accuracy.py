@@ -7,14 +7,14 @@ from scipy.fft import next_fast_len, rfft
 
 from streamrir.basics.history import History
 from streamrir.basics.metrics import ratio_db
-from streamrir.basics.octaves import USABLE_DB, USABLE_SHARE, by_octave, edges_hz
+from streamrir.basics.octaves import USABLE_DB, USABLE_FRACTION, by_octave, edges_hz
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.basics.spectra import fade, power
-from streamrir.streaming.pipeline import Outcome
+from streamrir.streaming.outcome import Outcome
 
 COARSEST_HZ = 16  # of the RIRs' spectra
-FRAME_BLOCKS, SOUND_MEMORY = 4, 0.85  # for the mic's and the residual's spectra; about 0.4 s
+FRAME_BLOCKS, SOUND_FORGETTING = 4, 0.85  # for the mic's and the residual's spectra; about 0.4 s
 LEVELS_DB = np.linspace(-100, 0, 501)  # that are counted apart
 WORST_ODDS = 10.0  # of unpredicted to predicted sound, beyond which they say nothing more
 # The speed is the limit when the error rises by this much with frequency, as it does not under white noise, ...
@@ -32,10 +32,10 @@ class OctaveMeter:
     def __init__(self, settings: Settings, mics: int) -> None:
         self._samplerate, self._frame = settings.samplerate, FRAME_BLOCKS * settings.block
         self._size = 2 * next_fast_len(max(settings.taps, settings.samplerate // COARSEST_HZ) // 2 + 1, real=True)
-        self._shares = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
+        self._widths = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
         self._sounds, self._blocks = History(self._frame, 2, mics), 0
-        self._sound_powers = np.zeros((2, mics, len(self._shares)))  # of the mic and of the residual
-        self._counts = np.zeros((mics, len(self._shares), len(LEVELS_DB)))  # each snapshot's, by its loudness
+        self._sound_powers = np.zeros((2, mics, len(self._widths)))  # of the mic and of the residual
+        self._counts = np.zeros((mics, len(self._widths), len(LEVELS_DB)))  # each snapshot's, by its loudness
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -44,9 +44,9 @@ class OctaveMeter:
             return {}
         totals, edges = np.cumsum(self._counts, axis=2), edges_hz(self._samplerate).round()
         typical, most = (
-            LEVELS_DB[np.argmax(totals >= share * totals[..., -1:], axis=2)] for share in (0.5, USABLE_SHARE)
+            LEVELS_DB[np.argmax(totals >= fraction * totals[..., -1:], axis=2)] for fraction in (0.5, USABLE_FRACTION)
         )
-        spans = [_longest_span(each <= USABLE_DB) for each in most]
+        spans = [longest_span(each <= USABLE_DB) for each in most]
         return {
             "octave_uncertainty_db": typical.round(1).tolist(),
             "usable_hz": [edges[[span.start, span.stop]].tolist() if span else None for span in spans],
@@ -58,10 +58,10 @@ class OctaveMeter:
         levels = by_octave(power(rfft(step.rirs, self._size)).sum(axis=1), self._samplerate)
         if step.error_spectra is None:
             errors = (levels + TINY) * self._odds(outcome)
-            errors *= (step.error_energy / (errors @ self._shares))[:, None]
+            errors *= (step.error_energy / (errors @ self._widths))[:, None]
         else:
             errors = by_octave(step.error_spectra, self._samplerate)
-        found_db = ratio_db(np.maximum((errors + TINY) / (levels + errors + TINY), outcome.hidden_share))
+        found_db = ratio_db(np.maximum((errors + TINY) / (levels + errors + TINY), outcome.hidden_fraction))
         places = np.searchsorted(LEVELS_DB[:-1], found_db)
         self._counts[*np.indices(places.shape), places] += outcome.mic.std(axis=0, dtype=float)[:, None] + TINY
         return found_db
@@ -72,9 +72,9 @@ class OctaveMeter:
         if self._blocks % FRAME_BLOCKS == 0:
             frames = self._sounds.read(self._sounds.end - self._frame, self._sounds.end).transpose(1, 2, 0)
             spectra = rfft(frames * fade(self._frame // 2, 0, self._frame // 2))
-            self._sound_powers = SOUND_MEMORY * self._sound_powers + by_octave(power(spectra), self._samplerate)
-        heard, missed = self._sound_powers + TINY
-        return missed / np.maximum(heard - missed, missed / WORST_ODDS)
+            self._sound_powers = SOUND_FORGETTING * self._sound_powers + by_octave(power(spectra), self._samplerate)
+        mic, residual = self._sound_powers + TINY
+        return residual / np.maximum(mic - residual, residual / WORST_ODDS)
 
 
 def speed_advice(figures: dict[str, Any], speed_m_s: float, settings: Settings) -> list[str]:
@@ -95,6 +95,6 @@ def speed_advice(figures: dict[str, Any], speed_m_s: float, settings: Settings) 
     ]
 
 
-def _longest_span(usable: Array) -> range:
+def longest_span(usable: Array) -> range:
     starts, stops = np.flatnonzero(np.diff(np.r_[False, usable, False])).reshape(-1, 2).T
     return max(map(range, starts, stops), key=lambda span: (len(span), span.start), default=range(0))

@@ -1,7 +1,7 @@
-"""Room-acoustic parameters along a run, as rows of a table."""
+"""Room-acoustic parameters along a run or over a field, as rows of a table."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +10,11 @@ import numpy as np
 from streamrir.basics.metrics import misalignment_db
 from streamrir.basics.octaves import octaves_hz
 from streamrir.basics.signals import Array
-from streamrir.files.pair import Progress
+from streamrir.files.calibration import Calibration, calibrated
 from streamrir.files.truth import Truth
 from streamrir.runs.parameters import NAMES, Value, octave_filtered, parameters
 from streamrir.runs.reader import Run
-from streamrir.runs.selection import choose_times, nearest_snapshots
+from streamrir.runs.selection import channels_of, choose_times, nearest_snapshots
 
 SPACING_M, EVERY_S, MOST_PLACES = 0.05, 0.25, 200  # unless the user chooses
 LABELS = dict(zip(NAMES, ("EDT (s)", "T20 (s)", "C50 (dB)", "C80 (dB)", "DRR (dB)"), strict=True)) | {
@@ -23,8 +23,15 @@ LABELS = dict(zip(NAMES, ("EDT (s)", "T20 (s)", "C50 (dB)", "C80 (dB)", "DRR (dB
 }
 
 
+class Place(NamedTuple):
+    rirs: Array  # (mics, loudspeakers, taps)
+    uncertainty_db: Array  # (mics, octaves)
+    misalignment_db: Array | None = None  # (octaves, mics, loudspeakers), if the truth is known
+    left_out_fraction: float = 0.0  # of the energy, that is known to come after the taps
+
+
 class Row(NamedTuple):
-    time_s: float
+    place: int  # counted from 0
     mic: int  # counted from 1
     loudspeaker: int
     octave_hz: int
@@ -40,24 +47,36 @@ def usual_times(run: Run) -> Array:
     return np.asarray(choose_times(run, every_s=EVERY_S * max(np.ceil(run.duration_s / EVERY_S / MOST_PLACES), 1)))
 
 
-def analyse(run: Run, times_s: Array, truth: Truth | None = None, progress: Progress | None = None) -> Iterator[Row]:
-    rate, octaves, left_out = run.samplerate, octaves_hz(run.samplerate), run.info.get("left_out_share", 0)
-    shape = run.rirs.shape[1], run.loudspeakers
-    for done, (time_s, snapshot) in enumerate(zip(times_s, nearest_snapshots(run, times_s), strict=True)):
-        rirs = run.rir_at(time_s).reshape(*shape, -1).astype(float)
-        by_octave = (
-            run.uncertainty_db[snapshot, :, None]
-            if run.octave_uncertainty_db is None
-            else run.octave_uncertainty_db[snapshot]
-        )
-        doubts_db = np.broadcast_to(by_octave, (shape[0], len(octaves)))
-        errors_db = _errors_db(run, time_s, truth) if truth else np.full((len(octaves), *shape), np.nan)
-        for mic, loudspeaker in np.ndindex(shape):
-            found = parameters(rirs[mic, loudspeaker], rate, doubts_db[mic], left_out)
-            for each in zip(octaves, found, doubts_db[mic], errors_db[:, mic, loudspeaker], strict=True):
-                yield Row(time_s, mic + 1, loudspeaker + 1, *each)
-        if progress:
-            progress(done + 1, len(times_s))
+def run_places(run: Run, times_s: Array, truth: Truth | None) -> Iterator[Place]:
+    by_octave = run.uncertainty_db[..., None] if run.octave_uncertainty_db is None else run.octave_uncertainty_db
+    shape, left_out = (run.rirs.shape[1], len(octaves_hz(run.samplerate))), run.info.get("left_out_share", 0)
+    for time_s, snapshot in zip(times_s, nearest_snapshots(run, times_s), strict=True):
+        rirs = run.rir_at(time_s).reshape(*channels_of(run), -1)
+        errors_db = _errors_db(run, time_s, truth) if truth else None
+        yield Place(rirs, np.broadcast_to(by_octave[snapshot], shape), errors_db, left_out)
+
+
+def run_columns(run: Run, times_s: Array) -> dict[str, Array]:
+    """Of the table."""
+    if not run.has_positions:
+        return {"time_s": times_s}
+    axes = dict(zip(("x_m", "y_m", "z_m"), run.position_at(times_s).T, strict=True))
+    return {"time_s": times_s, "distance_m": run.distance_at(times_s)} | axes
+
+
+def analyse(
+    places: Iterable[Place], samplerate: int, calibrations: list[Calibration], on_place: Callable[[int], None]
+) -> Iterator[Row]:
+    """`on_place` takes how many are done."""
+    octaves = octaves_hz(samplerate)
+    for index, (rirs, doubts_db, errors_db, left_out) in enumerate(places):
+        rirs = calibrated(rirs.astype(float), calibrations, samplerate)
+        for mic, loudspeaker in np.ndindex(rirs.shape[:2]):
+            found = parameters(rirs[mic, loudspeaker], samplerate, doubts_db[mic], left_out)
+            own_db = [np.nan] * len(octaves) if errors_db is None else errors_db[:, mic, loudspeaker]
+            for each in zip(octaves, found, doubts_db[mic], own_db, strict=True):
+                yield Row(index, mic + 1, loudspeaker + 1, *each)
+        on_place(index + 1)
 
 
 def _errors_db(run: Run, time_s: float, truth: Truth) -> Array:
@@ -82,19 +101,20 @@ def medians(rows: list[Row]) -> dict[str, list[float]]:
     }
 
 
-def write_table(path: Path, run: Run, rows: list[Row]) -> None:
-    places = ["distance_m", "x_m", "y_m", "z_m"] * run.has_positions
+def write_table(path: Path, columns: dict[str, Array], rows: list[Row]) -> None:
+    """`columns` say where each place is."""
     figures = _figures(rows)
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time_s", *places, "mic", "loudspeaker", "octave_hz", *figures, "reason"])
+        writer.writerow([*columns, "mic", "loudspeaker", "octave_hz", *figures, "reason"])
         for row in rows:
-            place = [run.distance_at(row.time_s), *run.position_at(row.time_s)] if places else []
             cells = [
                 "" if np.isnan(each) else f"{each:.{3 if name.endswith('_s') else 2}f}"
                 for name, each in zip(figures, _numbers(row), strict=False)
             ]
-            writer.writerow([*(f"{each:.4f}" for each in (row.time_s, *place)), *row[1:4], *cells, _reasons(row)])
+            writer.writerow(
+                [*(f"{each[row.place]:.4f}" for each in columns.values()), *row[1:4], *cells, _reasons(row)]
+            )
 
 
 def _figures(rows: list[Row]) -> list[str]:

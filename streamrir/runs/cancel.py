@@ -16,17 +16,31 @@ from streamrir.basics.settings import TAIL_S
 from streamrir.basics.signals import Array
 from streamrir.files.output import WavWriter, check_output
 from streamrir.files.pair import Pair, Progress
-from streamrir.methods.echo.mixer import EchoMixer
 from streamrir.motion.route import Route
-from streamrir.runs.scout import scout
+from streamrir.runs.first_look import find_first_delay
+from streamrir.streaming.advice import warnings_of
 from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
-from streamrir.streaming.cleaner import Cleaner
-from streamrir.streaming.pipeline import Outcome, Pipeline
+from streamrir.streaming.echo_pipeline import EchoPipeline
+from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.plan import Plan
+from streamrir.streaming.status import LOCKED, NO_ECHO
+from streamrir.streaming.subtractor import EchoSubtractor
+from streamrir.streaming.suppressor import Suppressor
 
-DRIFT_ROOM = 2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
-JUMP_ROOM_S = 0.25  # and as the latency falls by this much
-LOOK_AHEAD_BLOCKS = 24  # longer than the keeper takes to know a room again, so that none of that time leaks
+DRIFT_ALLOWED = (
+    2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
+)
+JUMP_ALLOWED_S = 0.25  # and as the latency falls by this much
+LOOK_AHEAD_BLOCKS = 24  # longer than the foreground filter takes to know a room again, so that none of that time leaks
+
+
+class Choices(NamedTuple):
+    """As `EchoCanceller` takes them."""
+
+    route: Route | None = None
+    delay: int | None = None  # None finds it
+    tail_s: float = TAIL_S
+    suppress: str | None = None
 
 
 class Cancelled(NamedTuple):
@@ -36,44 +50,50 @@ class Cancelled(NamedTuple):
 
 
 def cancel_pair(
-    pair: Pair,
-    output: Path,
-    route: Route | None = None,
-    delay: int | None = None,
-    tail_s: float = TAIL_S,
-    force: bool = False,
-    progress: Progress | None = None,
+    pair: Pair, output: Path, choices: Choices, force: bool = False, progress: Progress | None = None
 ) -> Cancelled:
     """Write the mic less its echo, at the mic's rate and lined up with it."""
     rate, mics = pair.mic.samplerate, pair.channels.mics
     if not SAMPLERATE_RANGE_HZ[0] <= rate <= SAMPLERATE_RANGE_HZ[1]:
         raise InputError(f"{pair.mic.path} is {rate} Hz, and the canceller works at 8 to 48 kHz; resample it first.")
     check_output(output, force, [pair.feed.path, pair.mic.path])
-    plan = canceller_plan(rate, route, tail_s, 0)
-    scouted = scout(pair, Plan.for_run(plan.settings, None, 0, delay))
+    plan = canceller_plan(rate, choices.route, choices.tail_s, 0)
+    first = find_first_delay(pair, Plan.for_run(plan.settings, None, 0, choices.delay))
     block = plan.settings.block
     # The mic is held back until the feed is this far ahead of it.
-    lead = round(JUMP_ROOM_S * rate) + min(math.ceil(DRIFT_ROOM * pair.mic.frames), rate)
-    lag = max(0, lead - scouted.delay)
-    plan = replace(plan, start_after_s=lag / rate, delay=scouted.delay + lag)
-    pipeline = Pipeline(plan, pair.channels, pair.rates, EchoMixer)
-    cleaner = Cleaner(pipeline, block, mics, echo_exists=scouted.found)
+    lead = round(JUMP_ALLOWED_S * rate) + min(math.ceil(DRIFT_ALLOWED * pair.mic.frames), rate)
+    lag = max(0, lead - first.delay)
+    plan = replace(plan, start_after_s=lag / rate, delay=first.delay + lag)
+    pipeline = EchoPipeline(plan, pair.channels, pair.rates)
+    subtractor = EchoSubtractor(pipeline, block, mics, echo_exists=first.found)
 
-    energies = np.zeros(2)
-    with WavWriter(output, rate, mics) as writer:
+    suppressor = choices.suppress and Suppressor(pipeline.aligner, choices.suppress, block, mics)
+    energies, frames = np.zeros(2), 0
+
+    def outputs() -> Iterator[Array]:
         for outcome in _late(_outcomes(pipeline, pair.blocks(lag)), LOOK_AHEAD_BLOCKS):
-            clean = cleaner.output(outcome)
-            writer.write(clean[max(0, lag - outcome.block.start) :])
-            energies += audible_energies(outcome.mic.T).sum(), audible_energies(clean.T).sum()
+            energies[0] += audible_energies(outcome.mic.T).sum()
+            clean = subtractor.output(outcome)
+            yield (
+                suppressor.process(clean, outcome, LOCKED if subtractor.echo_exists else NO_ECHO)
+                if suppressor
+                else clean
+            )
+        yield from [suppressor.finish()] if suppressor else []
+
+    with WavWriter(output, rate, mics) as writer:
+        for clean in filter(len, outputs()):
+            writer.write(clean[max(0, lag - frames) :])
+            energies[1], frames = energies[1] + audible_energies(clean.T).sum(), frames + len(clean)
             if progress:
                 progress(writer.rows / rate, pair.mic.duration_s)
-    # Echo may have been found by the canceller itself, or later than the scout listens.
-    diagnosis = scouted.warnings * (scouted.found or not cleaner.echo_exists)
-    warnings = pair.warnings + pipeline.warnings + diagnosis
+    # Echo may have been found by the canceller itself, or later than the first look went.
+    diagnosis = first.warnings * (first.found or not subtractor.echo_exists)
+    warnings = pair.warnings + warnings_of(pipeline.findings) + diagnosis
     return Cancelled(float(ratio_db(*energies)), pipeline.aligner.delay - lag, warnings)
 
 
-def _outcomes(pipeline: Pipeline, blocks: Iterable[tuple[Array, Array]]) -> Iterator[Outcome]:
+def _outcomes(pipeline: EchoPipeline, blocks: Iterable[tuple[Array, Array]]) -> Iterator[Outcome]:
     for feed, mic in blocks:
         yield from pipeline.push(feed, mic)
     yield from pipeline.finish()

@@ -19,6 +19,7 @@ from streamrir.basics.metrics import ratio_db
 from streamrir.basics.octaves import USABLE_DB, edges_hz
 from streamrir.basics.signals import TINY, Array
 from streamrir.motion.arrivals import onset
+from streamrir.runs.noise_floor import without_floor
 
 NAMES = ("edt_s", "t20_s", "c50_db", "c80_db", "drr_db")
 FILTER_ORDER = 4  # of the Butterworth prototype; steeper ones ring as long as a dry room does
@@ -30,9 +31,11 @@ DECAYS = {"edt_s": (0, -10, -18, -24), "t20_s": (-5, -25, USABLE_DB, -35)}
 CLARITY_S = {"c50_db": 0.05, "c80_db": 0.08}
 # For a ratio, likewise, but of the smaller part's energy. It then moves by about 0.3 dB at most.
 RATIO_ERROR_DB, RATIO_MISSING_DB = -12.0, -15.0
-END_SHARE, SLOWEST_FALL = 0.2, 0.8  # what is missing is judged by how the last two such parts fall
+END_FRACTION, SLOWEST_FALL = 0.2, 0.8  # what is missing is judged by how the last two such parts fall
 TOO_SHORT, TOO_UNCERTAIN, TOO_DRY = "the RIR is too short", "the RIR is too uncertain", "the decay is the filter's own"
+TOO_NOISY = "the noise floor is too high"
 REMEDIES = {
+    TOO_NOISY: " Play louder, or for longer.",
     TOO_SHORT: " Replay with --method smooth --length full.",
     TOO_UNCERTAIN: " Move slower or play louder, and use --method smooth.",
 }
@@ -49,8 +52,8 @@ def octave_filtered(signals: Array, samplerate: int) -> Array:
     return np.moveaxis(irfft(rfft(signals, size)[..., None, :] * _responses(samplerate, size)), -2, 0)
 
 
-def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_share: float) -> list[dict[str, Value]]:
-    """For each octave. `uncertainty_db` is by octave, and at least `left_out_share` of the energy is after the end."""
+def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_fraction: float) -> list[dict[str, Value]]:
+    """For each octave. `uncertainty_db` is by octave, and at least `left_out_fraction` of the energy comes later."""
     direct = onset(rir)
     bands = octave_filtered(np.array([rir, rir * (np.arange(len(rir)) < direct + DIRECT_S * samplerate)]), samplerate)
     delays = _delays(samplerate)
@@ -58,10 +61,12 @@ def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_shar
     for (band, direct_sound), delay, error_db, width_hz in zip(
         bands, delays, uncertainty_db, np.diff(edges_hz(samplerate)), strict=True
     ):
-        remaining = np.cumsum(band[::-1] ** 2)[::-1] + TINY  # Schroeder's curve
-        missing_db = float(
-            ratio_db(max(_missing_share(remaining[direct + delay :], len(rir) - direct), left_out_share))
-        )
+        powers, floored = band**2, without_floor(band[direct : len(rir)] ** 2, samplerate)
+        if floored:
+            powers = np.r_[powers[:direct], floored[0], np.zeros(len(band) - len(rir))]
+        remaining = np.maximum(np.cumsum(powers[::-1])[::-1], 0) + TINY  # Schroeder's curve
+        missing = floored[1] if floored else _missing_fraction(remaining[direct + delay :], len(rir) - direct)
+        missing_db = float(ratio_db(missing if floored else max(missing, left_out_fraction)))
         values = {}
         for name, (top_db, bottom_db, most_error_db, most_missing_db) in DECAYS.items():
             seconds = _decay_s(remaining[direct:], samplerate, top_db, bottom_db)
@@ -71,14 +76,17 @@ def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_shar
             late = remaining[(cut := direct + round(seconds * samplerate)) + delay]
             values[name] = _ratio(remaining[0] - late, late, missing_db if cut < len(rir) else np.inf, error_db)
         missing_db = missing_db if direct + 2 * DIRECT_S * samplerate < len(rir) else np.inf
-        values["drr_db"] = _ratio(direct_sound @ direct_sound, np.sum((band - direct_sound) ** 2), missing_db, error_db)
+        reverberant = max(np.sum((band - direct_sound) ** 2) + (remaining[0] - band @ band) * bool(floored), 0)
+        values["drr_db"] = _ratio(direct_sound @ direct_sound, reverberant, missing_db, error_db)
+        if floored:
+            values = {name: (number, TOO_NOISY if why == TOO_SHORT else why) for name, (number, why) in values.items()}
         found.append({name: Value(np.nan if reason else number, reason) for name, (number, reason) in values.items()})
     return found
 
 
-def _missing_share(remaining: Array, taps: int) -> float:
+def _missing_fraction(remaining: Array, taps: int) -> float:
     """Of the energy, if the decay went on after `taps` as it does over the last of them."""
-    part = max(round(END_SHARE * taps), 1)
+    part = max(round(END_FRACTION * taps), 1)
     last_two, last = remaining[[max(taps - 2 * part, 0), taps - part]]
     fall = min(last / (last_two - last + TINY), SLOWEST_FALL)
     return float(last * fall / (1 - fall) / remaining[0])

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.alignment.diagnosis import positions_misfit
 from streamrir.basics.errors import InputError
 from streamrir.files.pair import Pair
 from streamrir.files.recordings import ROUTE_FILE, live_info
@@ -14,6 +13,7 @@ from streamrir.motion.route import Route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
 from streamrir.runs.reader import Run, stored_trajectory
 from streamrir.runs.writer import save_info
+from streamrir.streaming.diagnosis import positions_mismatch
 from streamrir.streaming.plan import Plan
 
 
@@ -34,10 +34,10 @@ def attach(run: Run, route: Route, start_after_s: float, force: bool) -> tuple[T
         raise InputError(f"The route's start must be a time in seconds, not {start_after_s}.")
     trajectory = trajectory.later(start_after_s)
     save_info(run.folder, run.info | {"route": _describe(trajectory)})
-    return trajectory, positions_misfit(trajectory, run.duration_s, heard_speed_m_s(run.info))
+    return trajectory, positions_mismatch(trajectory, run.duration_s, estimated_speed_m_s(run.info))
 
 
-def heard_speed_m_s(info: dict[str, Any]) -> float | None:
+def estimated_speed_m_s(info: dict[str, Any]) -> float | None:
     """The top speed in a run.json, if the audio showed it and it was not just given."""
     return info.get("top_speed_m_s") if info["settings"].get("speed_m_s") is None else None
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.basics.errors import InputError
+from streamrir.basics.events import Event
 from streamrir.basics.settings import LONGEST_BLOCK_S
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
@@ -24,25 +25,28 @@ OFF_PATH_M = 0.05  # a position further than this from the path has no known RIR
 class Run:
     """A run's snapshots. `rirs` is mapped from disk, so a long run opens at once."""
 
-    folder: Path
-    info: dict[str, Any]  # run.json
+    folder: Path  # that it was opened from
+    info: dict[str, Any]  # the content of run.json
     rirs: Array  # (snapshots, mics, taps), or (snapshots, mics, loudspeakers, taps) if there are several
     samples: Array  # the mic sample of each snapshot
     delays_samples: Array  # how far the mic is behind the feed at tap 0 of each
-    echo_reduction_db: Array  # (snapshots, mics)
-    uncertainty_db: Array  # (snapshots, mics)
+    echo_reduction_db: Array  # (snapshots, mics): the ERLE
+    uncertainty_db: Array  # (snapshots, mics): the expected misalignment
     octave_uncertainty_db: Array | None = None  # (snapshots, mics, octaves), at info["octaves_hz"]; not from 0.1.0
 
     @property
     def samplerate(self) -> int:
+        """The working rate, in Hz."""
         return int(self.info["samplerate"])
 
     @property
     def loudspeakers(self) -> int:
+        """How many there are."""
         return self.rirs.shape[2] if self.rirs.ndim == 4 else 1
 
     @property
     def times_s(self) -> Array:
+        """`samples` in seconds."""
         return self.samples / self.samplerate
 
     @property
@@ -53,14 +57,21 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
+        """What needs action."""
         return list(self.info.get("warnings", []))
 
     @property
+    def events(self) -> list[Event]:
+        """Dropouts, disturbances and the like, earliest first. Runs from 0.2.0 and before list none."""
+        return [Event(*map(each.get, Event._fields)) for each in self.info.get("events", [])]
+
+    @property
     def has_positions(self) -> bool:
+        """Whether places can be asked for."""
         return bool((self.info.get("route") or {}).get("positions_m"))
 
     def position_at(self, time_s: ArrayLike) -> Array:
-        """The microphone's x, y, z, taking each leg as straight and steady. Needs a route with positions."""
+        """The microphone's (..., 3) in metres, taking each leg as straight and steady. Needs a route with positions."""
         return self._trajectory.at(time_s)
 
     def distance_at(self, time_s: ArrayLike) -> Array:
@@ -83,16 +94,21 @@ class Run:
     def rir_at(
         self, time_s: float | None = None, *, distance_m: float | None = None, position_m: ArrayLike | None = None
     ) -> Array:
-        """The RIRs, shaped like a snapshot, at a time, a distance along the path, or a position on it."""
+        """The RIRs, shaped like a snapshot, at a time, a distance along the path, or a position on it.
+
+        Raises:
+            ValueError for a time outside the run, a place off the path, or a place in a run that has no positions.
+        """
         if sum(each is not None for each in (time_s, distance_m, position_m)) != 1:
             raise InputError("Give one of time_s, distance_m and position_m.")
         if time_s is None:
             time_s = self.time_at(distance_m=distance_m, position_m=position_m)
-        delay = self.delay_at(time_s)
+        self.delay_at(time_s)  # refuses a time outside the run
         near, weights = interpolation(self.times_s, np.array([time_s]))
-        rir = np.zeros(self.rirs.shape[1:], np.float32)
-        for index, weight in zip(near, weights[:, 0], strict=True):  # with every neighbour in the same delay's taps
-            rir += weight * slide(np.array(self.rirs[index]), self.delays_samples[index] - delay)
+        rir, firsts = np.zeros(self.rirs.shape[1:], np.float32), first_taps(self, np.array(near))
+        nearest = firsts[np.abs(self.times_s[near] - time_s).argmin()]
+        for index, weight, first in zip(near, weights[:, 0], firsts, strict=True):  # all in the nearest one's taps
+            rir += weight * slide(np.array(self.rirs[index]), first - nearest)
         return rir
 
     def delay_at(self, time_s: float) -> int:
@@ -111,6 +127,17 @@ class Run:
                 f"{self.folder} has no positions; give it a log, or both ends of the move, with `streamrir attach`."
             )
         return stored_trajectory(self.info)
+
+
+def first_taps(run: Run, snapshots: Array) -> Array:
+    """The tap, on the earliest origin among these snapshots, at which each one begins."""
+    drifted, before = run.delays_samples[snapshots].copy(), run.delays_samples[0]
+    for change in run.info.get("delay_changes", []):
+        if change["cause"] != "drift":
+            after = run.samples[snapshots] >= round(change["time_s"] * run.samplerate)
+            drifted[after] -= change["delay_samples"] - before
+        before = change["delay_samples"]
+    return drifted - drifted.min()
 
 
 def stored_trajectory(info: dict[str, Any]) -> Trajectory:
@@ -138,16 +165,23 @@ def _project(positions: Array, distances: Array, position_m: ArrayLike | None) -
     if point.shape != (3,):
         raise InputError(f"position_m must be x, y and z, not {position_m!r}.")
     legs = np.diff(positions, axis=0, append=positions[-1:])
-    shares = np.clip(np.vecdot(point - positions, legs) / (np.vecdot(legs, legs) + TINY), 0, 1)
-    gaps = np.linalg.norm(positions + shares[:, None] * legs - point, axis=1)
+    fractions = np.clip(np.vecdot(point - positions, legs) / (np.vecdot(legs, legs) + TINY), 0, 1)
+    gaps = np.linalg.norm(positions + fractions[:, None] * legs - point, axis=1)
     leg = int(gaps.round(9).argmin())
     if not gaps[leg] <= OFF_PATH_M:
         raise InputError(f"{point.tolist()} is {gaps[leg]:.2f} m from the microphone's path.")
-    return float(distances[leg] + shares[leg] * np.linalg.norm(legs[leg]))
+    return float(distances[leg] + fractions[leg] * np.linalg.norm(legs[leg]))
 
 
 def open_run(folder: str | Path) -> Run:
-    """Open a run folder, even one that is still being written or whose run was killed."""
+    """Open a run folder, even one that is still being written or whose run was killed.
+
+    Returns:
+        a `Run`.
+
+    Raises:
+        ValueError if it is no run folder, is damaged, or has a format newer than this release knows.
+    """
     folder = Path(folder)
     if not (folder / "run.json").is_file():
         raise InputError(f"{folder} is not a run folder, as it has no run.json; make one with replay or live.")

@@ -2,20 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
-from streamrir.alignment.aligner import Timing
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, check_channels, working_rate
+from streamrir.alignment.clocks.clock import given_clock
+from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, working_rate
 from streamrir.basics.signals import as_channel_list
 from streamrir.files.pair import Pair, Progress
 from streamrir.files.recordings import make_way_for_replay
-from streamrir.methods.catalogue import suited_to_room
+from streamrir.methods.catalogue import check_method
 from streamrir.motion.route import Route
+from streamrir.runs.first_look import prepared, usual_clock
+from streamrir.runs.log_offset import given_start, with_timed_route
 from streamrir.runs.positions import with_live_route
 from streamrir.runs.reader import Run, open_run
-from streamrir.runs.scout import opening, scout
-from streamrir.runs.session import Session, one_or_all
+from streamrir.runs.session import Session, describe_pair
 from streamrir.runs.writer import check_run_folder
 from streamrir.streaming.plan import Plan
 
@@ -33,41 +33,69 @@ def replay(
     delay: int | None = None,
     feed_channel: int | Sequence[int] | None = None,
     mic_channels: Sequence[int] | None = None,
-    start_after_s: float = 0.0,
+    start_after_s: float | str = 0.0,
     speed_m_s: float | None = None,
     lag_s: float | None = None,
     process_noise: float | None = None,
     measurement_noise: float | None = None,
     length_s: float | str | None = None,
+    clock_ppm: float | str | None = None,
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
     """Track a recorded pair into the run folder `output`, in constant memory, and open it.
 
-    The arguments are those of `streamrir replay`. `delay=None` finds and follows the delay, `samplerate` may be
-    "native", and `length_s`, in place of `taps`, may be "full". What the user should know about the
-    files is in the run's `warnings`.
+    What the user should know about the files is in the run's `warnings`.
+
+    Args:
+        feed, mic: Audio files, at any rates. They may be one file, if channels are chosen.
+        output: The folder to write.
+        route: Known RIRs or positions along the way.
+        method, taps, omega, speed_m_s, process_noise, measurement_noise: As for `RIRStream`.
+        samplerate: The working rate in Hz, or "native" for the mic's.
+        delay: Samples from the feed to tap 0, at the working rate. None finds and follows it.
+        feed_channel, mic_channels: Counted from 1. By default, every distinct channel.
+        start_after_s: When the route's clock starts, on the mic's. "auto" finds that from the sound and the positions.
+        lag_s: For "smooth", how far estimates may lag. None sets no limit.
+        length_s: In place of `taps`: seconds, or "full" for all that "smooth" models.
+        clock_ppm: By how much the mic's clock runs fast, which is then taken out; "auto" measures it at a rest. None
+            is "auto" for "smooth" with no lag, except on a live run's own audio. Otherwise drift is only warned of.
+        force: Whether to overwrite an earlier run.
+        progress: Called with the seconds that are done, and those in all.
+
+    Returns:
+        a `Run`.
+
+    Raises:
+        ValueError, before anything is written, for a file or an argument that cannot be used, or an output that exists.
+        OSError if reading or writing fails.
+
+    Example:
+        >>> import soundfile
+        >>> soundfile.write("feed.wav", feed, 16000, "FLOAT")
+        >>> soundfile.write("mic.wav", np.pad(mic, (800, 0)), 16000, "FLOAT")
+        >>> run = streamrir.replay("feed.wav", "mic.wav", "run", taps=320)
+        >>> run.rirs.shape, run.rir_at(0.5).shape, run.warnings
+        ((66, 1, 320), (1, 320), [])
+        >>> streamrir.open_run("run").duration_s
+        1.05
     """
     pair = Pair(feed, mic, as_channel_list(feed_channel), mic_channels)
     rate = working_rate(samplerate, lambda: pair.mic.samplerate)
     settings = Settings(rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s)
-    plan = Plan.for_run(settings.with_length(length_s), route, start_after_s, delay)
-    return replay_pair(pair, Path(output), plan, force, progress)
+    given_s = given_start(start_after_s)
+    plan = Plan.for_run(settings.with_length(length_s), route, given_s or 0.0, delay)
+    clock = usual_clock(pair, plan) if clock_ppm is None else given_clock(clock_ppm)
+    check_run_folder(Path(output), force, [pair.feed.path, pair.mic.path])
+    check_method(plan.settings, pair.channels)
+    plan = prepared(with_live_route(plan, pair), pair, clock)
+    return _replay_pair(pair, Path(output), *with_timed_route(plan, pair, route, given_s), progress)
 
 
-def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Progress | None) -> Run:
-    check_run_folder(folder, force, [pair.feed.path, pair.mic.path])
-    check_channels(plan.settings, pair.channels)
-    source = {
-        "feed": str(pair.feed.path),
-        "mic": str(pair.mic.path),
-        "feed_channel": one_or_all([column + 1 for column in pair.feed.columns]),
-        "mic_channels": [column + 1 for column in pair.mic.columns],
-    }
-    plan = _prepared(with_live_route(plan, pair), pair)
+def _replay_pair(pair: Pair, folder: Path, plan: Plan, warnings: list[str], progress: Progress | None) -> Run:
     kept = make_way_for_replay(folder)
-    with closing(Session(folder, plan, pair.channels, pair.rates, source)) as session:
-        session.warn(pair.warnings)
+    with closing(Session(folder, plan, pair.channels, pair.rates, describe_pair(pair))) as session:
+        session.warn(pair.warnings + warnings)
         session.note(kept + pair.notes(plan.settings.samplerate))
         for blocks in pair.blocks():
             session.push(*blocks)
@@ -75,13 +103,3 @@ def replay_pair(pair: Pair, folder: Path, plan: Plan, force: bool, progress: Pro
                 progress(session.done_s, pair.mic.duration_s)
         session.finish()
     return open_run(folder)
-
-
-def _prepared(plan: Plan, pair: Pair) -> Plan:
-    """With what a first look at the files shows: where to seek the delay, and how long the room rings."""
-    delay = plan.delay
-    if plan.timing is Timing.FOLLOWED:
-        found = scout(pair, plan)
-        # A long sweep is half over before its delay shows. Other runs find it as they would have live.
-        plan, delay = replace(plan, delay=found.delay if plan.settings.is_still else found.origin), found.delay
-    return replace(plan, settings=suited_to_room(plan.settings, pair.channels, lambda: opening(pair, plan, delay)))

@@ -6,25 +6,20 @@ ignore such delays, so here those steps are undone. A jump was the sound card's 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.octaves import USABLE_DB
-from streamrir.basics.signals import Array
-from streamrir.runs.reader import Run
+from streamrir.basics.signals import Array, Channels
+from streamrir.files.sofa import Selection
+from streamrir.runs.reader import Run, first_taps
 
 MAX_VALUES = 2**27  # a gigabyte in double precision; a .mat variable ends at 2 GB
 SAME_PLACE_M, SHORTEST_REST_S = 5e-4, 0.3
+EVENT_REACH_S = 0.1  # a smoothed RIR rests on the audio this far to each side
 WEAK_DB, NAMED_TIMES = USABLE_DB + 4, 4  # from there on, T20 is more than 5% short
-
-
-class Selection(NamedTuple):
-    times_s: Array
-    rirs: Array  # (times, mics, taps) or (times, mics, loudspeakers, taps)
-    delays_samples: Array  # of tap 0; they differ only by jumps
-    positions_m: Array | None
 
 
 def choose_times(
@@ -37,9 +32,9 @@ def choose_times(
         raise InputError(f"{run.folder} holds no snapshots.")
     end_s = run.duration_s
     if every_s is not None:
-        return _steps("--every", every_s, 0, end_s)
+        return steps("--every", every_s, 0, end_s)
     if every_m is not None:
-        distances = _steps("--spacing", every_m, *run.distance_at([0, end_s]))
+        distances = steps("--spacing", every_m, *run.distance_at([0, end_s]))
         return np.clip([_best_time_s(run, each) for each in distances], 0, end_s)
     return np.array(times_s, float) if times_s else None
 
@@ -51,7 +46,7 @@ def _best_time_s(run: Run, distance_m: float) -> float:
     return float(first_s + last_s) / 2 if last_s - first_s > SHORTEST_REST_S else run.time_at(distance_m=distance_m)
 
 
-def _steps(flag: str, step: float, first: float, last: float) -> Array:
+def steps(flag: str, step: float, first: float, last: float) -> Array:
     if not (step > 0 and math.isfinite(step) and (last - first) / step < 1e6):
         raise InputError(f"{flag} must be above zero and give under a million RIRs, not {step}.")
     return np.minimum(first + step * np.arange(int((last - first) / step + 1e-3) + 1), last)
@@ -78,29 +73,45 @@ def weak_places(run: Run, times_s: Array | None) -> list[str]:
     times_s, centres = run.times_s if times_s is None else times_s, np.array(run.info["octaves_hz"])
     usable = [(low < centres) & (centres <= high) for low, high in (each or (0, 0) for each in run.info["usable_hz"])]
     weak_s = times_s[((run.octave_uncertainty_db[nearest_snapshots(run, times_s)] > WEAK_DB) & usable).any(axis=(1, 2))]
-    named = ", ".join(f"{each:.2f}" for each in weak_s[:NAMED_TIMES]) + ", ..." * (len(weak_s) > NAMED_TIMES)
     return [
-        f"{len(weak_s)} of the {len(times_s)} RIRs, at {named} s, have less than the run's usable bandwidth; "
-        "`streamrir plot` shows how much."
+        f"{_named(weak_s, times_s)} have less than the run's usable bandwidth; `streamrir plot` shows how much."
     ] * bool(len(weak_s))
 
 
-def check_channel(run: Run, mic: int, loudspeaker: int) -> None:
-    for name, number, count in (("microphone", mic, run.rirs.shape[1]), ("loudspeaker", loudspeaker, run.loudspeakers)):
+def touched_by_events(run: Run, times_s: Array | None) -> list[str]:
+    """A warning for each kind of event that some of these RIRs lie in or next to."""
+    times_s, is_touched = run.times_s if times_s is None else times_s, dict[str, Array]()
+    for kind, start_s, end_s, _ in run.events:
+        is_near = (start_s - EVENT_REACH_S <= times_s) & (times_s <= end_s + EVENT_REACH_S)
+        is_touched[kind] = is_near | is_touched.get(kind, False)
+    return [
+        f"{_named(times_s[which], times_s)} are touched by an event ({kind}), and less accurate."
+        for kind, which in is_touched.items()
+        if which.any()
+    ]
+
+
+def _named(some_s: Array, all_s: Array) -> str:
+    named = ", ".join(f"{each:.2f}" for each in some_s[:NAMED_TIMES]) + ", ..." * (len(some_s) > NAMED_TIMES)
+    return f"{len(some_s)} of the {len(all_s)} RIRs, at {named} s,"
+
+
+def picture_axis(run: Run, times_s: Array, by_time: bool = False) -> tuple[Array, str]:
+    """A picture's horizontal axis and its label."""
+    if run.has_positions and not by_time and np.ptp(distances := run.distance_at(times_s)) > 0:
+        return distances, "Distance along the path (m)"
+    return times_s, "Time (s)"
+
+
+def check_channel(folder: Path, channels: Channels, mic: int, loudspeaker: int) -> None:
+    for name, number, count in zip(("microphone", "loudspeaker"), (mic, loudspeaker), channels, strict=True):
         if not 1 <= number <= count:
-            raise InputError(f"{run.folder} has no {name} {number}; it has {count}, counted from 1.")
+            raise InputError(f"{folder} has no {name} {number}; it has {count}, counted from 1.")
+
+
+def channels_of(run: Run) -> Channels:
+    return Channels(run.rirs.shape[1], run.loudspeakers)
 
 
 def nearest_snapshots(run: Run, times_s: Array) -> Array:
     return np.searchsorted((run.times_s[:-1] + run.times_s[1:]) / 2, times_s)
-
-
-def first_taps(run: Run, snapshots: Array) -> Array:
-    """The tap, on the earliest origin among these snapshots, at which each one begins."""
-    drifted, before = run.delays_samples[snapshots].copy(), run.delays_samples[0]
-    for change in run.info.get("delay_changes", []):
-        if change["cause"] != "drift":
-            after = run.samples[snapshots] >= round(change["time_s"] * run.samplerate)
-            drifted[after] -= change["delay_samples"] - before
-        before = change["delay_samples"]
-    return drifted - drifted.min()

@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 
 from streamrir import __version__
-from streamrir.alignment.aligner import Timing
-from streamrir.alignment.diagnosis import positions_misfit
+from streamrir.basics.events import Event
 from streamrir.basics.octaves import octaves_hz
-from streamrir.basics.settings import METHODS
+from streamrir.basics.settings import METHODS, Settings
 from streamrir.basics.signals import Array, Channels
+from streamrir.files.pair import Pair
 from streamrir.runs import accuracy
-from streamrir.runs.positions import describe_route, heard_speed_m_s
-from streamrir.runs.writer import RunWriter, Snapshot
+from streamrir.runs.positions import describe_route, estimated_speed_m_s
+from streamrir.runs.writer import FLUSH_EVERY, RunWriter, Snapshot
+from streamrir.streaming.advice import notes_of, warnings_of
+from streamrir.streaming.diagnosis import positions_mismatch
 from streamrir.streaming.estimates import Estimate
-from streamrir.streaming.pipeline import Outcome, Pipeline
+from streamrir.streaming.outcome import Outcome
+from streamrir.streaming.pipeline import Pipeline
 from streamrir.streaming.plan import Plan
 
 JUMPED = (
-    "The delay jumped, as after a dropout, and was found again. Do not rely on the estimates just before each jump; "
-    "delay_changes in run.json has their times."
+    "The latency jumped, as after a dropout, and the delay followed it. Do not rely on the estimates during each jump; "
+    "events in run.json has their times."
 )
 NEVER_STARTED = "The route was never started, so it was not used. `streamrir attach` can still add its positions."
 FIGURE_DECIMALS = {
@@ -67,6 +70,10 @@ class Session:
             self._pipeline.start_route(start_after_s)
             self.info["settings"]["start_after_s"], self.info["route"] = start_after_s, route
 
+    @property
+    def settings(self) -> Settings:
+        return self._plan.settings
+
     def warn(self, messages: Iterable[str]) -> None:
         """Tell the user of something that they should act on."""
         self._add("warnings", messages)
@@ -80,13 +87,15 @@ class Session:
         self._keep(self._pipeline.finish())
         for name, value in (self._pipeline.method.figures | self._pipeline.feed_check.figures).items():
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
-        self.warn(self._pipeline.diagnosis())
-        self.note(self._pipeline.feed_check.notes + self._pipeline.method.notes)
+        self.warn(warnings_of(self._pipeline.findings) + self._pipeline.diagnosis())
+        self.note(notes_of(self._pipeline.feed_check.findings + self._pipeline.findings))
         self._judge()
         self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.trajectory) and not self.info["route"]))
         self.info["complete"] = "skipped" not in self.info
 
     def close(self) -> None:
+        self._log_events()
+        self.info["clock_ppm"] = (ppm := self._pipeline.clock_ppm) and round(ppm, 2)
         self.info["duration_s"] = round(self.done_s, 9)
         self._writer.close()
 
@@ -94,9 +103,9 @@ class Session:
         """Say how fast the microphone went, and what can be trusted."""
         info, settings = self.info, self._plan.settings
         if trajectory := self._pipeline.trajectory:
-            heard_m_s = heard_speed_m_s(info)
-            self.warn(misfits := positions_misfit(trajectory, self.done_s, heard_m_s))
-            if heard_m_s is not None and not misfits:
+            estimated_m_s = estimated_speed_m_s(info)
+            self.warn(mismatches := positions_mismatch(trajectory, self.done_s, estimated_m_s))
+            if estimated_m_s is not None and not mismatches:
                 info["top_speed_m_s"] = round(
                     trajectory.top_speed_m_s(0, self.done_s), FIGURE_DECIMALS["top_speed_m_s"]
                 )
@@ -111,22 +120,40 @@ class Session:
     def _keep(self, outcomes: Iterable[Outcome]) -> None:
         for outcome in outcomes:
             self._log()
+            if outcome.block.start // len(outcome.block.mic) % FLUSH_EVERY == 0:
+                self._log_events()
             snapshot = None
             if outcome.step.is_snapshot:
                 self._publish(outcome.estimate)
                 snapshot = Snapshot(outcome.estimate, self._meter.uncertainty_db(outcome))
-            self._writer.add(snapshot, outcome.residual)
-            self.done_s += len(outcome.residual) / outcome.estimate.samplerate
+            self._writer.add(snapshot, outcome.output)
+            self.done_s += len(outcome.output) / outcome.estimate.samplerate
+
+    def _log_events(self) -> None:
+        self.info["events"] = describe_events(self._pipeline.events)
 
     def _log(self) -> None:
         self.info["delay_samples"] = self._pipeline.first_delay
-        self.warn(self._pipeline.warnings)
-        self.note(self._pipeline.aligner.notes)
+        self.warn(warnings_of(self._pipeline.findings))
+        self.note(notes_of(self._pipeline.aligner.findings))
         for change in self._pipeline.aligner.take_changes():
             self.info["delay_changes"].append(change._asdict())
             if change.cause == "jump":
                 self.warn([JUMPED])
                 self.on_jump(change.time_s)
+
+
+def describe_events(events: list[Event]) -> list[dict[str, Any]]:
+    return [{key: value for key, value in each._asdict().items() if value is not None} for each in events]
+
+
+def describe_pair(pair: Pair) -> dict[str, Any]:
+    return {
+        "feed": str(pair.feed.path),
+        "mic": str(pair.mic.path),
+        "feed_channel": one_or_all([column + 1 for column in pair.feed.columns]),
+        "mic_channels": [column + 1 for column in pair.mic.columns],
+    }
 
 
 def one_or_all(channels: list[int]) -> int | list[int]:
@@ -137,7 +164,7 @@ def one_or_all(channels: list[int]) -> int | list[int]:
 def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[str, Any]:
     unused = {"tail_s", "full_length"} | {"speed_m_s", "lag_s", "decay_s"}.difference(METHODS[plan.settings.method])
     settings = {name: value for name, value in asdict(plan.settings).items() if name not in unused}
-    settings.update(delay="auto" if plan.timing is Timing.FOLLOWED else plan.delay, start_after_s=plan.start_after_s)
+    settings.update(delay="auto" if plan.timing.follows else plan.delay, start_after_s=plan.start_after_s)
     return {
         "streamrir_version": __version__,
         "complete": False,
@@ -145,6 +172,7 @@ def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[st
         "mics": channels.mics,
         "loudspeakers": channels.loudspeakers,
         "delay_samples": plan.delay,
+        "clock_ppm": None,
         "octaves_hz": octaves_hz(plan.settings.samplerate),
         "settings": settings,
         "source": source,
@@ -153,4 +181,5 @@ def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[st
         "notes": [],
         "delay_changes": [],
         "dropouts": [],
+        "events": [],
     }

@@ -20,6 +20,7 @@ FORMAT_VERSION = 2  # the newest; a run that the first release can read is still
 RESULT_FILES = ("rirs.npy", "run.json", "snapshots.csv", "residual.wav", "octaves.npy")  # Windows may refuse the first
 HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
 SAVE_TRIES, SAVE_PAUSE_S = 50, 0.1
+FIELD_FILE = "field.json"  # which shows that a folder is a field's
 FLUSH_EVERY = 16  # blocks; about a quarter of a second
 
 
@@ -40,6 +41,8 @@ def run_files(folder: Path) -> list[Path]:
 def check_run_folder(folder: Path, force: bool, inputs: Iterable[str | Path] = ()) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} exists and is a file; give a folder for the run.")
+    if (folder / FIELD_FILE).exists():
+        raise InputError(f"{folder} holds a field; choose another folder for the run.")
     if folder.exists() and any(folder.iterdir()) and not force:
         raise InputError(f"{folder} exists; choose another output, or pass --force to overwrite it.")
     for name in RESULT_FILES:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamrir.basics.signals import Array, Channels
-from streamrir.motion.arrivals import Arrival, find_arrivals
+from streamrir.motion.arrivals import FLOOR_DB, MOST_ARRIVALS, Arrival, find_arrivals
 
 RING_CAPACITY = 256  # about 4 s of estimates
 
@@ -15,29 +15,34 @@ class Estimate:
     """The RIRs at one moment, with figures that say whether to trust them. Its arrays are yours to keep."""
 
     sample: int  # the mic sample, counted from 0, whose RIR this is
-    samplerate: int
+    samplerate: int  # in Hz
     delay_samples: int  # how far the mic is behind the feed at tap 0
     rir: Array  # (mics, taps), or (mics, loudspeakers, taps) if there are several
     delay_rate: Array  # likewise: seconds of delay that each tap gains a second
-    echo_reduction_db: Array  # (mics,): mic power over residual power, lately; higher is better
+    echo_reduction_db: Array  # (mics,): the ERLE, which is mic power over residual power, lately; higher is better
     uncertainty_db: Array  # (mics,): the filter's own idea of its misalignment; 0 means it knows nothing
 
     @property
     def time_s(self) -> float:
+        """`sample` in seconds."""
         return self.sample / self.samplerate
 
-    def arrivals(self, mic: int = 0, *, floor_db: float = -20.0, most: int = 12, loudspeaker: int = 0) -> list[Arrival]:
-        """The direct sound and the strong reflections, earliest first, down to `floor_db` below the loudest."""
+    def arrivals(
+        self, mic: int = 0, *, floor_db: float = FLOOR_DB, most: int = MOST_ARRIVALS, loudspeaker: int = 0
+    ) -> list[Arrival]:
+        """The direct sound and the strong reflections, earliest first, down to `floor_db` below the loudest.
+
+        `mic` and `loudspeaker` count from 0. Returns a list of at most `most` of `Arrival`.
+        """
         rir, rates = (np.atleast_2d(each[mic])[loudspeaker] for each in (self.rir, self.delay_rate))
         return find_arrivals(rir, rates, self.samplerate, floor_db, most)
 
 
 class EstimateRing:
-    """The newest estimates, in preallocated memory. One thread writes; any number may read.
+    """The newest estimates, in preallocated memory. One thread writes; any number may read."""
 
-    The writer takes no lock. It clears a slot's stamp, fills the slot and stamps it again, and a reader
-    keeps its copy only if the stamp was the one it wanted both before and after copying.
-    """
+    # A seqlock. The writer clears a slot's stamp, fills the slot and stamps it again, and a reader keeps its copy only
+    # if the stamp was the one it wanted both before and after copying.
 
     def __init__(self, samplerate: int, taps: int, capacity: int = RING_CAPACITY) -> None:
         self._samplerate, self._taps = samplerate, taps

@@ -1,15 +1,17 @@
 """How a recording is to be treated: everything that is settled before its first sample."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from streamrir.alignment.aligner import Timing, check_delay
+from streamrir.alignment.clocks.clock import Clock
 from streamrir.basics.errors import InputError
 from streamrir.basics.settings import Settings
 from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
 
 NEVER_S = 1e9  # the start of a route whose clock is not running yet
+NO_POSITIONS = "A turntable's angles give a run no positions. `streamrir map` gives the RIR at any angle."
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Plan:
     timing: Timing = Timing.TRUSTED
     trajectory: Trajectory | None = None  # by default the route's
     notes: tuple[str, ...] = ()  # likewise
+    cancels_echo: bool = False  # the echo is wanted, and not the RIRs
+    clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
         check_route(self.route)
@@ -29,10 +33,13 @@ class Plan:
         object.__setattr__(self, "delay", check_delay(self.delay, self.settings.samplerate, self.timing))
         object.__setattr__(self, "trajectory", self.trajectory or (self.route and trajectory_of(self.route)))
         object.__setattr__(self, "notes", self.notes or (self.route.notes if self.route else ()))
+        if self.route and self.route.azimuths_deg is not None:
+            object.__setattr__(self, "notes", (*self.notes, NO_POSITIONS))
         measured = self.route and measured_part(self.route)
         object.__setattr__(self, "route", measured and at_samplerate(measured, self.settings.samplerate))
 
     @classmethod
     def for_run(cls, settings: Settings, route: Route | None, start_after_s: float | None, delay: int | None) -> Self:
         """With `delay=None` the delay is found and followed."""
-        return cls(settings, route, start_after_s, delay or 0, Timing.FOLLOWED if delay is None else Timing.FIXED)
+        timing = Timing.FOLLOWED if delay is None else Timing.FIXED
+        return cls(settings, route, start_after_s, delay or 0, timing, clock=Clock(is_watched=True))

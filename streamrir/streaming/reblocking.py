@@ -6,21 +6,24 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamrir.basics.events import Event
 from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_pair, whole_number
-from streamrir.methods.catalogue import Builder
 from streamrir.motion.route import Route
-from streamrir.streaming.pipeline import Outcome, Pipeline
+from streamrir.streaming.outcome import Outcome
+from streamrir.streaming.pipeline import Pipeline
 from streamrir.streaming.plan import Plan
 
 
 class BlockProcessor(ABC):
     """A pipeline whose output is as long as its input, and always `latency` samples late."""
 
-    def __init__(self, plan: Plan, mics: int | None, build: Builder | None = None) -> None:
-        self._plan, self._build = plan, build
+    _pipeline_kind: type[Pipeline] = Pipeline
+
+    def __init__(self, plan: Plan, mics: int | None) -> None:
+        self._plan = plan
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
         self._loudspeakers: int | None = None  # the first block decides
-        self._channels = _likeliest_channels(plan.route, self._mics)
+        self._channels = _expected_channels(plan.route, self._mics)
         self._flat, self._flushed = True, False
         self.reset()
 
@@ -34,6 +37,16 @@ class BlockProcessor(ABC):
             else int(settings.lag_s * settings.samplerate) - settings.block // 2
         )
 
+    @property
+    def events(self) -> list[Event]:
+        """Dropouts, disturbances and the like in this recording so far, earliest first. The last may still grow."""
+        return self._pipeline.events
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs action, such as that the route does not fit."""
+        return self._pipeline.warnings
+
     def flush(self) -> Array:
         """End the recording: use the last samples, and return the last `latency` of the output.
 
@@ -42,7 +55,7 @@ class BlockProcessor(ABC):
         if self._flushed:
             rest = np.zeros((self.latency, self._channels.mics), np.float32)
         else:
-            rest = self._take(self._pipeline.finish(), self.latency)
+            rest = self._take(self._last_outputs(), self.latency)
         self._flushed = True
         return rest[:, 0] if self._flat and self._channels.mics == 1 else rest
 
@@ -57,18 +70,21 @@ class BlockProcessor(ABC):
             if self._flushed or channels != self._channels:
                 self._restart(channels)
             (self._mics, self._loudspeakers), self._flat = channels, np.ndim(mic) == 1
-            mic_block = self._take(self._pipeline.push(feed_block, mic_block), len(feed_block))
+            mic_block = self._take(map(self._output, self._pipeline.push(feed_block, mic_block)), len(feed_block))
         return mic_block.reshape(np.shape(mic))
 
     def _restart(self, channels: Channels) -> None:
         """Cheap, as a pipeline builds its method only when that is first needed."""
-        self._pipeline = Pipeline(self._plan, channels, build=self._build)
+        self._pipeline = self._pipeline_kind(self._plan, channels)
         self._channels, self._ready = channels, np.zeros((self.latency, channels.mics), np.float32)
         self._flushed = False
         self._begin(channels)
 
-    def _take(self, outcomes: Iterable[Outcome], frames: int) -> Array:
-        output = np.concatenate([self._ready, *map(self._output, outcomes)], dtype=np.float32)
+    def _last_outputs(self) -> list[Array]:
+        return [*map(self._output, self._pipeline.finish())]
+
+    def _take(self, outputs: Iterable[Array], frames: int) -> Array:
+        output = np.concatenate([self._ready, *outputs], dtype=np.float32)
         self._ready = output[frames:].copy()
         return output[:frames]
 
@@ -78,10 +94,10 @@ class BlockProcessor(ABC):
 
     @abstractmethod
     def _output(self, outcome: Outcome) -> Array:
-        """One block's (heard, mics) output."""
+        """One block's (valid, mics) output."""
 
 
-def _likeliest_channels(route: Route | None, mics: int | None) -> Channels:
+def _expected_channels(route: Route | None, mics: int | None) -> Channels:
     """Until the first block tells. A route has channels for every microphone, or for one."""
     count = route.rirs.shape[1] if route else 1
     mics = mics or count

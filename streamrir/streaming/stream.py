@@ -7,7 +7,7 @@ from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
 from streamrir.basics.signals import Array, Channels
 from streamrir.motion.route import Route
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
-from streamrir.streaming.pipeline import Outcome
+from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
 
@@ -21,7 +21,7 @@ class RIRStream(BlockProcessor):
 
     Args:
         samplerate: Of both signals, in Hz.
-        taps: The length of the tracked RIR.
+        taps: The length of the tracked RIR, in samples.
         route: Known RIRs along the way. Without one the tracker starts cold.
         omega: The paper's Ω. One mic sample in every `omega` is used, which saves time and costs accuracy.
         method: "adaptive" tunes itself and learns the motion. "smooth" is far more accurate in a reverberant
@@ -34,6 +34,17 @@ class RIRStream(BlockProcessor):
             zeroed. By default they are kept when they hold a notable part of the RIR.
         lag_s: For "smooth", how far the newest estimate may be behind the audio; 0.4 s by default.
         speed_m_s: For "smooth", the microphone's top speed if it is known; 0 if it is still.
+
+    Raises:
+        ValueError for an argument that is out of range, or that the method does not take.
+
+    Example:
+        >>> stream = streamrir.RIRStream(16000, taps=320, method="smooth")
+        >>> stream.process(feed, mic).shape
+        (16000,)
+        >>> estimate = stream.estimates.latest()
+        >>> bool(streamrir.misalignment_db(estimate.rir[0], room.rir(path[estimate.sample], 320)) < -30)
+        True
     """
 
     def __init__(
@@ -71,11 +82,6 @@ class RIRStream(BlockProcessor):
     def estimates(self) -> EstimateRing:
         """There is an estimate for every 16 ms. With a lag they come a few at a time."""
         return self._writer.ring
-
-    @property
-    def warnings(self) -> list[str]:
-        """What the tracker has to tell, such as that the route does not fit."""
-        return self._pipeline.warnings + self._pipeline.feed_check.warnings
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         """Take a block of any length and return the residual, shaped like `mic` and `latency` samples late.

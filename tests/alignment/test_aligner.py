@@ -6,6 +6,7 @@ from streamrir.basics.signals import Channels
 from streamrir.simulation import white_noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ppm", [-200, 20, 200])
 def test_ten_minutes_of_drift_never_push_the_direct_sound_out(ppm):
     rate, taps = 8000, 256

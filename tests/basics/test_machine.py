@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrir.basics.machine import hermitian
-from streamrir.basics.machine.algebra import invert, invert_root
+from streamrir.basics.machine.cholesky import invert, invert_factor, whitening_matrix
 from streamrir.basics.machine.cores import in_halves
 from streamrir.basics.machine.products import correlate, multiply
 from tests.scenes import python, succeeded
@@ -28,6 +28,7 @@ def test_slices_and_transposes_multiply_as_in_numpy(rows, terms, columns, turn_f
     np.testing.assert_allclose(out[part], first @ second, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_they_do_so_on_a_processor_with_only_narrow_vectors(tmp_path):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     test = f"{__file__}::test_slices_and_transposes_multiply_as_in_numpy"
@@ -47,22 +48,34 @@ def test_a_hermitian_system_is_solved_as_by_lapack(size):
     rows = (np.random.default_rng(size).standard_normal((size + 2, 3 * size, 2)) @ (1, 1j)).astype(np.complex64)
     rows, values, weights = rows[:size], rows[size:, :size], np.linspace(1, 2, 3 * size)
     lower, upper = np.linalg.cholesky(rows * weights @ rows.conj().T), hermitian.gram(rows.conj(), weights)
-    root = hermitian.Root(upper, *hermitian.factor(upper))
+    root = hermitian.Factor(upper, *hermitian.factor(upper))
     assert root.log_determinant == pytest.approx(np.log(lower.diagonal().real).sum(), abs=1e-3)
     for adjoint, matrix in enumerate([lower, lower.conj().T]):
         np.testing.assert_allclose(root.solve(values, bool(adjoint)), np.linalg.solve(matrix, values.T).T, atol=1e-4)
     assert np.isnan(hermitian.factor(-hermitian.gram(rows.conj(), weights))[1])
 
 
-@given(sizes)
-def test_the_inverse_root_is_lapacks(size):
-    rows = np.random.default_rng(size).standard_normal((size, 2 * size))
-    matrix, root, inverse = rows @ rows.T, np.triu(rows @ rows.T), np.empty((size, size))
-    assert invert_root(root)
-    np.testing.assert_allclose(root, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-9)
-    invert(matrix, root, inverse)
-    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-9)
-    assert not invert_root(-matrix)
+@given(sizes, st.sampled_from([1, 1j]))
+def test_the_inverse_cholesky_factor_is_lapacks(size, unit):
+    rows = np.random.default_rng(size).standard_normal((size, 2 * size, 2)) @ (1, unit)
+    matrix = rows @ rows.conj().T
+    whitener = np.triu(matrix)
+    assert invert_factor(whitener, 0)
+    np.testing.assert_allclose(whitener, np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-9)
+    assert not invert_factor(-matrix, 0)
+    inverse = np.empty((size, size))
+    invert(matrix.real.copy(), np.empty((size, size)), inverse)
+    np.testing.assert_allclose(inverse @ matrix.real, np.eye(size), atol=1e-9)
+
+
+def test_a_matrix_that_is_not_positive_is_loaded_until_it_is():
+    matrix, whitener = np.diag([4.0, -0.5]), np.empty((2, 2))
+    assert whitening_matrix(matrix, 0.01, whitener) == pytest.approx(1)
+    np.testing.assert_allclose(whitener, np.diag([5, 0.5]) ** 0.5 / [5, 0.5])
+    whitening_matrix(np.full((2, 2), np.nan), 0, whitener)
+    assert np.isnan(whitener).all()
+    assert invert_factor(matrix, 0.25)
+    np.testing.assert_allclose(matrix, np.diag([0.5, 2]))
 
 
 @pytest.mark.parametrize("count", [0, 1, 4, 7])
@@ -75,15 +88,15 @@ def test_halves_cover_every_item_once(count):
 CALLEE = """
 from streamrir.basics.machine.compiled import compiled
 
-@compiled("f8(f8)")
-def scaled(value):
+@compiled
+def scaled(value: float):
     return {} * value
 """
 CALLER = """
 from callee import compiled, scaled
 
-@compiled("f8(f8)")
-def shifted(value):
+@compiled
+def shifted(value: float):
     return scaled(value) + 1
 
 print(shifted(1), len(shifted.stats.cache_hits))
@@ -95,6 +108,32 @@ def test_compiled_code_is_kept_until_what_it_calls_changes(tmp_path):
     for factor, printed in ((2, "3.0 0"), (2, "3.0 1"), (50, "51.0 0")):
         (tmp_path / "callee.py").write_text(CALLEE.format(factor))
         assert succeeded(python("caller.py", cwd=tmp_path)).stdout.strip() == printed
+
+
+GROUP = """
+from typing import NamedTuple
+
+class Pair(NamedTuple):
+    {}: float
+    {}: float
+"""
+USER = """
+from group import Pair
+from streamrir.basics.machine.compiled import compiled
+
+@compiled
+def difference(pair: Pair):
+    return pair.high - pair.low
+
+print(difference(Pair(low=1.0, high=3.0)))
+"""
+
+
+def test_compiled_code_is_not_kept_when_a_groups_fields_change_places(tmp_path):
+    (tmp_path / "user.py").write_text(USER)
+    for fields in (("low", "high"), ("high", "low")):
+        (tmp_path / "group.py").write_text(GROUP.format(*fields))
+        assert succeeded(python("-B", "user.py", cwd=tmp_path)).stdout.strip() == "2.0"
 
 
 def test_it_compiles_where_nothing_can_be_written(tmp_path):

@@ -28,3 +28,11 @@ def test_cutting_changes_no_bit(cuts, rate):
     resampler = Resampler(rate, 16000, 2)
     pieces = [resampler.process(piece) for piece in np.split(signal, sorted(cuts))]
     np.testing.assert_array_equal(np.concatenate([*pieces, resampler.finish()]), resample(signal, rate, 16000))
+
+
+@pytest.mark.parametrize("rate", [44100, 22050, 48000, 11025])
+def test_it_holds_back_no_more_than_its_filter_reaches(rate):
+    resampler, made = Resampler(rate, 16000, 1), 0
+    for pieces in range(1, 200):
+        made += len(resampler.process(np.ones((37, 1), np.float32)))
+        assert 37 * pieces / rate - made / 16000 <= 33 / min(rate, 16000)

@@ -7,7 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from streamrir.basics.history import History
 from streamrir.basics.partitions import Partitions
-from streamrir.basics.spectra import delay_turns, energies, pair_powers, smoothed, stretched
+from streamrir.basics.spectra import delay_phasors, energies, interpolated, moving_average, pair_powers
 
 sizes = st.integers(2, 60)
 
@@ -20,9 +20,9 @@ def noise(*shape):
 def test_rows_are_smoothed_and_stretched(size, other):
     rows, reach = noise(2, size), other % size
     expected = uniform_filter1d(rows, 2 * reach + 1, mode="mirror")
-    np.testing.assert_allclose(smoothed(rows, reach), expected, atol=1e-6)
+    np.testing.assert_allclose(moving_average(rows, reach), expected, atol=1e-6)
     expected = [np.interp(np.linspace(0, size - 1, other), np.arange(size), row) for row in rows]
-    np.testing.assert_allclose(stretched(rows, other), expected, atol=1e-6)
+    np.testing.assert_allclose(interpolated(rows, other), expected, atol=1e-6)
 
 
 def test_powers_do_not_overflow_single_precision():
@@ -35,7 +35,7 @@ def test_powers_do_not_overflow_single_precision():
 
 def test_a_whole_delay_is_a_roll():
     signal = noise(64)
-    np.testing.assert_allclose(np.fft.irfft(np.fft.rfft(signal) * delay_turns(33, 5)), np.roll(signal, 5), atol=1e-5)
+    np.testing.assert_allclose(np.fft.irfft(np.fft.rfft(signal) * delay_phasors(33, 5)), np.roll(signal, 5), atol=1e-5)
 
 
 @given(st.integers(1, 400), st.integers(1, 200), st.integers(1, 3))

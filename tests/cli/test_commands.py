@@ -19,6 +19,7 @@ def test_every_public_name_loads_without_plots_or_portaudio():
     assert succeeded(python("-c", script)).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 def test_the_demo_beats_its_baseline_and_saves_a_picture(tmp_path):
     baseline, published, adaptive, reverberant, smoothed = map(
         float, re.findall(r"(-[\d.]+) dB", succeeded(command("demo", cwd=tmp_path)).stdout)
@@ -72,6 +73,7 @@ def test_what_is_missing_is_named(tmp_path, line):
     assert_refused(command(*line.split(), cwd=tmp_path), "Missing")
 
 
+@pytest.mark.slow
 def test_nothing_is_overwritten_unasked_and_an_input_never(tmp_path):
     pair = write_pair(tmp_path, moving().feed[:4000], moving().mic[:4000])
     (tmp_path / "run").mkdir()
@@ -86,6 +88,7 @@ def test_nothing_is_overwritten_unasked_and_an_input_never(tmp_path):
     assert_refused(command("replay", pair[0], pair[0], "-o", tmp_path / "twice"), "same file")
 
 
+@pytest.mark.slow
 def test_without_portaudio_only_live_commands_refuse(tmp_path):
     (tmp_path / "sounddevice.py").write_text("raise OSError('PortAudio library not found')")
     assert_refused(command("devices", cwd=tmp_path), "libportaudio2")

@@ -136,6 +136,7 @@ def test_what_is_left_unread_is_named(tmp_path, kind, harm):
     assert len(found) == whole_s * 44100 or f"Only the first {len(found) / 44100:.2f} s" in notes[0]
 
 
+@pytest.mark.slow
 def test_a_riff_file_over_4_gib_is_read_whole(tmp_path):
     soundfile.write(path := tmp_path / "long.wav", np.zeros((10, 8)), 48000, "DOUBLE")
     at, frames = path.read_bytes().index(b"data") + 8, 2**26 + 125

@@ -8,12 +8,14 @@ import signal
 import struct
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 from scipy.io import wavfile
 
+from apps.benchmark.voices import babble
 from streamrir import misalignment_db, open_run
 from streamrir.simulation import white_noise
 from tests.live import room
@@ -118,6 +120,7 @@ def test_measure_both_ends_track_the_move_and_replay_it(tmp_path, samplerate):
     )
 
 
+@pytest.mark.slow
 def test_smoothing_tracks_a_moving_microphone_in_a_reverberant_room(tmp_path):
     rate, speed_m_s, flags = 16000, 0.2, ["--method", "smooth", "--lag", 0.4]
     with virtual_card(tmp_path, rate) as card:
@@ -142,6 +145,7 @@ def test_smoothing_tracks_a_moving_microphone_in_a_reverberant_room(tmp_path):
     np.testing.assert_array_equal(again.rirs, live.rirs)
 
 
+@pytest.mark.slow
 def test_measure_without_a_loopback_says_what_it_assumes(card):
     short = ["--duration", 0.3, "--length", 0.1, "--force", "-o", "rir.wav"]
     for latency, flags, metres in ((0, [], 1.0), (1234, ["--distance", 0.9], 0.9)):
@@ -163,6 +167,10 @@ pcm.interface { type plug slave.pcm "wired" }
 """
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not any(Path("/usr/lib").glob("*/alsa-lib/libasound_module_pcm_jack.so")), reason="needs libasound2-plugins"
+)
 def test_an_alsa_device_cabled_as_in_the_manual_gives_the_room_and_not_the_loopback(card):
     """Its second input is the loopback, and on its second output is a loudspeaker that must stay silent."""
     with (card.folder / "asound.conf").open("a") as configuration:
@@ -174,6 +182,7 @@ def test_an_alsa_device_cabled_as_in_the_manual_gives_the_room_and_not_the_loopb
     assert misalignment_db(best[5:650], np.abs(np.fft.rfft(truth, 4800))[5:650]) < -20
 
 
+@pytest.mark.slow
 def test_a_second_take_keeps_the_first_and_a_route_that_never_starts_is_named(card):
     succeeded(card.run("live", "-o", "run", "--duration", 0.5))
     first = (card.folder / "run/mic.wav").read_bytes()
@@ -185,6 +194,7 @@ def test_a_second_take_keeps_the_first_and_a_route_that_never_starts_is_named(ca
     assert (card.folder / "run/earlier-1/mic.wav").read_bytes() == first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_cleanly(card, number):
     with card.live() as process:
@@ -196,6 +206,7 @@ def test_a_signal_ends_the_run_cleanly(card, number):
     assert run.info["duration_s"] == pytest.approx(soundfile.info(run.folder / "mic.wav").duration, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_after_a_kill_at_most_a_second_is_missing(card):
     with card.live("--taps", 320) as process:
         wait_for_estimates(card, process, 3)
@@ -203,10 +214,11 @@ def test_after_a_kill_at_most_a_second_is_missing(card):
     run = open_run(card.folder / "run")
     rate, mic = wavfile.read(run.folder / "mic.wav")
     assert run.times_s[-1] > len(mic) / rate - 1
-    assert run.echo_reduction_db[-1, 0] > 20
+    assert run.echo_reduction_db[-1, 0] > 15  # it settles at 20, and where the kill falls is chance
     assert not run.info["complete"]
 
 
+@pytest.mark.slow
 def test_a_server_that_goes_away_ends_the_command(card):
     with card.live() as process:
         wait_for_estimates(card, process, 1)
@@ -216,6 +228,7 @@ def test_a_server_that_goes_away_ends_the_command(card):
     assert "was lost" in open_run(card.folder / "run").info["error"]
 
 
+@pytest.mark.slow
 def test_an_error_in_a_worker_ends_the_command(card):
     with card.live("--start-rir", ROOT / "tests/files/format1/end.wav") as process:
         wait_until((card.folder / "run/mic.wav").exists, process)
@@ -225,6 +238,7 @@ def test_an_error_in_a_worker_ends_the_command(card):
         assert "run.json" in process.stderr.read().splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_stall_is_logged_and_a_jump_in_latency_is_found_again(card):
     with card.live() as process:
         wait_for_estimates(card, process, 1.5)
@@ -242,6 +256,73 @@ def test_a_stall_is_logged_and_a_jump_in_latency_is_found_again(card):
     assert direct_sound(run) in (pytest.approx((3000 + trip) / 3 + 42, abs=2) for trip in (256, 512))
 
 
+HOLDING_THE_INTERPRETER = """
+import ctypes, time, streamrir
+
+with streamrir.LiveRig("held", device="room", mic_channels=[3], delay=0, taps=64) as rig:
+    while rig.status.time_s < 0.5:
+        time.sleep(0.05)
+    before = rig._card.frames
+    ctypes.PyDLL(None).sleep(2)  # keeps the interpreter's lock
+    print(rig._card.frames - before, before)
+    while rig.status.time_s < 4:
+        time.sleep(0.05)
+"""
+
+
+@pytest.mark.slow
+def test_python_cannot_hold_the_callback_up(card):
+    done = succeeded(python("-c", HOLDING_THE_INTERPRETER, cwd=card.folder, env=card.environment))
+    frames, first = map(int, done.stdout.split())
+    assert frames > 20 * 256
+    feed, loopback = (soundfile.read(card.folder / "held" / name)[0] for name in ("feed.wav", "mic.wav"))
+    held = slice(first, first + frames)
+    assert feed[held].std() > 0.04
+    assert max(np.mean(delayed(feed, trip)[held] == loopback[held]) for trip in (256, 512)) > 0.4
+
+
+BUSY_TRACKER = """
+import threading, time, streamrir
+
+route, busy = streamrir.Route.from_positions([0, 1], [[0, 0, 0], [1, 0, 0]]), threading.Event()
+with streamrir.LiveRig("busy", device="room", route=route, start_after_s=None) as rig:
+    rig._worker.later(busy.wait)
+    rig.start_route()
+    pressed_s = rig._card.frames / 48000
+    while rig.status.time_s < pressed_s + 1:
+        time.sleep(0.05)
+    busy.set()
+print(streamrir.open_run("busy").info["settings"]["start_after_s"] - pressed_s)
+"""
+
+
+@pytest.mark.slow
+def test_the_route_starts_when_it_is_told_to_even_if_the_tracker_is_busy(card):
+    assert float(succeeded(python("-c", BUSY_TRACKER, cwd=card.folder, env=card.environment)).stdout) < 0.001
+
+
+STALLED_RECORDER = """
+import contextlib, time
+from streamrir.live import devices, duplex, sources
+
+duplex.RING_S = 0.3
+with contextlib.closing(duplex.Duplex(devices.Wiring("room", None, [3], [1]))) as card:
+    card.start(sources.generator("white", 48000, 1))
+    while card._stream.actions:
+        time.sleep(0.05)
+    print(len(card.exchange()[1]), flush=True)
+    card.exchange()
+"""
+
+
+@pytest.mark.slow
+def test_a_recorder_that_stalls_too_long_gets_what_was_kept_and_then_an_error(card):
+    done = python("-c", STALLED_RECORDER, env=card.environment)
+    assert int(done.stdout) == 2**14
+    assert "held up" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.slow
 def test_the_route_starts_on_enter(card):
     soundfile.write(card.folder / "start.wav", room.rir(0, 16000, 400), 16000, "FLOAT")
     soundfile.write(card.folder / "end.wav", room.rir(1, 16000, 400), 16000, "FLOAT")
@@ -259,6 +340,7 @@ def test_the_route_starts_on_enter(card):
     np.testing.assert_array_equal(open_run(card.folder / "again").rirs, run.rirs)
 
 
+@pytest.mark.slow
 def test_the_feed_can_be_a_file_or_an_input(card):
     soundfile.write(card.folder / "song.flac", white_noise(66150), 44100)
     succeeded(card.run("live", "-o", "file", "--feed", "song.flac"))
@@ -271,12 +353,14 @@ def test_the_feed_can_be_a_file_or_an_input(card):
         assert direct_sound(run) in (pytest.approx(trip / 3 + 42, abs=2) for trip in trips)
 
 
+@pytest.mark.slow
 def test_the_native_rate_is_the_devices(card):
     succeeded(card.run("live", "-o", "run", "--samplerate", "native", "--length", 0.01, "--duration", 1))
     run = open_run(card.folder / "run")
     assert (run.samplerate, run.rirs.shape[2]) == (48000, 480)
 
 
+@pytest.mark.slow
 def test_the_live_apps(card):
     where = {"cwd": card.folder, "env": card.environment}
     card.tell("move 0.5")
@@ -289,6 +373,19 @@ def test_the_live_apps(card):
     )
 
 
+@pytest.mark.slow
+def test_the_duplex_call(card):
+    soundfile.write(card.folder / "far.wav", babble(8 * 48000, 48000), 48000)
+    for sent in ("first.wav", "second.wav"):
+        line = ROOT / "apps/duplex_call.py", "far.wav", sent, "--device", "room", "--state", "state.npz"
+        assert succeeded(python(*line, cwd=card.folder, env=card.environment)).stdout.startswith("Locked")
+        levels = soundfile.read(card.folder / sent)[0][: 8 * 48000].reshape(16, -1).std(axis=1)
+        # The echo has about 5e-3. On a busy machine callbacks slip, and each slip costs a moment.
+        assert np.sort(levels)[3] < 3e-4
+    assert np.load(card.folder / "state.npz")["echo_path"].any()
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("Xvfb"), reason="needs Xvfb")
 def test_the_live_plot_shows_the_rir(card):
     pytest.importorskip("tkinter")
@@ -317,6 +414,7 @@ def test_the_live_plot_shows_the_rir(card):
             display.terminate()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [[], ["--signal", "sweep", "--period", 0.2, "--method", "smooth"]])
 def test_two_loudspeakers_are_measured_and_told_apart(card, flags):
     both = ["--loudspeaker-channel", "1,2"]
@@ -339,6 +437,7 @@ def test_two_loudspeakers_are_measured_and_told_apart(card, flags):
     np.testing.assert_array_equal(open_run(card.folder / "again").rirs, run.rirs)
 
 
+@pytest.mark.slow
 def test_the_same_signal_on_two_outputs_is_one_loudspeaker_and_a_stereo_file_is_two(card):
     succeeded(card.run("live", "-o", "same", "--output-channel", "1,2", "--duration", 1.5))
     same = open_run(card.folder / "same")

@@ -1,5 +1,6 @@
 import threading
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ from streamrir.live.worker import BACKLOG_S, Worker
 from streamrir.runs.session import Session
 from streamrir.simulation import white_noise
 from streamrir.streaming.plan import Plan
+from tests.echoes import echo_of, filtered
 from tests.scenes import RATE, delayed
+from tests.troubles import flawed
 
 
 def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path):
@@ -33,6 +36,48 @@ def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path
     session.close()
     run = open_run(tmp_path)
     assert not run.info["complete"]
-    assert "Lower --taps" in run.warnings[0]
+    assert any("Lower --taps" in each for each in run.warnings)
     assert run.info["skipped"] == [{"time_s": 6.0, "duration_s": 34.0}]
     assert run.info["duration_s"] == pytest.approx(40)
+
+
+@pytest.mark.parametrize(
+    ("settings", "load", "remedy"),
+    [
+        (Settings(48000, 1536, "smooth", lag_s=0.4), 1.5, "--samplerate 16000 --length 0.032 it should need 70%"),
+        (Settings(method="smooth", lag_s=0.2), 1.1, "With --lag 0.4 it"),
+        (Settings(method="smooth", lag_s=0.4), 1.5, "With --method adaptive it"),
+        (Settings(), 9, "fewer channels"),
+        (Settings(), 0.9, None),
+    ],
+)
+def test_a_slow_machine_is_told_what_would_do(tmp_path, monkeypatch, settings, load, remedy):
+    session = Session(tmp_path, Plan.for_run(settings, None, 0, delay=0), Channels(1), (RATE, RATE), {})
+    worker, clock, piece = Worker(session, RATE, Channels(1)), [0.0], np.zeros((RATE // 10, 1), np.float32)
+
+    def push(feed, mic):
+        """The card goes on meanwhile."""
+        clock.append(clock[-1] + load / 10)
+        for _ in range(int(10 * clock[-1] + 1e-6) - int(10 * clock[-2] + 1e-6)):
+            worker.put(piece, piece)
+        if clock[-1] > 7:
+            worker.end(abandon=True)
+
+    monkeypatch.setattr(session, "push", push)
+    monkeypatch.setattr("streamrir.live.worker.time", SimpleNamespace(perf_counter=lambda: clock[-1]))
+    for _ in range(20 if load < 1 else 1):  # a backlog that it works off is no cause
+        worker.put(piece, piece)
+    worker.run()
+    session.close()
+    told = [each for each in session.info["warnings"] if "cannot keep up" in each]
+    assert [f"needs {load:.0%}" in each and remedy in each for each in told] == [True] * bool(remedy)
+
+
+def test_drift_is_warned_of_while_the_run_goes_on(tmp_path):
+    session = Session(tmp_path, Plan.for_run(Settings(taps=128), None, 0, delay=None), Channels(1), (RATE, RATE), {})
+    feed = filtered(white_noise(8 * RATE), 7000, "low", 8)
+    for piece in np.array_split(np.c_[feed, flawed(echo_of(feed), "clock=60", rate=RATE)[: len(feed)]], 500):
+        session.push(np.float32(piece[:, :1]), np.float32(piece[:, 1:]))
+    (warning,) = session.info["warnings"]
+    session.close()
+    assert "60.0 ppm fast" in warning

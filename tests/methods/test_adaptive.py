@@ -2,10 +2,13 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
+from scipy.signal import chirp, resample
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
 from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.streaming.stream import track_whole
+from tests.echoes import echo_of, hiss, removed_db, room_rir
 from tests.scenes import RATE, moving, record, still, wandering
 
 SECOND = 62  # estimates
@@ -18,6 +21,11 @@ def test_it_beats_the_papers_filter_with_and_without_a_route():
         errors, stream = scene.track(route)
         assert errors[SECOND:].mean() < published - 4
         assert stream.warnings == []
+
+
+def test_the_tail_keeps_up_with_reflections_that_move_beyond_the_taps():
+    scene = record(straight_path(), Room(order=1), taps=128)
+    assert scene.track(scene.route())[0].mean() < -24  # −23 if it is renewed faster than it can be learned
 
 
 def test_a_route_helps_in_heavy_noise():
@@ -91,6 +99,35 @@ def test_it_recovers_within_a_second_from_a_change_of_room(gain):
 def test_the_estimate_outlasts_the_feed_in_a_quiet_room():
     scene = record(still(2), feed=np.r_[white_noise(RATE + 100), np.zeros(RATE - 100)], taps=512, snr_db=90)
     assert scene.track()[0][-1] < -30
+
+
+@pytest.mark.slow
+def test_the_tail_has_not_swollen_after_a_minute_of_next_to_nothing():
+    room, path = Room(order=4), straight_path()[: 2 * RATE]
+    feed, rir = white_noise(63 * RATE) * np.repeat([1, 3e-4, 1], [2 * RATE, 60 * RATE, RATE]), room.rir(path[-1], 3000)
+    mic = np.r_[room.record(feed[: len(path)], path), echo_of(feed, rir, 0)[len(path) :]] + hiss(len(feed))
+    assert misalignment_db(track_whole(RIRStream(RATE, 320), feed, mic)[1][-30:], rir[:320]).mean() < -28
+
+
+@pytest.mark.parametrize("ppm", [100, -200])
+def test_the_tail_follows_clocks_that_drift_apart(ppm):
+    feed = np.convolve(white_noise(5 * RATE), [0.5, 0.5], "same")
+    mic = resample(echo_of(feed, lag=60), round(len(feed) * (1 + ppm * 1e-6)))[:-100]
+    assert removed_db(mic, RIRStream().process(feed[: len(mic)], mic + hiss(len(mic)))) > 32
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_infrasound_at_the_start_of_a_sweep_does_not_swell_the_estimate(seed):
+    feed, rir = 0.3 * chirp(np.arange(5 * RATE) / RATE, 3, 5, 8000, "logarithmic"), room_rir(seed=seed)
+    rirs = track_whole(RIRStream(), feed, echo_of(feed, rir, 50) + hiss(len(feed)))[1]
+    assert np.square(rirs).sum(axis=1).max() < 4 * rir @ rir
+
+
+@pytest.mark.parametrize("snr_db", [20, 40])
+def test_a_feed_that_fades_in_casts_no_suspicion_on_the_route(snr_db):
+    path = still(1.5)
+    scene = record(path, feed=white_noise(len(path)) * np.minimum(np.arange(len(path)) / 8000, 1) ** 2, snr_db=snr_db)
+    assert scene.track(Route.from_rirs([scene.rir(0)], [0], RATE))[1].warnings == []
 
 
 def test_half_a_sample_of_latency_is_no_misfit():
@@ -178,7 +215,7 @@ def test_fixed_noises_are_obeyed():
     assert scene.track(start, process_noise=1e-4)[0][-1] > scene.track(start)[0][-1] + 5
 
 
-@pytest.mark.parametrize(("omega", "most_db"), [(2, -28), (7, -15), (500, 3)])
+@pytest.mark.parametrize(("omega", "most_db"), [(2, -32), (7, -25), (500, -6)])
 def test_omega_trades_accuracy_away(omega, most_db):
     scene = moving()
     assert scene.track(scene.route())[0].mean() < scene.track(scene.route(), omega=omega)[0].mean() < most_db

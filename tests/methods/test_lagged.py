@@ -5,13 +5,15 @@ from functools import cache
 import numpy as np
 import pytest
 
+from apps.benchmark.diffuse import Diffuse
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, open_run, replay
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Channels
 from streamrir.methods.interface import Block
-from streamrir.methods.smooth.lagged.schedule import LaggedSmoother
+from streamrir.methods.smooth.lagged.smoother import LaggedSmoother
 from streamrir.simulation import Room, white_noise
+from streamrir.streaming.stream import track_whole
 from tests.scenes import command, delayed, moving, power_db, record, run_errors, succeeded, write_pair
 
 RATE, TAPS, SECOND = 8000, 192, 62  # estimates
@@ -93,6 +95,12 @@ def test_it_follows_rests_and_changes_of_speed(tmp_path):
     assert result.info["top_speed_m_s"] == pytest.approx(0.4, rel=0.3)
 
 
+def test_speech_that_rings_on_beyond_the_modelled_taps_counts_as_noise():
+    room, feed = Diffuse(1.0, 0), babble(4 * Diffuse.rate)
+    _, rirs = track_whole(RIRStream(room.rate, 320, method="smooth"), feed, room.record(feed))
+    assert misalignment_db(rirs[60::8], room.rir(0, 320)).mean() < -15.7
+
+
 def test_a_route_helps_from_the_first_estimate():
     scene = hall((2, 0.3))
     assert run(scene, route=scene.route(taps=2000))[0][:8].mean() < run(scene)[0][:8].mean() - 3
@@ -133,6 +141,7 @@ def test_after_a_jump_in_latency_the_room_is_shifted(tmp_path):
     assert result.info["delay_changes"][1]["time_s"] < 2.35
     errors = run_errors(scene, result, 900)
     assert errors[-105:].max() < -12
+    assert errors[-110:-70].mean() < -28
     assert errors[-45:-5].max() < -25
 
 
@@ -169,6 +178,7 @@ def test_microphones_share_the_filter_whatever_their_gains():
     assert not estimate.rir[2].any()
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_flag_when_reverberation_limits(tmp_path):
     def summary(scene, *flags):
         pair = write_pair(tmp_path, scene.feed, scene.mic, scene.room.samplerate)

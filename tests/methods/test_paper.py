@@ -38,6 +38,7 @@ def test_without_motion_the_block_form_is_the_literal_filter(omega):
     assert misalignment_db(residual[48:], before) < -60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["KF-A", "KF-A_dtw"])
 @pytest.mark.parametrize("omega", [1, 2, 8, 32])
 @pytest.mark.filterwarnings("ignore:The intervals")

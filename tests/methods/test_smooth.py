@@ -43,6 +43,7 @@ def test_it_is_never_worse_than_the_adaptive_method(name, order):
     assert scene.errors(result.samples, result.rirs[:, 0]).mean() < scene.track(route)[0].mean()
 
 
+@pytest.mark.slow
 def test_pieces_join_without_seams_and_the_delay_is_found(tmp_path):
     scene = record(wandering(6), Room(order=4))
     run = replay(

@@ -1,14 +1,17 @@
-"""The compiled filter and smoother against the Gaussian estimate, written out as one large solve."""
+"""The compiled forward and backward passes against the Gaussian-process posterior, written out as one large solve."""
 
 import numpy as np
 import pytest
 
 from streamrir.methods.smooth import prior
-from streamrir.methods.smooth.bank import QUICK, Bank
-from streamrir.methods.smooth.lagged.stages import StageFilter
+from streamrir.methods.smooth.filter_bank import QUICK, FilterBank
+from streamrir.methods.smooth.lagged.fixed_lag import FixedLagSmoother, Span
+from streamrir.methods.smooth.lagged.likelihood import Candidates
+from streamrir.methods.smooth.lagged.stage import Observations, TapPrior
 
 TAPS, SAMPLES, MICS = 5, 4, 2
-BANK = Bank(4000, QUICK)
+BANK = FilterBank(4000, QUICK)
+BANDS, WEIGHTS = np.array([0, 7, BANK.bands - 1]), np.full(MICS, 1 / MICS)
 
 
 def correlation(band, distances, others):
@@ -16,39 +19,69 @@ def correlation(band, distances, others):
     return (prior.transition(phases.ravel()) @ prior.output() @ prior.output()).reshape(phases.shape)
 
 
-@pytest.mark.parametrize("speeds", [(0.5, 0.5, 0.5), (0, 2.0, 0.3), (0, 0, 0)])
-def test_smoothing_in_stages_is_the_gaussian_estimate(speeds):
-    random, count = np.random.default_rng(0), SAMPLES * len(speeds)
+class Problem:
+    """Random audio, and a smoother that has run a stage at each speed."""
 
-    def noise(*shape):
-        return (random.standard_normal(shape) + 1j * random.standard_normal(shape)).astype(np.complex64)
+    def __init__(self, speeds, stages):
+        random, count = np.random.default_rng(0), SAMPLES * stages
 
-    feed, mic, probe = noise(BANK.bands, count, TAPS), 0.1 * noise(BANK.bands, MICS, count), noise(BANK.bands, TAPS)
-    variances, noises = random.uniform(0.1, 1, (BANK.bands, TAPS)), random.uniform(0.05, 0.2, (BANK.bands, count))
-    stages = StageFilter(BANK, TAPS, MICS, probe[:, None])
-    stages.add_variance(variances)
-    for first, speed in zip(range(0, count, SAMPLES), speeds, strict=True):
-        part = slice(first, first + SAMPLES)
-        observed = feed[:, part].mT.conj().copy(), mic[..., part].copy()
-        weights = np.full(MICS, 1 / MICS)
-        stages.advance(first, SAMPLES, np.arange(SAMPLES), speed, observed, weights, variances, noises[:, part].copy())
-    stages.smooth()
-    times = np.array([0, 1.5, 4, 7.25, 10])
-    taps, doubts, _ = stages.taps_at(times)
+        def noise(*shape):
+            return (random.standard_normal(shape) + 1j * random.standard_normal(shape)).astype(np.complex64)
 
-    way = np.r_[0, np.cumsum(np.repeat(speeds, SAMPLES))] * BANK.step_s
-    for band in (0, 7, BANK.bands - 1):
-        rows, wanted = feed[band], np.interp(times, np.arange(count + 1), way)
-        covariance = correlation(band, way[:-1], way[:-1]) * (rows * variances[band] @ rows.conj().T) + np.diag(
-            noises[band]
+        self.feed, self.mic = noise(BANK.bands, count, TAPS), 0.1 * noise(BANK.bands, MICS, count)
+        self.probe, self.variances = noise(BANK.bands, TAPS), random.uniform(0.1, 1, (BANK.bands, TAPS))
+        self.noises = random.uniform(0.05, 0.2, (BANK.bands, count))
+        self.smoother = FixedLagSmoother(BANK, TAPS, MICS, self.probe[:, None])
+        self.smoother.set_prior(TapPrior(self.variances, np.ones_like(self.variances), self.variances.copy()))
+        for stage, speed in enumerate(speeds):
+            span = Span(stage * SAMPLES, SAMPLES, tuple(range(SAMPLES)), speed)
+            self.smoother.advance(span, self.observations(stage), WEIGHTS)
+
+    def observations(self, stage):
+        part = slice(stage * SAMPLES, (stage + 1) * SAMPLES)
+        return Observations(
+            self.feed[:, part].mT.conj().copy(), self.mic[..., part].copy(), self.noises[:, part].copy()
         )
-        pulls = np.linalg.solve(covariance, mic[band].T)
-        expected = np.einsum("ts,sl,sm->tml", correlation(band, wanted, way[:-1]), variances[band] * rows.conj(), pulls)
+
+    def covariance(self, band, speeds):
+        """Of all the band's samples, and the distance to each."""
+        way, rows = np.r_[0, np.cumsum(np.repeat(speeds, SAMPLES))] * BANK.step_s, self.feed[band]
+        sound = correlation(band, way[:-1], way[:-1]) * (rows * self.variances[band] @ rows.conj().T)
+        return sound + np.diag(self.noises[band]), way
+
+
+@pytest.mark.parametrize("speeds", [(0.5, 0.5, 0.5), (0, 2.0, 0.3), (0, 0, 0)])
+def test_fixed_lag_smoothing_is_the_gaussian_process_posterior(speeds):
+    problem, times = Problem(speeds, len(speeds)), np.array([0, 1.5, 4, 7.25, 10])
+    problem.smoother.smooth()
+    taps, probe_variances, _ = problem.smoother.taps_at(times)
+    for band in BANDS:
+        covariance, way = problem.covariance(band, speeds)
+        rows, variances, probe = problem.feed[band], problem.variances[band], problem.probe[band]
+        toward = correlation(band, np.interp(times, np.arange(len(way)), way), way[:-1])
+        solved = np.linalg.solve(covariance, problem.mic[band].T)
+        expected = np.einsum("ts,sl,sm->tml", toward, variances * rows.conj(), solved)
         np.testing.assert_allclose(taps[:, :, 0, band], expected, atol=2e-4)
-        np.testing.assert_allclose(stages.stages[1].pulls[band], pulls[SAMPLES : 2 * SAMPLES], atol=2e-3)
-        cross = correlation(band, wanted, way[:-1])[2] * (rows @ (variances[band] * probe[band].conj()))
-        doubt = variances[band] @ np.abs(probe[band]) ** 2 - np.vdot(cross, np.linalg.solve(covariance, cross)).real
-        assert doubts[2, band] == pytest.approx(doubt, rel=1e-2)
+        found = problem.smoother.stages[1].adjoints.of_noise[band]
+        np.testing.assert_allclose(found, solved[SAMPLES : 2 * SAMPLES], atol=2e-3)
+        cross = toward[2] * (rows @ (variances * probe.conj()))
+        variance = variances @ np.abs(probe) ** 2 - np.vdot(cross, np.linalg.solve(covariance, cross)).real
+        assert probe_variances[2, band] == pytest.approx(variance, rel=1e-2)
+
+
+@pytest.mark.parametrize("speed", [0, 0.4, 3.0])
+def test_a_stages_likelihood_is_that_of_all_the_audio_less_that_of_the_past(speed):
+    problem, moments = Problem([0.5, 0.2], 3), np.arange(SAMPLES)
+    sampling = prior.sampling(prior.phases(BANK.top_hz[BANDS], speed * BANK.step_s), moments, moments, SAMPLES)
+    candidates = Candidates(BANDS, sampling.on_start[None], sampling.among[None])
+    found = problem.smoother.log_likelihoods(problem.observations(2), WEIGHTS, candidates)[0]
+
+    def of_the_first(count, band):
+        covariance, mic = problem.covariance(band, [0.5, 0.2, speed])[0][:count, :count], problem.mic[band, :, :count].T
+        return -np.linalg.slogdet(covariance)[1] - np.vdot(mic, np.linalg.solve(covariance, mic)).real / MICS
+
+    expected = [of_the_first(3 * SAMPLES, band) - of_the_first(2 * SAMPLES, band) for band in BANDS]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 def test_the_recursion_is_close_to_a_diffuse_field():

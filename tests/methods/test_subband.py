@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from streamrir import misalignment_db, smooth
-from streamrir.methods.smooth.offline import subband
-from streamrir.methods.smooth.offline.subband import Band, Observed
-from streamrir.methods.smooth.offline.travel import Travel
+from streamrir.methods.smooth.offline import gaussian_process
+from streamrir.methods.smooth.offline.gaussian_process import BandProcess, Observed
+from streamrir.methods.smooth.offline.kernel import DiffuseKernel
 from streamrir.simulation import Room, white_noise
 from tests.scenes import RATE, moving, record, still
 
@@ -18,14 +18,14 @@ def noise(seed, *shape):
 
 
 @pytest.mark.parametrize(("speed_m_s", "roughness"), [(0, 0), (0.3, 0), (9, 0.1)])
-def test_a_band_is_the_gaussian_estimate(speed_m_s, roughness, monkeypatch):
+def test_a_band_is_the_gaussian_process_posterior(speed_m_s, roughness, monkeypatch):
     times, feed, mics = np.arange(SAMPLES) / 100, noise(0, SAMPLES, TAPS), noise(1, 2, SAMPLES)
     feed, mics = (each / np.sqrt(np.mean(np.abs(each) ** 2)) for each in (feed, mics))
     carrier, variances = np.exp(2j * np.arange(SAMPLES)), 0.5 ** np.arange(TAPS)
     observed = Observed(times, feed[:, None], mics, carrier, np.zeros(0), np.zeros((2, 0, TAPS)))
-    band = Band(HERTZ, observed, np.full((SAMPLES, SAMPLES), 0.01, np.float32))
+    band = BandProcess(HERTZ, observed, np.full((SAMPLES, SAMPLES), 0.01, np.float32))
     band.variances, band.noise = variances, NOISE
-    likelihood = band.fit(Travel(np.array([0, 1]), np.array([0, speed_m_s]), roughness))
+    log_likelihood = band.fit(DiffuseKernel(np.array([0, 1]), np.array([0, speed_m_s]), roughness))
 
     wavelengths = 2 * HERTZ * speed_m_s / 343 * (times[:, None] - times)
     rho = (1 - roughness) * np.sinc(wavelengths) + roughness * np.sinc(3 * wavelengths)
@@ -33,27 +33,30 @@ def test_a_band_is_the_gaussian_estimate(speed_m_s, roughness, monkeypatch):
     covariance = rho * (feed * variances @ feed.conj().T) + NOISE * np.eye(SAMPLES) + ignored
     inverse = np.linalg.inv(covariance)
     solutions = mics @ inverse.T
-    assert likelihood == pytest.approx(-np.vdot(mics, solutions).real - 2 * np.linalg.slogdet(covariance)[1], rel=0.01)
+    assert log_likelihood == pytest.approx(
+        -np.vdot(mics, solutions).real - 2 * np.linalg.slogdet(covariance)[1], rel=0.01
+    )
     taps = variances * (rho @ (feed.conj() * solutions[:, :, None]))
     np.testing.assert_allclose(
         band.taps_at(times, band.amplitudes(band.solutions)), taps, atol=0.01 * np.abs(taps).max()
     )
     cross = rho[7, :, None] * feed * variances
-    doubt = variances.sum() - np.trace(cross.conj().T @ inverse @ cross).real
-    assert band.error_at(times[7:8], np.eye(TAPS))[0] == pytest.approx(doubt, rel=0.02)
+    variance = variances.sum() - np.trace(cross.conj().T @ inverse @ cross).real
+    assert band.error_at(times[7:8], np.eye(TAPS))[0] == pytest.approx(variance, rel=0.02)
 
-    monkeypatch.setattr(subband, "DRAWS", 3000)
+    monkeypatch.setattr(gaussian_process, "DRAWS", 3000)
     allowed = variances * np.einsum("st,su,ut->t", feed.conj(), inverse * rho, feed).real
-    np.testing.assert_allclose(band.refine()[1], allowed, rtol=0.1)
+    np.testing.assert_allclose(band.evidence()[1], allowed, rtol=0.1)
 
 
 @pytest.mark.parametrize("distance_m", [0, 1e-3, 0.05, 0.6, 4])
 def test_a_few_plane_waves_make_a_diffuse_field(distance_m):
     times = np.linspace(0, 1, 300)
-    waves = Travel(np.array([0, 1]), np.array([0, distance_m])).waves(4000, times)
+    waves = DiffuseKernel(np.array([0, 1]), np.array([0, distance_m])).waves(4000, times)
     np.testing.assert_allclose(waves.T @ waves, np.sinc(8000 / 343 * distance_m * (times[:, None] - times)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_microphones_that_differ_do_as_well_together_as_alone():
     scene = moving(1.5, order=5)
     resting = record(still(1.5), Room(order=5), scene.feed)

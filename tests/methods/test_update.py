@@ -1,4 +1,4 @@
-"""The compiled Kalman steps of the adaptive tracker and of the band filter, against their equations written out."""
+"""The compiled Kalman steps of the adaptive tracker and of the subband filter, against their equations written out."""
 
 import numpy as np
 import pytest
@@ -6,10 +6,11 @@ from scipy.linalg import block_diag
 
 from streamrir.basics.signals import Channels
 from streamrir.methods.adaptive import update
+from streamrir.methods.adaptive.delay_rates import DelayRates
+from streamrir.methods.adaptive.measurement_noise import NoiseLevel
 from streamrir.methods.adaptive.process_noise import SHAPES
-from streamrir.methods.adaptive.rates import RateLearner
 from streamrir.methods.adaptive.regressors import Regressors, combine
-from streamrir.methods.echo import loops
+from streamrir.methods.echo import recursion
 
 TILES, SIZE, CHUNK, OBSERVATIONS, MICS, NOISE = 3, 20, 16, 37, 2, 0.5
 
@@ -35,9 +36,9 @@ def test_the_trackers_update_is_the_kalman_filter_in_tiles(loudspeakers, step, i
     rows = Regressors(feed, 2, step, noise(5, OBSERVATIONS), 0.1 * noise(5, tiles * SIZE))
     regressors = np.array([feed[:, at : at + taps][:, ::-1].ravel() for at in 2 + step * np.arange(OBSERVATIONS)])
     regressors, errors = regressors - rows.shapes.T.astype(float) @ rows.rumble, noise(MICS, OBSERVATIONS)
-    np.testing.assert_allclose(combine(*rows, errors), errors @ regressors, atol=1e-4)
+    np.testing.assert_allclose(combine(rows, errors), errors @ regressors, atol=1e-4)
 
-    members = RateLearner(TILES, SIZE, Channels(MICS, loudspeakers), 8000, is_local).members
+    members = DelayRates(TILES, SIZE, Channels(MICS, loudspeakers), 8000, is_local).members
     roots = noise(tiles, SIZE, SIZE) / SIZE
     tiled, by_weight, by_rate = roots @ roots.mT, noise(SHAPES, MICS, tiles * SIZE), noise(*members.shape, MICS, SIZE)
     kept = np.concatenate([np.ones((1 + SHAPES, *by_weight.shape[1:])), spread(members, np.ones_like(by_rate))])
@@ -46,21 +47,21 @@ def test_the_trackers_update_is_the_kalman_filter_in_tiles(loudspeakers, step, i
     states = np.concatenate([0 * by_weight[:1], by_weight, spread(members, by_rate)])
     for first in range(0, OBSERVATIONS, CHUNK):
         seen = regressors[first : first + CHUNK]
-        inverse_root = np.linalg.inv(np.linalg.cholesky(seen @ covariance @ seen.T + NOISE * np.eye(len(seen))))
-        misses, gains = -states @ seen.T, inverse_root @ seen @ covariance
+        whitener = np.linalg.inv(np.linalg.cholesky(seen @ covariance @ seen.T + NOISE * np.eye(len(seen))))
+        misses, gains = -states @ seen.T, whitener @ seen @ covariance
         misses[0] += errors[:, first : first + CHUNK]
-        white.append(misses @ inverse_root.T)
+        white.append(misses @ whitener.T)
         states += kept * (white[-1] @ gains)
         covariance -= block_diag(*np.ones_like(tiled)) * (gains.T @ gains)
 
-    room = np.empty((len(white), CHUNK, CHUNK), np.float32), np.empty(len(white))
-    corrections, whitened = update._filter(tiled, by_weight, members, by_rate, *rows, errors, NOISE, 0, *room)
+    state = update.State(tiled, by_weight, by_rate, members)
+    corrections, whitened, *_ = update.run_filter(state, rows, errors, NoiseLevel(NOISE, 0.0), CHUNK)
     np.testing.assert_allclose(whitened, np.concatenate(white, axis=2), atol=2e-3)
     np.testing.assert_allclose([corrections, *by_weight, *spread(members, by_rate)], states, atol=2e-3)
     np.testing.assert_allclose(block_diag(*tiled), covariance, atol=1e-5)
 
 
-def test_the_band_filters_steps_are_the_kalman_filter_in_each_band():
+def test_the_subband_filters_steps_are_the_kalman_filter_in_each_band():
     taps, bands = 4, 19
     feed, weights, carried, pending, errors, *roots = noise(5 + taps, taps, 2 * bands).view(np.complex64)
     covariances, errors = np.einsum("kib,kjb->ijb", roots, np.conj(roots)), errors[0]
@@ -69,21 +70,23 @@ def test_the_band_filters_steps_are_the_kalman_filter_in_each_band():
         return np.where(np.tri(taps, dtype=bool)[..., None], matrices.real, -matrices.imag).astype("f4", order="C")
 
     held, cross = packed(covariances), np.empty_like(feed)
-    explained = loops.predict(held, feed, cross)
+    explained = recursion.cross_covariance(held, feed, cross)
     np.testing.assert_allclose(cross, np.einsum("ijb,jb->ib", covariances, feed.conj()), atol=1e-4)
     np.testing.assert_allclose(explained, (feed * cross).sum(axis=0).real, rtol=1e-4)
 
-    inverses, before = 1 / (explained + NOISE), weights.copy()
-    pulls, renewed = (errors * inverses).astype(np.complex64), np.full((taps, bands), 0.1)
-    turns = loops.correct(weights, cross, pulls)
-    np.testing.assert_allclose(weights, before + cross * pulls, atol=1e-5)
-    np.testing.assert_allclose(turns, ((cross * pulls).conj() * before).sum(axis=0).imag, atol=1e-5)
-    loops.downdate(held, cross, inverses)
-    np.testing.assert_allclose(held, packed(covariances - inverses * cross[:, None] * cross.conj()), atol=1e-4)
+    precisions, before = 1 / (explained + NOISE), weights.copy()
+    solved, renewed = (errors * precisions).astype(np.complex64), np.full((taps, bands), 0.1)
+    phases = recursion.correct_weights(weights, cross, solved)
+    np.testing.assert_allclose(weights, before + cross * solved, atol=1e-5)
+    np.testing.assert_allclose(phases, ((cross * solved).conj() * before).sum(axis=0).imag, atol=1e-5)
+    recursion.correct_covariance(held, cross, precisions)
+    np.testing.assert_allclose(held, packed(covariances - precisions * cross[:, None] * cross.conj()), atol=1e-4)
 
-    votes, both = ((feed * carried).sum(axis=0).conj() * pulls).real, carried + pending
+    scores, both = ((feed * carried).sum(axis=0).conj() * solved).real, carried + pending
     np.testing.assert_allclose(
-        loops.carry(carried, pending, feed, cross, renewed, pulls, inverses, 0.8), votes, atol=1e-5
+        recursion.advance_sensitivities(carried, pending, feed, cross, renewed, solved, precisions, 0.8),
+        scores,
+        atol=1e-5,
     )
-    np.testing.assert_allclose(carried, 0.8 * (both - cross * inverses * (feed * both).sum(axis=0)), atol=1e-4)
-    np.testing.assert_allclose(pending, renewed * feed.conj() * pulls, atol=1e-6)
+    np.testing.assert_allclose(carried, 0.8 * (both - cross * precisions * (feed * both).sum(axis=0)), atol=1e-4)
+    np.testing.assert_allclose(pending, renewed * feed.conj() * solved, atol=1e-6)

@@ -6,6 +6,7 @@ Run on a release, it prints what `tests/releases/COMMIT.json` must hold. Never r
 import dataclasses
 import inspect
 import json
+import typing
 from enum import Enum
 from importlib import import_module
 
@@ -13,7 +14,7 @@ import numpy as np
 import typer
 
 import streamrir
-from streamrir.cli import app
+from streamrir.cli.__init__ import app
 
 MODULES = ("streamrir", "streamrir.paper", "streamrir.simulation")
 
@@ -44,7 +45,7 @@ def returned_kinds(run_folder):
     noise = np.random.default_rng(0).standard_normal(600)
     stream, route = streamrir.RIRStream(taps=16), streamrir.Route.from_rirs([noise, noise], [0, 1], 16000)
     stream.process(noise, noise)
-    return {
+    values = {
         "ring": stream.estimates,
         "reader": stream.estimates.reader(),
         "arrival": stream.estimates.latest().arrivals()[0],
@@ -53,6 +54,8 @@ def returned_kinds(run_folder):
         "smoothed": streamrir.smooth(noise, noise, taps=16),
         "run": streamrir.open_run(run_folder),
     }
+    status = typing.get_type_hints(streamrir.LiveRig.status.fget)["return"]  # there is no device to ask for one
+    return {label: type(value) for label, value in values.items()} | {"status": status}
 
 
 def python_surface(run_folder):
@@ -63,8 +66,8 @@ def python_surface(run_folder):
             surface[path] = arguments(value) if callable(value) else repr(value)
             if inspect.isclass(value):
                 surface |= {f"{path}.{member}": each for member, each in members(value).items()}
-    for label, value in returned_kinds(run_folder).items():
-        surface |= {f"{label}.{member}": each for member, each in members(type(value)).items()}
+    for label, kind in returned_kinds(run_folder).items():
+        surface |= {f"{label}.{member}": each for member, each in members(kind).items()}
     return surface
 
 

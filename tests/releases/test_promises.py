@@ -9,7 +9,7 @@ from tests.releases.surface import command_surface, python_surface
 from tests.scenes import ROOT, python, succeeded
 
 HERE = Path(__file__).parent
-every_release = pytest.mark.parametrize("release", ["8dba6f5"])
+every_release = pytest.mark.parametrize("release", ["9aa8dec", "8dba6f5"])
 
 
 def call_breaks(old, new):

@@ -91,6 +91,7 @@ def test_sofa_is_verified_and_has_the_positions(run, tmp_path):
     assert sofa.Data_SamplingRate == RATE
 
 
+@pytest.mark.slow
 def test_mat_holds_every_snapshot(run, tmp_path):
     succeeded(command("export", run.folder, "-o", tmp_path / "out.mat"))
     saved = loadmat(tmp_path / "out.mat")
@@ -99,6 +100,7 @@ def test_mat_holds_every_snapshot(run, tmp_path):
     assert_refused(command("export", run.folder, "-o", tmp_path / "out.mat"), "--force")
 
 
+@pytest.mark.slow
 def test_wavs_come_with_a_table_that_is_a_route(run, tmp_path):
     succeeded(command("export", run.folder, "-o", tmp_path / "=rir.wav", "--time", "0.5,1.5"))
     np.testing.assert_array_equal(read_route(tmp_path / "=rir.csv").rirs[1], run.rir_at(1.5))
@@ -107,6 +109,7 @@ def test_wavs_come_with_a_table_that_is_a_route(run, tmp_path):
     assert_refused(command("export", run.folder, "-o", tmp_path / "rir.txt"), ".sofa")
 
 
+@pytest.mark.slow
 def test_both_pictures_are_drawn(run, tmp_path):
     for index, source in enumerate([run.folder, ROOT / "tests/files/format1/route.csv"]):
         succeeded(command("plot", source, "-o", tmp_path / f"{index}.png"))

@@ -11,7 +11,7 @@ from scipy.io import loadmat
 
 from streamrir import Route, misalignment_db, open_run, read_route, replay
 from streamrir.plots.run import plot_run
-from streamrir.runs.exports import export
+from streamrir.runs.exports import Form, export
 from streamrir.simulation import white_noise
 from tests.echoes import echo_of, hiss, room_rir
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, ensemble, succeeded, write_pair
@@ -43,6 +43,7 @@ def test_the_nearer_loudspeaker_may_be_silent_for_long(tmp_path, silent):
     assert run.warnings == []
 
 
+@pytest.mark.slow
 def test_a_jump_moves_them_all_and_too_few_taps_are_named(tmp_path):
     feed = white_noise(8 * RATE).reshape(-1, 2)
     mic = heard_at(feed, (3000, 3300))
@@ -87,7 +88,7 @@ def test_a_route_is_fitted_and_exports_keep_every_axis(tmp_path):
     assert misalignment_db(rirs[1], np.multiply.outer([1, -0.5], scene.rirs(RATE - 900))).max() < -20
 
     for name in ("all.sofa", "all.mat", "each.wav"):
-        export(run, tmp_path / name, times_s, force=False)
+        export(run, tmp_path / name, times_s, Form())
     sofa = sofar.read_sofa(tmp_path / "all.sofa", verify=True)
     assert (sofa.GLOBAL_SOFAConventions, sofa.get_dimension("E")) == ("GeneralFIR-E", 2)
     np.testing.assert_array_equal(sofa.Data_IR, rirs.transpose(0, 1, 3, 2))
@@ -101,6 +102,7 @@ def test_a_route_is_fitted_and_exports_keep_every_axis(tmp_path):
         plot_run(run, tmp_path / "none.png", loudspeaker=3)
 
 
+@pytest.mark.slow
 def test_simulate_replay_and_cancel_from_the_command_line(tmp_path):
     def run(line):
         return command(*line.split(), cwd=tmp_path)

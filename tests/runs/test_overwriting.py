@@ -11,7 +11,7 @@ import pyfar
 import pytest
 
 from streamrir import open_run, replay
-from streamrir.files.sofa import MYSOFA_VALUES, write_sofa
+from streamrir.files.sofa import MYSOFA_VALUES, Selection, write_sofa
 from streamrir.runs import writer
 from tests.scenes import ROOT, assert_refused, command, moving, succeeded, write_pair
 
@@ -26,6 +26,7 @@ def test_an_open_run_outlives_being_overwritten(tmp_path):
     np.testing.assert_array_equal(first.rirs, before)
 
 
+@pytest.mark.slow
 def test_a_live_recording_is_never_deleted(tmp_path):
     scene, live = moving(1.0), shutil.copytree(STORED, tmp_path / "live")
     info = json.loads((live / "run.json").read_text()) | {"source": {"device": "card"}}
@@ -57,6 +58,7 @@ def test_run_json_is_saved_once_a_reader_on_windows_lets_go(tmp_path, monkeypatc
     assert replay(*write_pair(tmp_path, moving(1.0).feed, moving(1.0).mic), tmp_path / "run", taps=64).info["complete"]
 
 
+@pytest.mark.slow
 def test_an_export_replaces_its_own_files_and_no_others(tmp_path):
     def names_after(*flags):
         succeeded(command("export", STORED, "-o", tmp_path / "x.wav", "--force", *flags))
@@ -86,7 +88,7 @@ def test_a_picture_that_cannot_be_drawn_leaves_the_old_one(tmp_path):
 def test_sofa_files_load_in_libmysofa_and_pyfar(tmp_path, shape):
     rirs, path = np.random.default_rng(0).standard_normal(shape).astype(np.float32), tmp_path / "a.sofa"
     points = np.outer(np.arange(len(rirs)), (0.1, 0.2, 0)) + 1
-    assert write_sofa(path, 48000, np.arange(len(rirs)) / 10, rirs, np.zeros(len(rirs)), points) == []
+    assert write_sofa(path, 48000, Selection(np.arange(len(rirs)) / 10, rirs, np.zeros(len(rirs)), points)) == []
     loaded = json.loads(subprocess.run(["mysofa2json", path], capture_output=True, check=True).stdout)["Variables"]
     np.testing.assert_allclose(loaded["Data.IR"]["Values"], np.ravel(rirs.mT if rirs.ndim == 4 else rirs), atol=1e-5)
     np.testing.assert_allclose(loaded["ListenerPosition"]["Values"], points.ravel(), rtol=1e-5)
@@ -95,10 +97,11 @@ def test_sofa_files_load_in_libmysofa_and_pyfar(tmp_path, shape):
     np.testing.assert_allclose(receivers.cartesian.reshape(-1, len(rirs), 3)[-1], points)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("mysofa2json"), reason="needs libmysofa's tools")
 @pytest.mark.parametrize("share", [1, 1.6])
 def test_a_sofa_file_past_libmysofas_limit_comes_with_a_warning(tmp_path, share):
     rirs = np.random.default_rng(0).standard_normal((round(share * MYSOFA_VALUES / 20000), 1, 20000), np.float32)
-    warnings = write_sofa(tmp_path / "a.sofa", 48000, np.arange(len(rirs)), rirs, np.zeros(len(rirs)), None)
+    warnings = write_sofa(tmp_path / "a.sofa", 48000, Selection(np.arange(len(rirs)), rirs, np.zeros(len(rirs)), None))
     done = subprocess.run(["mysofa2json", tmp_path / "a.sofa"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     assert (bool(done.returncode), bool(warnings)) == (share > 1, share > 1)

@@ -77,6 +77,7 @@ def test_the_picture_has_one_time_origin_and_a_readable_axis(nearer, tmp_path, m
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_rendering_the_feed_gives_back_the_mic_and_a_tone_gets_no_clicks(nearer, tmp_path):
     scene, run = nearer
     succeeded(command("render", run.folder, run.info["source"]["feed"], "-o", tmp_path / "own.wav"))
@@ -109,6 +110,7 @@ def test_rendering_keeps_loudspeakers_and_microphones_apart(tmp_path):
     np.testing.assert_allclose(heard[:taps].T, run.rirs[-1, :mics, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_positions_can_be_attached_afterwards(nearer, tmp_path):
     folder = shutil.copytree(nearer[1].folder, tmp_path / "run")
     assert_refused(command("export", folder, "-o", tmp_path / "out.mat", "--spacing", 0.5), "streamrir attach")
@@ -133,6 +135,7 @@ def test_the_ends_of_a_straight_move_are_enough(tmp_path, method):
     assert open_run(tmp_path / "run").distance_at(0.5) == pytest.approx(0.125)
 
 
+@pytest.mark.slow
 def test_known_positions_help_with_a_lag_and_wrong_ones_do_little_harm():
     times_s, along_m = [0, 0.8, 2, 2.6, 3.3], np.array([0, 0, 0.25, 0.25, 0.5])
     points = np.array([1.94, 3.1, 1.09]) + np.outer(along_m, (1, 0.5, 0))

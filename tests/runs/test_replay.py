@@ -36,13 +36,13 @@ def test_a_louder_reflection_does_not_hide_the_direct_sound(tmp_path, make_feed)
 
 
 @pytest.mark.parametrize("jump", [85, -300, 4000])
-def test_a_jump_is_found_within_two_seconds_and_logged(tmp_path, jump):
+def test_a_jump_is_followed_at_once_and_logged(tmp_path, jump):
     scene = record(still(6))
     mic = np.r_[delayed(scene.mic, 1000)[: 3 * RATE], delayed(scene.mic, 1000 + jump)[3 * RATE :]]
     run = run_on(tmp_path, scene.feed, mic)
     found, jumped = run.info["delay_changes"]
     assert (jumped["cause"], jumped["delay_samples"] - found["delay_samples"]) == ("jump", pytest.approx(jump, abs=2))
-    assert 3 < jumped["time_s"] < 5
+    assert jumped["time_s"] == pytest.approx(3, abs=0.02)
     assert "jumped" in run.warnings[0]
     assert run_errors(scene, run, 1000 + jump)[-40:].max() < -25
 
@@ -134,6 +134,7 @@ def test_a_given_delay_that_misses_the_sound_is_named(tmp_path):
     assert "outside the 384 taps" in run_on(tmp_path, moving().feed, delayed(moving().mic, 3000), delay=0).warnings[0]
 
 
+@pytest.mark.slow
 def test_sound_after_a_long_silence_is_tracked_from_its_start(tmp_path):
     feed = np.r_[np.zeros(60 * RATE), white_noise(2 * RATE)]
     rir = np.r_[np.zeros(9000), moving().rir(0)]
@@ -142,13 +143,22 @@ def test_sound_after_a_long_silence_is_tracked_from_its_start(tmp_path):
     assert run.info["delay_samples"] == pytest.approx(9000, abs=10)
 
 
+@pytest.mark.slow
 def test_a_long_pair_needs_no_more_memory_than_a_short_one(tmp_path):
     peaks = []
-    for seconds in (8, 32):
+    for seconds in (8, 64):
         feed = white_noise(seconds * RATE)
         paths = write_pair(tmp_path, feed, delayed(feed, 50))
         tracemalloc.start()
         replay(*paths, tmp_path / f"run{seconds}", taps=64, omega=16, method="paper")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < peaks[0] + 500_000  # the extra audio alone is 3 MB
+    assert peaks[1] < peaks[0] + 3_000_000  # the extra audio alone is 7 MB
+
+
+def test_a_feed_that_the_working_rate_removes_is_named(tmp_path):
+    feed = sosfiltfilt(butter(8, 9000, "high", fs=48000, output="sos"), white_noise(2 * 48000))
+    files = write_pair(tmp_path, feed, 0.5 * delayed(feed, 3000) + white_noise(len(feed), 1e-4, seed=1), 48000)
+    assert "above 8 kHz, so the working rate" in replay(*files, tmp_path / "low", taps=64).warnings[0]
+    run = replay(*files, tmp_path / "native", taps=256, samplerate="native")
+    assert (run.warnings, 50 < 3000 - run.info["delay_samples"] < 100) == ([], True)

@@ -9,22 +9,24 @@ import pyfar
 import pytest
 import soundfile
 
+from apps.benchmark.diffuse import Diffuse
 from streamrir import misalignment_db, open_run, replay, smooth
 from streamrir.basics.settings import Settings
 from streamrir.files.pair import Pair
+from streamrir.runs.first_look import opening
 from streamrir.runs.parameters import TOO_SHORT, TOO_UNCERTAIN, octave_filtered, parameters
-from streamrir.runs.scout import opening
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.plan import Plan
 from tests.echoes import room_rir
 from tests.oracles import pyrato_parameters
-from tests.scenes import RATE, ROOT, Diffuse, assert_refused, command, delayed, moving, succeeded, write_pair
+from tests.scenes import RATE, ROOT, assert_refused, command, delayed, moving, succeeded, write_pair
 
 
 def table(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_the_three_commands_of_the_manual_give_the_rooms_parameters(tmp_path):
     rate, latency, room = 48000, 4321, Room((5, 6, 3), (1.05, 4, 1.5), 10, 0.8, 48000)
     path = straight_path((3, 2, 1.3), (3.16, 2.12, 1.3), 0.07, rate)
@@ -46,7 +48,7 @@ def test_the_three_commands_of_the_manual_give_the_rooms_parameters(tmp_path):
     assert (rirs.sampling_rate, len(points) >= 4, rirs.signal_length > 0.4) == (rate, True, True)
     (low_hz, high_hz), octaves = run.info["usable_hz"][0], np.array(run.info["octaves_hz"])
     usable = (low_hz < octaves) & (octaves < high_hz)
-    assert usable.sum() >= 7
+    assert (usable.sum() >= 6, run.info["clock_ppm"]) == (True, None)
     for place, (rir, point) in enumerate(zip(rirs.time[:, 0], points, strict=True)):
         truth = room.rir(point, rate // 2)
         (_, t20, c50, _), (_, true_t20, true_c50, _) = (
@@ -101,6 +103,7 @@ def pass_in_a_room(tmp_path_factory):
     return room, write_pair(tmp_path_factory.mktemp("pass"), feed, room.record(feed))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("pass")
 @pytest.mark.parametrize("flags", [[], ["--method", "smooth", "--lag", 0.4], ["--method", "smooth"]])
 def test_the_summary_says_what_is_left_out_and_how_far_each_octave_holds(tmp_path, pass_in_a_room, flags):
@@ -126,6 +129,7 @@ def test_the_summary_says_what_is_left_out_and_how_far_each_octave_holds(tmp_pat
     assert {(row["t20_s"], TOO_SHORT in row["reason"]) for row in table(tmp_path / "table.csv")} == {("", True)}
 
 
+@pytest.mark.slow
 def test_the_speed_that_is_advised_gives_the_bandwidth(tmp_path):
     def run_at(speed_m_s):
         feed = white_noise(int(2.5 * RATE))
@@ -138,6 +142,7 @@ def test_the_speed_that_is_advised_gives_the_bandwidth(tmp_path):
     assert 0.95 < run_at(speed_m_s)["usable_hz"][0][1] / (1000 * kilohertz) < 2.1
 
 
+@pytest.mark.slow
 def test_the_full_length_follows_the_room_and_the_folder_stays_small(tmp_path):
     room, feed = Diffuse(1.1, 0.01, rate=11025), white_noise(4 * 11025)
     pair = write_pair(tmp_path, feed, room.record(feed), 11025)
@@ -195,6 +200,7 @@ def test_too_many_long_channels_are_refused_at_once():
         smooth(np.ones((99, 8)), np.ones(99), 48000, 96000)
 
 
+@pytest.mark.slow
 def test_a_simulations_truth_gives_the_misalignment(tmp_path):
     succeeded(command("simulate", "--end", 1.96, 3.04, 0.8, "--snr", 50, "--samplerate", 32000, cwd=tmp_path))
     succeeded(

@@ -4,23 +4,19 @@ import re
 
 import numpy as np
 import pytest
-from scipy.signal import chirp, lfilter, max_len_seq, resample_poly, welch
+from scipy.signal import lfilter, max_len_seq, resample_poly, welch
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, replay, smooth
 from streamrir.live.sources import generator
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
-from tests.echoes import echo_of, hiss, room_rir
+from tests.echoes import echo_of, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record, write_pair
 
 
 def perfect(period_s, seconds, loudspeakers=1):
     return 0.1 * generator("sweep", RATE, loudspeakers, period_s)(int(seconds * RATE)).squeeze()
-
-
-def sweep(seconds, kind="logarithmic", top_hz=7900):
-    return 0.3 * chirp(np.arange(int(seconds * RATE)) / RATE, 20, seconds, top_hz, kind, phi=90)
 
 
 def in_a_room(feed, rir, lag, snr_db=40):
@@ -79,7 +75,7 @@ def test_other_feeds_get_no_such_words(kind):
     }[kind]
     stream = RIRStream(RATE, 16, method="paper", omega=64)
     stream.process(feed, white_noise(len(feed), seed=3) + feed)
-    assert (stream.warnings, stream._pipeline.feed_check.notes) == ([], [])
+    assert (stream.warnings, stream._pipeline.feed_check.findings) == ([], [])
 
 
 @pytest.mark.parametrize(("period_s", "decay_s"), [(0.4, 0.2), (0.4, 0.45), (0.5, 0.45)])
@@ -140,6 +136,7 @@ def test_one_sweep_without_the_flag_gets_advice(tmp_path):
     assert "--speed 0" in warning
 
 
+@pytest.mark.slow
 def test_smoothing_follows_a_slow_microphone_through_sweeps():
     path = straight_path(speed_m_s=0.035)[: int(3.2 * RATE)]
     scene = record(path, Room(order=6), perfect(0.4, 3.2))

@@ -18,6 +18,7 @@ def run_on(folder, feed, mic, rate=RATE, **options):
     return replay(*write_pair(folder, feed, mic, rate), folder / "run", **{"taps": 128, **options})
 
 
+@pytest.mark.slow
 def test_a_true_route_keeps_its_gain(tmp_path):
     scene = (
         "--room 6 8 3 --source 1 1 1.5 --start 3 5 1.3 --end 2 3 1.3 --speed 0.4 --order 2 --reflection 0.6 --snr 40"
@@ -35,6 +36,7 @@ def test_digital_silence_at_the_end_is_no_jump(tmp_path):
     assert [each["cause"] for each in run.info["delay_changes"]] == ["found"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("espeak-ng"), reason="needs espeak-ng")
 @pytest.mark.parametrize("voices", [("en-us", "en-gb"), ("en-us", "en-us"), ("en+f3", "en+f2")])
 def test_two_synthetic_voices_are_no_echo(tmp_path, voices):
@@ -67,14 +69,14 @@ def test_a_recording_that_began_seconds_early_is_found(tmp_path, early_s):
     assert ["ahead" in each for each in run.warnings] == [True] * (early_s < 0)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 4])
+@pytest.mark.parametrize("seed", range(6))
 def test_a_sweep_from_3_hz_is_tracked_without_overflow(tmp_path, seed):
     rate = 48000
     feed = 0.5 * chirp(np.arange(3 * rate) / rate, 3, 3, 24000, "logarithmic")
     mic = echo_of(feed, filtered(room_rir(seed=seed, rate=rate), 60, "high", rate=rate)) + hiss(len(feed))
     run = run_on(tmp_path, feed, mic, rate, samplerate=rate, taps=512)
     assert not any("overflow" in each for each in run.warnings)
-    assert np.square(run.rirs).sum(axis=2).max() < 8 * np.square(room_rir(rate=rate)).sum()
+    assert np.square(run.rirs).sum(axis=2).max() < 4 * np.square(room_rir(rate=rate)).sum()
     assert np.median(run.echo_reduction_db[len(run.rirs) // 2 :]) > -3  # each frequency is new to it
 
 

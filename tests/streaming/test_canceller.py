@@ -78,6 +78,7 @@ def test_a_route_with_another_latency_and_gain_is_used():
     assert canceller.delay == pytest.approx(700, abs=8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [-6000, 20000])
 def test_the_command_keeps_the_mics_rate_length_and_timing(tmp_path, lag):
     scene = record(wandering(5))

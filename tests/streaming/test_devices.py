@@ -30,8 +30,8 @@ def test_every_rate_does_as_well_as_16_khz(rumble):
     )
     removed = {}
     for rate in (16000, 22050, 48000):
-        sent, heard, near = at_rate(rate, feed, echo, noise)
-        removed[rate] = removed_db(heard, cancel(sent, heard + near, rate)[0] - near)
+        played, recorded, near = at_rate(rate, feed, echo, noise)
+        removed[rate] = removed_db(recorded, cancel(played, recorded + near, rate)[0] - near)
     assert removed[16000] > 28
     assert min(removed.values()) > removed[16000] - 3
 
@@ -45,6 +45,7 @@ def test_bass_that_the_loudspeaker_cannot_play_costs_little():
     assert removed[1] > max(removed[0] - 3, 28)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("feed", "rir", "noise", "least_db"),
     [
@@ -63,7 +64,7 @@ def test_narrow_and_faint_echo_is_found_and_removed(tmp_path, feed, rir, noise, 
     assert removed_db(echo, clean - near) > least_db
 
 
-@pytest.mark.parametrize(("seconds", "left"), [(0.3, 0), (0.3, 0.01), (1.5, 0)])
+@pytest.mark.parametrize(("seconds", "left"), [(0.3, 0), (0.3, 0.01), (1.5, 0), (2, 0.05)])
 @pytest.mark.parametrize("muted", ["loudspeaker", "mic"])
 def test_the_room_is_known_from_the_moment_a_mute_ends(muted, seconds, left):
     feed, end = babble(5 * RATE, seed=2), 4 * RATE + 1100
@@ -80,6 +81,7 @@ def restarted(change):
     return np.r_[first, second], echo, len(first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [49, -1501, 6000])
 def test_after_a_change_of_latency_the_known_room_is_shifted(tmp_path, change):
     feed, echo, restart = restarted(change)
@@ -89,6 +91,7 @@ def test_after_a_change_of_latency_the_known_room_is_shifted(tmp_path, change):
     assert removed_db(echo, cancel_files(tmp_path, feed, mic)[0], slice(restart, None)) > 22  # it looks ahead
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("speed_m_s", "least_db"), [(0, 24), (0.15, 13)])
 def test_a_reverberant_room(speed_m_s, least_db):
     path = np.array([3.2, 3.9, 1.4]) + np.outer(speed_m_s * TIME_S, [0.8, 0.6, 0])
@@ -105,6 +108,7 @@ def test_the_printed_figure_is_for_the_audible_band(tmp_path):
     assert audible_db > 10
 
 
+@pytest.mark.slow
 def test_a_mic_that_started_seconds_early(tmp_path):
     mic = np.pad(echo_of(SPEECH), (4 * RATE, 0)) + hiss(FRAMES + 4 * RATE)
     clean, done = cancel_files(tmp_path, SPEECH, mic)

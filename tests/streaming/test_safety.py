@@ -1,15 +1,19 @@
 """Whatever the signals, the canceller adds no sound and every method gives finite numbers."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from scipy.signal import chirp, welch
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, smooth
-from streamrir.streaming.guard import Guard
+from streamrir.streaming.limiter import Limiter
+from streamrir.streaming.pipeline import Pipeline
 from tests.echoes import cancel, echo_of, filtered, room_rir
-from tests.scenes import RATE
+from tests.scenes import RATE, moving
 
+PROMISED_DB = 0.8
 RATES = (8000, 11025, 16000, 22050, 32000, 44100, 48000)
 
 
@@ -62,50 +66,79 @@ def loudest_quarter_second_db(mic, output, rate):
     return 10 * np.log10(max(quarters.max(), sliding.max()))
 
 
-def loudest_band_db(mic, output, rate, floor_db):
-    """Over octaves. What lies `floor_db` below the whole recording does not count."""
+def octave_powers(mic, output, rate):
+    """Of each, as fractions of the whole mic."""
     hertz, densities = welch(
         np.pad(np.array([mic, output], float), ((0, 0), (rate // 8, rate // 8))), rate, nperseg=rate // 8, detrend=False
     )
-    before, after = np.add.reduceat(densities, np.searchsorted(hertz, [0, 90, 180, 350, 700, 1400, 2800]), axis=1)
-    floor = 10 ** (-floor_db / 10) * before.sum() + 1e-300
-    return 10 * np.log10(np.max((after + floor) / (before + floor)))
+    powers = np.add.reduceat(densities, np.searchsorted(hertz, [0, 90, 180, 350, 700, 1400, 2800]), axis=1)
+    return powers / (powers[0].sum() + 1e-300)
+
+
+def loudest_band_db(mic, output, rate, floor_db):
+    """What lies `floor_db` below the whole recording does not count."""
+    before, after = np.maximum(octave_powers(mic, output, rate), 10 ** (-floor_db / 10))
+    return 10 * np.log10(np.max(after / before))
 
 
 @pytest.mark.parametrize("seed", range(21))
 def test_the_canceller_is_never_louder_than_the_mic(seed):
     feed, mic, rate = any_pair(seed, 1.5, (-5, 2))
     output, _ = cancel(feed, mic, rate)
-    assert loudest_quarter_second_db(mic, output, rate) <= 1
-    assert loudest_band_db(mic, output, rate, 45) <= 1.5
+    assert loudest_quarter_second_db(mic, output, rate) <= PROMISED_DB
+    assert loudest_band_db(mic, output, rate, 50) <= PROMISED_DB
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_the_guard_holds_for_any_estimate_of_the_echo(seed):
+def test_the_limiter_holds_for_any_estimate_of_the_echo(seed):
     random, frames = np.random.default_rng(seed), 256 * 64
     mic = np.float32(any_sound(random, frames, RATE) * any_steps(random, frames))
     wrong = 10 ** random.uniform(-2, 4) * any_sound(random, frames + 256, RATE)
-    echo, guard = np.float32(wrong + random.uniform(-1, 2) * np.pad(mic, (0, 256))), Guard(256, 1)
+    echo, limiter = np.float32(wrong + random.uniform(-1, 2) * np.pad(mic, (0, 256))), Limiter(256, 1)
     blocks = [
-        guard.subtract(mic[None, at : at + 256], echo[None, at : at + 512], 256)[0] for at in range(0, frames, 256)
+        limiter.subtract(mic[None, at : at + 256], echo[None, at : at + 512], 256)[0] for at in range(0, frames, 256)
     ]
-    assert loudest_quarter_second_db(mic, np.concatenate(blocks), RATE) <= 1
-    # With no look-ahead, a burst in a block's last millisecond shows in the spectrum only once it has gone out.
-    assert loudest_band_db(mic, np.concatenate(blocks), RATE, 30) <= 3
+    output = np.concatenate(blocks)
+    assert loudest_quarter_second_db(mic, output, RATE) <= PROMISED_DB
+    # With no look-ahead, fading out an estimate that is far louder than the mic spreads a little of it into weak bands.
+    before, after = octave_powers(mic, output, RATE)
+    assert np.all((after <= 10 ** (PROMISED_DB / 10) * before)[before > 10**-1.8])
+    assert loudest_band_db(mic, output, RATE, 30) <= 3
 
 
-@pytest.mark.parametrize(
-    ("seed", "decades"),
-    [*((seed, (-5, 2)) for seed in range(100, 107)), *((seed, (-38, 11)) for seed in (105, 106, 112, 119))],
-)
-def test_every_method_stays_finite(seed, decades):
-    feed, mic, rate = any_pair(seed, 0.8, decades)
+def results_of_every_method(feed, mic, rate):
     results = [cancel(feed, mic, rate)[0]]
     for method in ("adaptive", "paper", "smooth"):
         stream = RIRStream(rate, 128, method=method)
         reader = stream.estimates.reader()
-        results += [stream.process(feed, mic)]
+        results += [stream.process(feed, mic), stream.flush()]
         results += [part for each in reader.read() for part in (each.rir, each.uncertainty_db, each.echo_reduction_db)]
-        assert decades != (-5, 2) or stream.warnings == []  # no overflow at the levels of audio
-    smoothed = smooth(feed, mic, rate, 128)
-    assert all(np.isfinite(each).all() for each in [*results, smoothed.rirs, smoothed.residual, smoothed.held_out_db])
+    for speed_m_s in (None, 0):
+        smoothed = smooth(feed, mic, rate, 128, speed_m_s=speed_m_s)
+        results += [smoothed.rirs, smoothed.residual, smoothed.held_out_db]
+    return results
+
+
+@pytest.mark.parametrize("seed", range(100, 107))
+def test_at_the_levels_of_audio_every_method_stays_finite_by_itself(seed):
+    with patch.object(Pipeline, "_blank", side_effect=AssertionError("A method overflowed, and was started afresh.")):
+        results = results_of_every_method(*any_pair(seed, 0.8, (-5, 2)))
+    assert all(np.isfinite(each).all() for each in results)
+
+
+@pytest.mark.parametrize("seed", [105, 106, 112, 119])
+def test_at_any_level_the_results_are_finite(seed):
+    assert all(np.isfinite(each).all() for each in results_of_every_method(*any_pair(seed, 0.8, (-38, 11))))
+
+
+def test_a_method_that_overflows_says_so_claims_nothing_and_starts_afresh():
+    scene, stream = moving(), RIRStream(RATE, 320)
+    stream.process(scene.feed[:8192], scene.mic[:8192])
+    stream._pipeline.method._rirs[0, 0, 5] = np.nan
+    stream.process(scene.feed[8192:8448], scene.mic[8192:8448])
+    blank = stream.estimates.latest()
+    assert (blank.rir.any(), blank.uncertainty_db[0]) == (False, 0)
+    assert ["overflowed" in each for each in stream.warnings] == [True]
+    stream.process(scene.feed[8448:], scene.mic[8448:])
+    again = stream.estimates.latest()
+    assert scene.errors([again.sample], again.rir)[0] < -25

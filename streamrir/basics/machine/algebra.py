@@ -7,8 +7,7 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import Array
+from streamrir.basics.machine.layouts import AnyPrecision, Double, Matrix, Strided, Vector
 
 
 def _typed_contiguous(_: Any, row: Any) -> Any:
@@ -23,8 +22,8 @@ def _typed_contiguous(_: Any, row: Any) -> Any:
 contiguous: Any = intrinsic(_typed_contiguous)
 
 
-@compiled("f8(f4[::1], f4[::1])", "f8(f8[::1], f8[::1])")
-def dot(first: Array, second: Array) -> float:
+@compiled
+def dot(first: AnyPrecision[Vector], second: AnyPrecision[Vector]) -> float:
     """In double precision, which no float32 signal can overflow."""
     total = 0.0
     for at in range(len(first)):
@@ -32,15 +31,15 @@ def dot(first: Array, second: Array) -> float:
     return total
 
 
-@compiled("void(f4[::1], f4[::1])")
-def copy(source: Array, target: Array) -> None:
+@compiled
+def copy(source: Vector, target: Vector) -> None:
     """As much as `target` holds. Slice assignment is several times slower."""
     for at in range(len(target)):
         target[at] = source[at]
 
 
-@compiled("void(f4[:, :], f4[:, :])", "void(f4[:, :], f8[:, :])")
-def gather(source: Array, target: Array) -> None:
+@compiled
+def gather(source: Strided[Matrix], target: Strided[AnyPrecision[Matrix]]) -> None:
     """Copy any view into one with contiguous rows."""
     for row in range(len(target)):
         into = contiguous(target[row])
@@ -53,46 +52,23 @@ def gather(source: Array, target: Array) -> None:
                 into[at] = source[row, at]
 
 
-@compiled("b1(f4[:, ::1])", "b1(f8[:, ::1])")
-def invert_root(matrix: Array) -> bool:
-    """Turn S = L Lᵀ into L⁻¹, by elimination. Only the upper triangle is read. False if S is not positive."""
-    size = len(matrix)
-    for step in range(size):
-        row = matrix[step]
-        if not 0 < row[step] < np.inf:
-            return False
-        scale = np.sqrt(row[step]) / row[step]
-        row[step] = 1
-        for at in range(size):
-            row[at] *= scale
-        for later in range(step + 1, size):
-            matrix[later, step] = 0
-        multiply(-1, matrix[step : step + 1, step + 1 :].T, matrix[step : step + 1], 1, matrix[step + 1 :])
-        for at in range(step + 1, size):
-            row[at] = 0
-    return True
-
-
-@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1])")
-def invert(matrix: Array, root: Array, inverse: Array) -> None:
-    """The inverse of a positive matrix, and L⁻¹. If rounding has made it singular, its diagonal is raised."""
-    size, loading = len(matrix), 0.0
-    while loading < 2:
-        for row in range(size):
-            for column in range(size):
-                root[row, column] = matrix[row, column]
-            root[row, row] *= 1 + loading
-        if invert_root(root):
-            multiply(1, root.T, root, 0, inverse)
-            return
-        loading = max(100 * loading, 1e-14)
-    inverse[:] = np.nan
-
-
-@compiled("void(f8[:, ::1], f8[:, ::1], i8, f8[:, ::1])")
-def polyphase(signals: Array, phases: Array, down: int, out: Array) -> None:
-    """Output k of each row is the phase (k · down) % up on the samples from (k · down) // up."""
+@compiled
+def polyphase(signals: Double[Matrix], phases: Double[Matrix], start: int, down: int, out: Double[Matrix]) -> None:
+    """Output k of each row is the phase n % up on the samples from n // up, where n = start + k · down."""
     for row in range(len(signals)):
         for at in range(out.shape[1]):
-            first, phase = divmod(at * down, len(phases))
+            first, phase = divmod(start + at * down, len(phases))
             out[row, at] = dot(phases[phase], signals[row, first:])
+
+
+@compiled
+def interpolate(signals: Matrix, kernels: Matrix, places: Double[Vector], output: Matrix) -> None:
+    """Filter each row from each place on. The kernels are for evenly spaced fractions of a sample, from 0 to 1."""
+    for at, place in enumerate(places):
+        first = int(place)
+        fine = (place - first) * (len(kernels) - 1)
+        phase = int(fine)
+        for row in range(len(signals)):
+            near = signals[row, first : first + kernels.shape[1]]
+            below, above = dot(near, kernels[phase]), dot(near, kernels[phase + 1])
+            output[row, at] = below + (fine - phase) * (above - below)

@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
-
-from streamrir.basics.signals import Array
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -43,10 +41,20 @@ def on_both_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list
     return [results[at] for at in range(len(items))]
 
 
-def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: Array) -> None:
-    """`work(*shared, *by_item)`, for arrays whose items do not depend on each other. The first half is even."""
-    half = len(by_item[0]) // 4 * 2
-    on_both_cores(lambda part: work(*shared, *(each[part] for each in by_item)), (slice(half, None), slice(half)))
+def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: Any) -> None:
+    """`work(*shared, *by_item)`, for arrays, or named tuples of them, whose items do not depend on each other.
+
+    The first half is even.
+    """
+    first = by_item[0]
+    half = len(first[0] if isinstance(first, tuple) else first) // 4 * 2
+    on_both_cores(
+        lambda part: work(*shared, *[_part(each, part) for each in by_item]), (slice(half, None), slice(half))
+    )
+
+
+def _part(arrays: Any, part: slice) -> Any:
+    return type(arrays)(*[_part(each, part) for each in arrays]) if isinstance(arrays, tuple) else arrays[part]
 
 
 def _next_of(left: list[int]) -> int | None:

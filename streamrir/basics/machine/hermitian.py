@@ -1,4 +1,6 @@
-"""Hermitian systems of a few hundred unknowns in single precision, at twice the speed that LAPACK has for them.
+"""The blocked Cholesky factor of Hermitian systems of a few hundred unknowns, in single precision.
+
+It has twice the speed of LAPACK's at these sizes. The squares on the diagonal go to `cholesky`.
 
 A complex matrix is real (rows, 2, columns): each row's real parts and then its imaginary ones. Of S = Uᴴ U only the
 upper triangle counts, and it is worked through in strips of rows.
@@ -8,32 +10,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import gather, invert_root
+from streamrir.basics.machine.algebra import gather
+from streamrir.basics.machine.cholesky import invert_factor
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.machine.products import multiply, room
+from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
+from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import Array
 
 STRIP = 16  # rows; one vector's width, so that every strip begins a cache line
-_F3 = "f4[:, :, ::1]"
 
 
-class Root(NamedTuple):
+class Factor(NamedTuple):
     upper: Array  # U, but for the squares on its diagonal
     inverses: Array  # of the adjoint of each of those, as a real matrix on real and imaginary parts by turns
     log_determinant: float  # of U; NaN if S was not positive
+
+    @property
+    def inverse_diagonal(self) -> Array:
+        """Of U, and ones up to the end of the last strip."""
+        return np.asarray(self.inverses.diagonal(0, 1, 2)[:, ::2], float).ravel()
 
     def solve(self, rows: Array, adjoint: bool = False) -> Array:
         """L⁻¹, or L⁻ᴴ, on each row, where L = Uᴴ."""
         return np.asarray(_solve(self.upper, self.inverses, np.ascontiguousarray(rows, np.complex64), adjoint))
 
 
-@compiled(f"{_F3}(i8, i8)", allocates=True)
-def blank(rows: int, columns: int) -> Array:
-    return room(2 * rows, columns).reshape(rows, 2, -1)
+@compiled(allocates=True)
+def complex_zeros(rows: int, columns: int) -> Array:
+    return aligned_zeros(2 * rows, columns).reshape(rows, 2, -1)
 
 
-@compiled(f"void(f4, {_F3}, i8, {_F3})")
-def _add_strip(scale: float, matrix: Array, first: int, strip: Array) -> None:
+@compiled
+def _add_strip(scale: Scalar, matrix: Matrices, first: int, strip: Matrices) -> None:
     """Add scale · Mᴴ M to a strip of rows, from its diagonal on."""
     own, later = slice(first, first + len(strip)), slice(first, None)
     real, imaginary, both = matrix[:, 0], matrix[:, 1], matrix.reshape(2 * len(matrix), matrix.shape[2])
@@ -42,11 +50,11 @@ def _add_strip(scale: float, matrix: Array, first: int, strip: Array) -> None:
     multiply(-scale, imaginary[:, own].T, real[:, later], 1, strip[:, 1, later])
 
 
-@compiled(f"{_F3}(c8[:, ::1], f8[::1])", allocates=True)
-def gram(conjugate: Array, weights: Array) -> Array:
+@compiled(allocates=True)
+def gram(conjugate: Complex[Matrix], weights: Double[Vector]) -> Array:
     """X diag(weights) Xᴴ, from X* as (size, terms)."""
     size, terms = conjugate.shape
-    rows, products = blank(terms, size), blank(size, size)
+    rows, products = complex_zeros(terms, size), complex_zeros(size, size)
     for term in range(terms):
         root = np.float32(np.sqrt(weights[term]))
         for at in range(size):
@@ -56,11 +64,11 @@ def gram(conjugate: Array, weights: Array) -> Array:
     return products
 
 
-@compiled(f"Tuple(({_F3}, f8))({_F3})", allocates=True)
-def factor(matrix: Array) -> tuple[Array, float]:
-    """Turn S into U, and return the other fields of its `Root`. Columns beyond the last row must be zero."""
+@compiled(allocates=True)
+def factor(matrix: Matrices) -> tuple[Array, float]:
+    """Turn S into U, and return the other fields of its `Factor`. Columns beyond the last row must be zero."""
     size, width, log_determinant = len(matrix), matrix.shape[2], 0.0
-    inverses, left = np.zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), room(2 * STRIP, width)
+    inverses, left = np.zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), aligned_zeros(2 * STRIP, width)
     for first in range(0, size, STRIP):
         strip, inverse = matrix[first : first + STRIP], inverses[first // STRIP]
         _add_strip(-1, matrix[:first], first, strip)
@@ -74,7 +82,7 @@ def factor(matrix: Array) -> tuple[Array, float]:
                     )
                 inverse[2 * row, 2 * column] = inverse[2 * row + 1, 2 * column + 1] = real
                 inverse[2 * row, 2 * column + 1], inverse[2 * row + 1, 2 * column] = -imaginary, imaginary
-        if not invert_root(inverse):
+        if not invert_factor(inverse, 0):
             return inverses, np.nan
         for row in range(STRIP):
             log_determinant -= np.log(np.float64(inverse[2 * row, 2 * row]))
@@ -84,8 +92,8 @@ def factor(matrix: Array) -> tuple[Array, float]:
     return inverses, log_determinant
 
 
-@compiled(f"c8[:, ::1]({_F3}, {_F3}, c8[:, ::1], b1)", allocates=True)
-def _solve(upper: Array, inverses: Array, rows: Array, backward: bool) -> Array:
+@compiled(allocates=True)
+def _solve(upper: Matrices, inverses: Matrices, rows: Complex[Matrix], backward: bool) -> Array:
     count, size = rows.shape
     found, sums = np.empty((size, 2 * count), np.float32), np.empty((2, STRIP, 2 * count), np.float32)
     rest, sign = np.empty((2 * STRIP, count), np.float32), np.float32(1 if backward else -1)

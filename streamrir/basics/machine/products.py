@@ -7,6 +7,7 @@ and at these sizes it is up to a third slower.
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled, compiled_apart
+from streamrir.basics.machine.layouts import AnyPrecision, Matrix, Scalar, Strided, Vector
 from streamrir.basics.machine.panels import VECTOR_BYTES, panel
 from streamrir.basics.signals import Array
 
@@ -14,8 +15,8 @@ LINE_FLOATS = 16  # in a cache line; a vector that lies across two takes twice a
 
 
 def _product(
-    scale: float,
-    keep: float,
+    scale: AnyPrecision[Scalar],
+    keep: AnyPrecision[Scalar],
     rows: int,
     terms: int,
     columns: int,
@@ -28,7 +29,7 @@ def _product(
     out_step: int,
     lanes: int,
 ) -> None:
-    """Panel by panel, each as wide as can be."""
+    """Panel by panel, each as wide as can be. It is called as a C function, so its arguments cannot be grouped."""
     while columns > 0:
         product = scale, keep, rows, terms, columns, first, first_step, term_step, second, second_step, out, out_step
         vectors = 4 if columns >= 4 * lanes else 2
@@ -43,11 +44,17 @@ def _product(
         columns, second, out = columns - vectors * lanes, second + vectors * VECTOR_BYTES, out + vectors * VECTOR_BYTES
 
 
-_SINGLE, _DOUBLE = (compiled_apart(f"void({kind}, {kind}{', i8' * 11})", _product) for kind in ("f4", "f8"))
+_SINGLE, _DOUBLE = compiled_apart(_product)
 
 
-@compiled(*(f"void({kind}, {kind}[:, :], {kind}[:, :], {kind}, {kind}[:, :])" for kind in ("f4", "f8")))
-def multiply(scale: float, first: Array, second: Array, keep: float, out: Array) -> None:
+@compiled
+def multiply(
+    scale: AnyPrecision[Scalar],
+    first: Strided[AnyPrecision[Matrix]],
+    second: Strided[AnyPrecision[Matrix]],
+    keep: AnyPrecision[Scalar],
+    out: Strided[AnyPrecision[Matrix]],
+) -> None:
     """out = scale · first @ second + keep · out. `first` may be any view, and the others need contiguous rows."""
     left = len(out), first.shape[1], out.shape[1], first.ctypes.data, first.strides[0], first.strides[1]
     right = second.ctypes.data, second.strides[0], out.ctypes.data, out.strides[0], VECTOR_BYTES // out.itemsize
@@ -57,16 +64,16 @@ def multiply(scale: float, first: Array, second: Array, keep: float, out: Array)
         _DOUBLE(*((scale, keep) + left + right))  # noqa: RUF005
 
 
-@compiled("void(f4[::1], i8, f4[:, :], f4, f4[:, :])")
-def correlate(signal: Array, step: int, weights: Array, keep: float, out: Array) -> None:
+@compiled
+def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar, out: Strided[Matrix]) -> None:
     """out(n) = Σₖ weights(k) signal(n + k · step) + keep · out(n), for each row of `weights`."""
     left = len(out), weights.shape[1], out.shape[1], weights.ctypes.data, weights.strides[0], weights.strides[1]
     right = signal.ctypes.data, 4 * step, out.ctypes.data, out.strides[0], VECTOR_BYTES // 4
     _SINGLE(*((1, keep) + left + right))  # noqa: RUF005
 
 
-@compiled("f4[:, ::1](i8, i8)", allocates=True)
-def room(rows: int, columns: int) -> Array:
+@compiled(allocates=True)
+def aligned_zeros(rows: int, columns: int) -> Array:
     """Zeros whose rows each begin a cache line, and so have at least this many columns."""
     columns = -(-columns // LINE_FLOATS) * LINE_FLOATS
     values = np.zeros(rows * columns + LINE_FLOATS, np.float32)

@@ -1,145 +1,128 @@
-"""Q for the adaptive tracker: three shapes, each with a weight that follows the evidence.
+"""Q for the adaptive tracker: three shapes, each with a weight that is tuned by `score_ascent`.
 
     Q = q₁ (recent corrections' outer product) + q₂ (the slope's envelope and spectrum) + q₃ I
 
-The first puts uncertainty where, in time and frequency, the model has lately been wrong. The second
-is what diffuse motion does to any RIR. The third lets sound appear where there was none.
-
-Each weight climbs the likelihood. ψᵢ = ∂h/∂log qᵢ is carried along; when the next errors point along
-X ψᵢ, a larger qᵢ would have predicted them. Noise and a near talker point nowhere in particular.
+The first puts variance where, in time and frequency, the model has lately been wrong. The second is what diffuse motion
+does to any RIR. The third, which is the paper's Q, lets sound appear where there was none. The first two are our own:
+with the third alone, a filter that is quick enough for one moving reflection is noisy at every other tap.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Double, Matrices, Matrix, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array
+from streamrir.methods.kalman import trace
+from streamrir.methods.score_ascent import ScoreAscent, ascend
 
 SHAPES = 3
-# Weights are the share of the RIR's energy that is renewed in a block.
-START_WEIGHTS = (2.5e-4, 2.5e-4, 1e-5)  # the middle of the range that moving microphones need
-COLD_WEIGHTS = (2.5e-4, 2.5e-4, 2.5e-3)  # with no RIR yet, sound may turn up at any tap
-WEIGHT_RANGE = (1e-5, 0.25)  # from alert enough for a change after a rest, to forgetting all in four blocks
+# From alert enough for a change after a rest, to forgetting all in four blocks; a decade takes 2 to 10 blocks. The
+# first two start in the middle of the range that moving microphones need, and the third at the least.
+TUNING = ScoreAscent(initial=2.5e-4, least=1e-5, most=0.25, step=0.2, forgetting=0.7)
 BRISK_WEIGHT = 0.025  # about the most that plain motion needs
-WEIGHT_STEP = 0.2  # in log weight for each standard deviation of evidence: a decade in 2 to 10 blocks
-SCALE_STEP = 0.35  # how fast all weights follow the innovations' size, which sets P's scale when R is tiny
-PLAIN_EVIDENCE = 3.0  # standard deviations that chance seldom gives
-LARGEST_RATIO = 3.0  # by which one block may find that size wrong
-SENSITIVITY_MEMORY = 0.7  # a block; ψ forgets in about the time that P does
+MATCHING_WEIGHT = 1.75  # of covariance matching beside the score; it sets P's scale when R is tiny
 
-CORRECTION_MEMORY = 0.65  # a block; adds up corrections that agree, and averages out those that do not
-SHAPE_MEMORY = 0.9  # a block; short enough to keep up with a moving reflection
+CORRECTION_FORGETTING = 0.65  # a block; adds up corrections that agree, and averages out those that do not
+SHAPE_FORGETTING = 0.9  # a block; short enough to keep up with a moving reflection
 CORRECTION_REACH_TAPS = 24  # taps further apart change independently; about one reflection's width
-ENVELOPE_REACH_TAPS = 12  # resolves the broad shape of the spectrum, and no more
-RIPPLE_REACH_TAPS = 4  # on each side; evens out the ripple inside one reflection
+SPECTRUM_REACH_TAPS = 12  # resolves the broad shape of the spectrum, and no more
+ENVELOPE_RADIUS_TAPS = 4  # evens out the ripple inside one reflection
 ENVELOPE_FLOOR = 0.02  # of its mean, so that quiet stretches can still change
-SPECTRUM_FLOOR = 0.05  # likewise for quiet frequencies
-SLOPE_FLOOR = 1e-3  # of the expected RIR energy, so that Q does not vanish with the estimate
+
+
+class _Shapes(NamedTuple):
+    """Q = scales[0] outer + scales[1] diag(envelope) spectrum diag(envelope) + scales[2] I, in each of P's tiles."""
+
+    outer: Matrices
+    spectrum: Matrix  # a Toeplitz matrix, the same for all tiles
+    envelope: Matrix  # (tiles, taps of a tile)
+    scales: Double[Vector]
 
 
 class ProcessNoise:
     def __init__(self, tiles: int, size: int, mics: int) -> None:
         lags = np.abs(np.arange(size) - np.arange(size)[:, None])
-        self._correction_taper = np.maximum(0, 1 - lags / CORRECTION_REACH_TAPS).astype(np.float32)
+        self._taper = np.maximum(0, 1 - lags / CORRECTION_REACH_TAPS).astype(np.float32)
         self._corrections = np.zeros((mics, tiles * size), np.float32)
-        self._outer = np.zeros((tiles, size, size), np.float32)  # the first shape
-        # The second is one matrix for the spectrum, with each tile's envelope on both sides of it.
-        self._spectrum, self._envelope = np.zeros((size, size), np.float32), np.zeros((tiles, size), np.float32)
-        self._scales = np.zeros(SHAPES)
-        self._sensitivities: Array = np.zeros((SHAPES, mics, tiles * size), np.float32)  # ψ
-        self._weights = np.array(START_WEIGHTS)
+        self._shapes = _Shapes(
+            outer=np.zeros((tiles, size, size), np.float32),
+            spectrum=np.zeros((size, size), np.float32),
+            envelope=np.zeros((tiles, size), np.float32),
+            scales=np.zeros(SHAPES),
+        )
+        # ψ. The measurement update takes it through the Kalman gain in place.
+        self.sensitivities = np.zeros((SHAPES, mics, tiles * size), np.float32)
+        self.restart()
 
-    @property
-    def sensitivities(self) -> Array:
-        """ψ, as (shapes, mics, taps). The update takes it through the Kalman gain in place."""
-        return self._sensitivities
+    def restart(self) -> None:
+        self._weights = np.array([TUNING.initial, TUNING.initial, TUNING.least])
+        self._corrections[:] = self._shapes.outer[:] = self._shapes.envelope[:] = self.sensitivities[:] = 0
 
-    def restart(self, cold: bool) -> None:
-        self._weights = np.array(COLD_WEIGHTS if cold else START_WEIGHTS)
-        self._corrections[:] = self._outer[:] = self._envelope[:] = self._sensitivities[:] = 0
-
-    def hold_back(self, share: float) -> None:
-        """Allow only this share of the change that moving microphones need."""
-        self._weights = np.minimum(self._weights, max(share * BRISK_WEIGHT, WEIGHT_RANGE[0]))
+    def hold_back(self, observability: float) -> None:
+        """Allow only this fraction of the change that moving microphones need."""
+        self._weights = np.minimum(self._weights, max(observability * BRISK_WEIGHT, TUNING.least))
 
     def add_to(self, covariance: Array, slopes: Array, rir_energy: float) -> float:
         """Add Q's first two terms to P's tiles, for these (mics, taps) slopes. Returns the third's variance."""
-        slope_energy = _draw_envelope(slopes, rir_energy, self._spectrum, self._envelope.reshape(-1))
-        shapes = self._outer, self._spectrum, self._envelope
-        return float(_add(*shapes, self._scales, self._weights, slope_energy, rir_energy, covariance))
+        return float(_add(self._shapes, self._weights, slopes, rir_energy, covariance))
 
-    def weigh(self, evidence: Array, innovation_ratio: float, informative: float) -> None:
-        """Move the weights.
+    def tune(self, scores: Array, innovation_ratio: float) -> None:
+        """Move the weights by their standard scores, and all by the measured over the expected innovation power."""
+        matching = MATCHING_WEIGHT * math.log(max(innovation_ratio, TINY))
+        for shape, score in enumerate(scores.tolist()):
+            self._weights[shape] = ascend(TUNING, self._weights[shape], score + matching)
 
-        `evidence` is in standard deviations for each shape, `innovation_ratio` is the measured over the
-        expected size of the innovations, and `informative` falls from 1 to 0 as the block teaches less.
-        """
-        common = SCALE_STEP * math.log(min(max(innovation_ratio, 1 / LARGEST_RATIO), LARGEST_RATIO))
-        for shape, own in enumerate(evidence.tolist()):
-            # In a pause the weights would only wander, but plain evidence of a change counts even then.
-            plain = own - min(max(own, -PLAIN_EVIDENCE), PLAIN_EVIDENCE)
-            change = informative * (WEIGHT_STEP * own + common) + (1 - informative) * WEIGHT_STEP * plain
-            self._weights[shape] = min(max(self._weights[shape] * math.exp(change), WEIGHT_RANGE[0]), WEIGHT_RANGE[1])
-
-    def remember(self, corrections: Array, scores: Array) -> None:
+    def learn(self, corrections: Array, gradients: Array) -> None:
         """Take in a block's (mics, taps) corrections Δh and likelihood gradients Xᵀ S⁻¹ e."""
-        _carry(self._outer, self._spectrum, self._envelope, self._scales, scores, self._sensitivities)
-        _draw_corrections(corrections, self._correction_taper, self._corrections, self._outer)
+        _advance_sensitivities(self._shapes, gradients, self.sensitivities)
+        _update_outer(corrections, self._taper, self._corrections, self._shapes.outer)
 
 
-_F2, _F3 = "f4[:, ::1]", "f4[:, :, ::1]"
-_SHAPES = f"{_F3}, {_F2}, {_F2}, f8[::1]"  # with their scales
-
-
-@compiled(f"f8({_F2}, f8, {_F2}, f4[::1])", allocates=True)
-def _draw_envelope(slopes: Array, rir_energy: float, toeplitz: Array, envelope: Array) -> float:
-    """The slopes' tapered autocorrelation as a matrix, and their envelope. Returns their energy."""
-    (mics, taps), size = slopes.shape, len(toeplitz)
-    powers, spectrum = np.zeros(taps + 2 * RIPPLE_REACH_TAPS), np.zeros(2 * size - 1, np.float32)
-    width, reach, slope_energy, first = 2 * RIPPLE_REACH_TAPS + 1, min(ENVELOPE_REACH_TAPS, size), 0.0, TINY
+@compiled(allocates=True)
+def _set_spectrum(slopes: Matrix, toeplitz: Matrix) -> None:
+    """The slopes' autocorrelation under a Bartlett window, as a matrix."""
+    size = len(toeplitz)
+    correlations, reach, energy = np.zeros(2 * size - 1, np.float32), min(SPECTRUM_REACH_TAPS, size), TINY
     for lag in range(reach):
         correlation = 0.0
-        for mic in range(mics):
+        for mic in range(len(slopes)):
             correlation += dot(slopes[mic, lag:], slopes[mic])
-        first += correlation * (lag == 0)
-        spectrum[size - 1 - lag] = spectrum[size - 1 + lag] = correlation / first * (1 - lag / reach)
-    spectrum[size - 1] = 1 + SPECTRUM_FLOOR
+        energy += correlation * (lag == 0)
+        correlations[size - 1 - lag] = correlations[size - 1 + lag] = correlation / energy * (1 - lag / reach)
+    for row in range(size):
+        copy(correlations[size - 1 - row :], toeplitz[row])
+
+
+@compiled(allocates=True)
+def _set_envelope(slopes: Matrix, envelope: Vector) -> float:
+    """The slopes' RMS about each tap. Returns their energy."""
+    (mics, taps), width, slope_energy = slopes.shape, 2 * ENVELOPE_RADIUS_TAPS + 1, 0.0
+    powers, averaged = np.zeros(taps + width - 1), np.zeros(taps)
     for mic in range(mics):
         for tap in range(taps):
-            powers[tap + RIPPLE_REACH_TAPS] += np.float64(slopes[mic, tap]) ** 2 / (mics * width)
-    evened = np.zeros(taps)
+            powers[tap + ENVELOPE_RADIUS_TAPS] += np.float64(slopes[mic, tap]) ** 2 / (mics * width)
     for tap in range(taps):
         for near in range(width):
-            evened[tap] += powers[tap + near]
-        slope_energy += evened[tap]
-    slope_energy = max(slope_energy, SLOPE_FLOOR * rir_energy)
+            averaged[tap] += powers[tap + near]
+        slope_energy += averaged[tap]
     for tap in range(taps):
-        envelope[tap] = np.sqrt(evened[tap] + ENVELOPE_FLOOR * slope_energy / taps)
-    for row in range(size):
-        copy(spectrum[size - 1 - row :], toeplitz[row])
+        envelope[tap] = np.sqrt(averaged[tap] + ENVELOPE_FLOOR * slope_energy / taps)
     return slope_energy
 
 
-@compiled(f"f8({_SHAPES}, f8[::1], f8, f8, {_F3})", allocates=True)
-def _add(
-    outer: Array,
-    spectrum: Array,
-    envelope: Array,
-    scales: Array,
-    weights: Array,
-    slope_energy: float,
-    rir_energy: float,
-    covariance: Array,
-) -> float:
-    """Set each term's scale, and add the first two. Returns the third."""
-    (tiles, size, _), correction_energy = outer.shape, 0.0
-    for tile in range(tiles):
-        for tap in range(size):
-            correction_energy += outer[tile, tap, tap]
-    scales[0] = weights[0] * slope_energy / max(correction_energy, slope_energy * 1e-20, TINY)
+@compiled(allocates=True)
+def _add(shapes: _Shapes, weights: Double[Vector], slopes: Matrix, rir_energy: float, covariance: Matrices) -> float:
+    """Scale each term to its weight, and add the first two. Returns the third."""
+    outer, spectrum, envelope, scales = shapes
+    tiles, size = envelope.shape
+    _set_spectrum(slopes, spectrum)
+    slope_energy = _set_envelope(slopes, envelope.reshape(-1))
+    scales[0] = weights[0] * slope_energy / max(trace(outer), slope_energy * 1e-20, TINY)
     scales[1], scales[2] = weights[1], weights[2] * rir_energy / (tiles * size)
     sides, scale = np.empty((size, size), np.float32), np.float32(scales[0])
     for tile in range(tiles):
@@ -150,30 +133,34 @@ def _add(
     return scales[2]
 
 
-@compiled(f"void({_SHAPES}, {_F2}, {_F3})", allocates=True)
-def _carry(outer: Array, spectrum: Array, envelope: Array, scales: Array, scores: Array, sensitivities: Array) -> None:
-    """ψᵢ = memory · ψᵢ + Qᵢ Xᵀ S⁻¹ e"""
-    size, memory, sides = len(spectrum), np.float32(SENSITIVITY_MEMORY), envelope.ravel()
+@compiled(allocates=True)
+def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Matrices) -> None:
+    """ψᵢ = forgetting · ψᵢ + Qᵢ Xᵀ S⁻¹ e"""
+    outer, spectrum, envelope, scales = shapes
+    size, kept, sides = len(spectrum), np.float32(TUNING.forgetting), envelope.ravel()
     for tile in range(len(outer)):
         taps = slice(tile * size, (tile + 1) * size)
-        multiply(np.float32(scales[0]), scores[:, taps], outer[tile], memory, sensitivities[0, :, taps])
+        multiply(np.float32(scales[0]), gradients[:, taps], outer[tile], kept, sensitivities[0, :, taps])
     shaped = np.empty(len(sides), np.float32)
-    for mic in range(len(scores)):
-        multiply(np.float32(scales[1]), (sides * scores[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size))
+    for mic in range(len(gradients)):
+        multiply(
+            np.float32(scales[1]), (sides * gradients[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size)
+        )
         for tap in range(len(sides)):
-            sensitivities[1, mic, tap] = memory * sensitivities[1, mic, tap] + sides[tap] * shaped[tap]
-            sensitivities[2, mic, tap] = memory * sensitivities[2, mic, tap] + scales[2] * scores[mic, tap]
+            sensitivities[1, mic, tap] = kept * sensitivities[1, mic, tap] + sides[tap] * shaped[tap]
+            sensitivities[2, mic, tap] = kept * sensitivities[2, mic, tap] + scales[2] * gradients[mic, tap]
 
 
-@compiled(f"void({_F2}, {_F2}, {_F2}, {_F3})", allocates=True)
-def _draw_corrections(newest: Array, taper: Array, corrections: Array, outer: Array) -> None:
+@compiled(allocates=True)
+def _update_outer(newest: Matrix, taper: Matrix, corrections: Matrix, outer: Matrices) -> None:
+    """The running sum of the corrections, and that of its tapered outer product."""
     size, products = len(taper), np.empty(taper.shape, np.float32)
     for mic in range(len(newest)):
         for tap in range(newest.shape[1]):
-            corrections[mic, tap] = np.float32(CORRECTION_MEMORY) * corrections[mic, tap] + newest[mic, tap]
+            corrections[mic, tap] = np.float32(CORRECTION_FORGETTING) * corrections[mic, tap] + newest[mic, tap]
     for tile in range(len(outer)):
         own = corrections[:, tile * size : (tile + 1) * size]
         multiply(1, own.T, own, 0, products)
-        target, added, shares = outer[tile].ravel(), products.ravel(), taper.ravel()
+        target, added, weights = outer[tile].ravel(), products.ravel(), taper.ravel()
         for at in range(len(target)):
-            target[at] = np.float32(SHAPE_MEMORY) * target[at] + shares[at] * added[at]
+            target[at] = np.float32(SHAPE_FORGETTING) * target[at] + weights[at] * added[at]

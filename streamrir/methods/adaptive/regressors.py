@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from streamrir.basics.machine.algebra import dot, gather
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Matrices, Matrix, Scalar, Strided
 from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.signals import Array
 
@@ -17,20 +18,18 @@ from streamrir.basics.signals import Array
 class Regressors(NamedTuple):
     """X = the slices of `feed`, less `shapes`ᵀ `rumble`."""
 
-    feed: Array  # (loudspeakers, block + taps − 1)
+    feed: Matrix  # (loudspeakers, block + taps − 1)
     first: int  # the first sample of the block that is observed
     step: int  # from one observation to the next
-    shapes: Array  # (shapes, observations); there may be none
-    rumble: Array  # (shapes, loudspeakers × taps)
+    shapes: Matrix  # (shapes, observations); there may be none
+    rumble: Matrix  # (shapes, loudspeakers × taps)
 
 
-REGRESSORS = "f4[:, ::1], i8, i8, f4[:, ::1], f4[:, ::1]"  # for signatures that take the fields in order
-
-
-@compiled(f"void({REGRESSORS}, UniTuple(i8, 2), f4[:, :])", allocates=True)
-def fill(feed: Array, first: int, step: int, shapes: Array, rumble: Array, corner: tuple[int, int], out: Array) -> None:
-    """A part of Xᵀ, of one loudspeaker, from its first tap and its first observation on."""
-    taps, (column, row), count = rumble.shape[1] // len(feed), corner, out.shape[1]
+@compiled(allocates=True)
+def fill(regressors: Regressors, column: int, row: int, out: Strided[Matrix]) -> None:
+    """A part of Xᵀ, of one loudspeaker, from this column and row of X on."""
+    feed, first, step, shapes, rumble = regressors
+    taps, count = rumble.shape[1] // len(feed), out.shape[1]
     signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
     samples = np.empty(len(out) + count, np.float32)
     for phase in range(min(step, len(out))):  # taps a step apart see the same samples, one observation apart
@@ -42,14 +41,18 @@ def fill(feed: Array, first: int, step: int, shapes: Array, rumble: Array, corne
         multiply(-1, rumble[:, column : column + len(out)].T, shapes[:, row : row + count], 1, out)
 
 
-@compiled(f"f4[:, ::1]({REGRESSORS}, f4[:, ::1])", allocates=True)
-def combine(feed: Array, first: int, step: int, shapes: Array, rumble: Array, weights: Array) -> Array:
+@compiled(allocates=True)
+def combine(regressors: Regressors, weights: Matrix) -> Array:
     """weights @ X"""
+    feed, first, step, shapes, rumble = regressors
     taps = rumble.shape[1] // len(feed)
-    sums, turned = np.zeros((len(weights), rumble.shape[1]), np.float32), np.zeros((len(weights), taps), np.float32)
+    sums, oldest_first = (
+        np.zeros((len(weights), rumble.shape[1]), np.float32),
+        np.zeros((len(weights), taps), np.float32),
+    )
     for loudspeaker in range(len(feed)):
-        correlate(feed[loudspeaker, first:], step, weights, 0, turned)
-        gather(turned[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
+        correlate(feed[loudspeaker, first:], step, weights, 0, oldest_first)
+        gather(oldest_first[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
     for row in range(len(weights)):
         for shape in range(len(shapes)):
             amount = np.float32(dot(weights[row], shapes[shape]))
@@ -58,8 +61,8 @@ def combine(feed: Array, first: int, step: int, shapes: Array, rumble: Array, we
     return sums
 
 
-@compiled("f4[:, ::1](f4[:, ::1], f4[:, :, ::1])", allocates=True)
-def sound(feed: Array, rirs: Array) -> Array:
+@compiled(allocates=True)
+def sound(feed: Matrix, rirs: Matrices) -> Array:
     """(n, samples): the (loudspeakers, samples + taps − 1) feed through (n, loudspeakers, taps)."""
     out = np.zeros((len(rirs), feed.shape[1] - rirs.shape[2] + 1), np.float32)
     for loudspeaker in range(len(feed)):
@@ -67,8 +70,10 @@ def sound(feed: Array, rirs: Array) -> Array:
     return out
 
 
-@compiled("f4[:, ::1](f4[:, ::1], f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], f4)", allocates=True)
-def moving_sound(feed: Array, rirs: Array, rates: Array, slopes: Array, curvatures: Array, centre: float) -> Array:
+@compiled(allocates=True)
+def moving_sound(
+    feed: Matrix, rirs: Matrices, rates: Matrices, slopes: Matrices, curvatures: Matrices, centre: Scalar
+) -> Array:
     """Likewise for RIRs that move at these delay rates, to second order about the sample `centre`."""
     mics, loudspeakers, taps = rirs.shape
     series = np.empty((3, rirs.size), np.float32)

@@ -1,45 +1,49 @@
-"""The self-tuning tracker: the paper's filter, with the motion, Q and R learned from the audio.
+"""The self-tuning tracker: the paper's Kalman filter, with the motion, Q and R learned from the audio.
 
-The state h is the RIR at the middle of a block, with the loudspeakers' taps end to end. Each block:
+    h(l) = A(θ) h(l − 1) + process noise        y = X h + the tail's sound + measurement noise
 
-1. warp h by the delay rates (`rates`, guided by the route) and add Q (`process_noise`);
-2. predict the mic signal, late reverberation (`tail`) included;
-3. take out `rumble`, and whiten the errors and the feed (`measurement_noise`);
-4. correct h, and let the rates, Q, R (`update`) and the tail learn from the same errors.
+The state h is the RIR at the middle of block l, with the loudspeakers' taps end to end. Each block:
+
+1. The time update: A warps h by the `delay_rates`, which the `route_prior` informs, and `process_noise` adds Q.
+2. The prediction of the mic signal y, the `tail` of late reverberation included.
+3. Prewhitening of the errors and the feed, by `measurement_noise`.
+4. The measurement `update` of h. The rates, Q, R and the tail learn from the same errors.
+
+Q, P's start and its bound are scaled by the `path_gain`, which also restarts a filter that has diverged.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrir.basics.likeness import Likeness
+from streamrir.basics.channel_coherence import ChannelCoherence
+from streamrir.basics.findings import Finding, LimitedByReverberation, LimitedBySweep
 from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import energies
-from streamrir.basics.taps import fitted, slide
-from streamrir.methods.adaptive.guide import Guide
-from streamrir.methods.adaptive.limit import REVERBERANT, Limit
-from streamrir.methods.adaptive.loudness import block_powers
+from streamrir.basics.sweeps import SweepDetector
+from streamrir.basics.taps import resized, slide
+from streamrir.methods.adaptive.block_powers import block_powers
+from streamrir.methods.adaptive.delay_rates import DelayRates
+from streamrir.methods.adaptive.late_energy import LateEnergy
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
-from streamrir.methods.adaptive.rates import RateLearner
 from streamrir.methods.adaptive.regressors import moving_sound, sound
-from streamrir.methods.adaptive.revisits import SWEPT, Revisits
+from streamrir.methods.adaptive.route_prior import RoutePrior
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.kalman import Covariance
-from streamrir.methods.level import Level
+from streamrir.methods.kalman import KNOWN_ERROR, Covariance
+from streamrir.methods.path_gain import PathGain
+from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route
 from streamrir.motion.warp import slope, warp
 
-KNOWN_ERROR_SHARE = 1e-3  # of a measured RIR's energy, as its error: −30 dB
-LEAST_KEPT_DOUBT = 0.1  # of P, after a waypoint; the microphone never passes exactly where it was measured
-LARGEST_ERROR_SHARE = 4.0  # of the expected RIR energy; bounds P through a silence
-ROUNDING_SHARE = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
-LIKENESS_MEMORY = 0.992  # a block; 2 s, as what was learned under another mix does not last
-RECENT_MEMORY = 0.97  # a block; about one sweep
+LARGEST_ERROR_FRACTION = 4.0  # of the expected RIR energy; bounds P through a silence
+ROUNDING_FRACTION = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
+COHERENCE_FORGETTING = 0.992  # a block; 2 s, as what was learned under another mix does not last
+RECENT_FORGETTING = 0.97  # a block; about one sweep
 
 
 class _Size(NamedTuple):
@@ -75,35 +79,44 @@ class AdaptiveTracker(Method):
 
         self._rirs = np.zeros((*channels, self._state_taps), np.float32)
         is_local = mics * loudspeakers * taps * samplerate > WHOLE_RATES_BUDGET
-        self._rates = RateLearner(tiles, tile_taps, channels, samplerate, is_local)
+        self._rates = DelayRates(tiles, tile_taps, channels, samplerate, is_local)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
-        self._level, self._limit, self._revisits = Level(mics), Limit(), Revisits(block)
-        self._likeness = Likeness(loudspeakers, block, LIKENESS_MEMORY)
-        self._guide = Guide(route, channels, self._state_taps) if route else None
+        self._gain, self._late_energy, self._sweeps = PathGain(mics), LateEnergy(), SweepDetector(block)
+        self._coherence = ChannelCoherence(loudspeakers, block, COHERENCE_FORGETTING)
+        self._route = RoutePrior(route, channels, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
+        self._all_present, self._unobserved = np.ones(mics, bool), np.zeros(mics)  # the second is in P's scale
+        self._has_missed = False
         self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
         self.refined_residual = np.zeros((mics, block), np.float32)
 
     @property
-    def warnings(self) -> list[str]:
-        return self._guide.warnings if self._guide else []
+    def route_findings(self) -> list[Finding]:
+        return self._route.findings if self._route else []
 
     @property
-    def notes(self) -> list[str]:
-        return [SWEPT] if self._revisits.mostly_sweeps else [REVERBERANT] * self._limit.is_reverberation
+    def misfits(self) -> set[int]:
+        """The waypoints that were found not to fit."""
+        return self._route.misfits if self._route else set()
+
+    @property
+    def findings(self) -> list[Finding]:
+        if self._sweeps.mostly_sweeps:
+            return [*self.route_findings, LimitedBySweep()]
+        return self.route_findings + [LimitedByReverberation()] * self._late_energy.is_limiting
 
     @property
     def figures(self) -> dict[str, Any]:
-        return {"left_out_share": self._limit.late_share}
+        return {"left_out_share": self._late_energy.fraction}
 
     @property
     def is_swept(self) -> bool:
         """Whether the feed has lately been a sweep."""
-        return self._revisits.lately_swept
+        return self._sweeps.is_sweep
 
     @property
     def response(self) -> Array:
@@ -116,66 +129,99 @@ class AdaptiveTracker(Method):
         self._tail.turn_around()
 
     def adopt(self, route: Route) -> bool:
-        self._guide = Guide(route, self._channels, self._state_taps, check_start=False)
+        self._route = RoutePrior(route, self._channels, self._state_taps, check_start=False)
         self._rates.trust_route()
         return True
 
     def resume(self, response: Array) -> list[Step]:
-        early, late = np.split(fitted(response, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
-        self._forget(np.ones(len(early), bool), cold=False)
+        early, late = np.split(resized(response, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
+        self._forget(np.ones(len(early), bool))
         self._start_from(early, late)
         return []
 
+    def restart(self) -> None:
+        """The next block is taken as the first."""
+        self._gain, self._started = PathGain(self._channels.mics), False
+        self._rirs[:] = 0
+
     def retime(self, times_s: Array) -> None:
-        if self._guide:
-            self._guide.retime(times_s)
+        if self._route:
+            self._route.retime(times_s)
 
     def slide(self, taps: int) -> list[Step]:
         early, late = np.split(slide(self.response, taps), [self._state_taps], axis=2)
         self._rirs = np.ascontiguousarray(early)
         self._tail.replace(late)
         self._covariance.slide(
-            taps, self._shared(self._level.energies) / self._rirs[0].size, self._channels.loudspeakers
+            taps, self._pooled(self._gain.energies) / self._rirs[0].size, self._channels.loudspeakers
         )
         self._rates.slide(taps)
         return []
 
     def push(self, block: Block) -> list[Step]:
-        return [self.step(*block)]
+        return [self.step(block)]
 
-    def step(self, feed: Array, mic: Array, start: int, heard: int) -> Step:
-        centre, block = start + self._block // 2, slice(WHITENING_ORDER, None)
-        early_feed = np.ascontiguousarray(feed[:, 1 - self._state_taps - self.mic_span :])
-        rates, slopes = self._advance(centre)
+    def step(self, block: Block) -> Step:
+        """It takes what it needs from the end of the block's feed and mic."""
+        feed, mic, (start, valid) = block.feed[:, -self.feed_span :], block.mic[:, -self.mic_span :], block[2:4]
+        centre, missing = start + self._block // 2, self._missing(block.weights)
+        self._has_missed |= missing is not None
+        before = self._covariance.trace() if self._has_missed else 0.0
+        rates, slopes = self._time_update(centre)
+        predicted = self._covariance.trace() if self._has_missed else 0.0
 
-        self.latest_residual = self.refined_residual = mic[:, block]
-        if feed.any() and mic[:, block].any():  # digital silence is a pause or a muted mic, and no evidence
-            late = self._tail.predict(feed[:, : self._tail.feed_span])
-            early = moving_sound(
-                early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2
-            )
-            errors = mic - late - early
-            self._limit.observe(mic, late, errors)
-            self._revisits.hear(early_feed)
-            self._likeness.hear(early_feed[:, -self._block :])
-            if heard >= FEWEST_SAMPLES:
-                errors = self._restart_if_lost(early_feed, mic, errors, start, heard)
-            self.latest_residual = self.refined_residual = errors[:, block]
-            if heard >= FEWEST_SAMPLES:
-                self._learn(early_feed, mic, errors, start, heard)
+        self.latest_residual = self.refined_residual = mic[:, WHITENING_ORDER:]
+        is_present = self._all_present if missing is None else ~missing.min(axis=1)
+        if feed.any() and (missing is None or is_present.any()):  # a silent feed is no evidence
+            self._observe(block._replace(feed=feed, mic=mic), missing, is_present, rates, slopes)
+        if self._has_missed:
+            self._follow_unobserved(is_present, before, predicted)
 
-        sample = min(centre, start + heard - 1) if heard else centre
+        sample = min(centre, start + valid - 1) if valid else centre
         rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
         self._last_error_energy = self._error_energy()
         return Step(
             sample, rirs[..., : self._taps], rates[..., : self._taps], self._last_error_energy, self.latest_residual
         )
 
-    def _advance(self, centre: int) -> tuple[Array, Array]:
-        """The time update. Returns the delay rates and the slopes of the moved RIRs."""
+    def _follow_unobserved(self, is_present: Array, before: float, predicted: float) -> None:
+        """P is that of the microphones that were heard. The others have yet to lose what Q has added to its trace."""
+        self._unobserved = np.where(
+            is_present,
+            self._unobserved * min(self._covariance.trace() / (predicted + TINY), 1),
+            self._unobserved + max(predicted - before, 0) * is_present.any(),
+        )
+
+    def _missing(self, weights: Weights | None) -> Array | None:
+        """(mics, samples). A microphone that lacks half of the block counts as lacking all of it."""
+        if weights is None or not (missing := weights.missing[:, -self.mic_span :]).any():
+            return None
+        return missing | (missing.mean(axis=1, keepdims=True) >= 0.5)
+
+    def _observe(self, block: Block, missing: Array | None, is_present: Array, rates: Array, slopes: Array) -> None:
+        """Predict the mic, and learn from the errors. A missing sample is taken to be as predicted."""
+        feed, mic, start, valid, _ = block
+        early_feed = np.ascontiguousarray(feed[:, 1 - self._state_taps - self.mic_span :])
+        late = self._tail.predict(feed[:, : self._tail.feed_span])
+        early = moving_sound(early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2)
+        errors = mic - late - early
+        if missing is not None:
+            mic, errors = np.where(missing, mic - errors, mic), errors * ~missing
+        self._late_energy.update(mic, late, errors)
+        self._sweeps.update(early_feed)
+        self._coherence.update(early_feed[:, -self._block :])
+        self._noise.is_present = is_present
+        if valid >= FEWEST_SAMPLES:
+            errors = self._restart_if_diverged(early_feed, mic, errors, start, valid)
+        self.latest_residual = self.refined_residual = errors[:, WHITENING_ORDER:]
+        if valid >= FEWEST_SAMPLES:
+            self._measurement_update(early_feed, mic, errors, start, valid)
+
+    def _time_update(self, centre: int) -> tuple[Array, Array]:
+        """Returns the delay rates and the slopes of the moved RIRs."""
         rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
-        if self._guide:
-            rates = self._follow(self._guide, centre, rates)
+        if self._route:
+            rates = self._follow(self._route, centre, rates)
         else:
             self._rirs = warp(self._rirs, rates * samples)
         slopes = slope(self._rirs)
@@ -183,49 +229,49 @@ class AdaptiveTracker(Method):
         flat_rates, flat_slopes = _flat(rates), _flat(slopes)
         self._move_covariance(flat_rates * samples, flat_slopes)
         self._rates.predict(_flat(self._rirs), flat_rates, flat_slopes, samples)
-        if (share := self._revisits.share) < 1:
+        if (observability := self._sweeps.observability) < 1:
             for part in (self._rates, self._process_noise, self._noise):
-                part.hold_back(share)
+                part.hold_back(observability)
         self._grow_covariance(flat_slopes)
         return rates, slopes
 
-    def _follow(self, guide: Guide, centre: int, last_rates: Array) -> Array:
+    def _follow(self, route: RoutePrior, centre: int, last_rates: Array) -> Array:
         """Move the RIRs along the route, and return the delay rates."""
-        route_rates, waypoint = guide.advance(centre)
+        route_rates, waypoint = route.advance(centre)
         self._rates.follow_route(route_rates)
         if waypoint is not None:
             self._rates.turn_corner()
         rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
         if not self._started:
-            self._start_from_waypoint(guide, centre, rates)
+            self._start_from_waypoint(route, centre, rates)
         elif waypoint is None:
             self._rirs = warp(self._rirs, rates * samples)
         else:
-            past = np.clip(guide.samples_past(waypoint, centre), -self._block, self._block)
+            past = np.clip(route.samples_past(waypoint, centre), -self._block, self._block)
             self._rirs = warp(self._rirs, last_rates * (samples - past) + rates * past)
-            self._pass_waypoint(guide, waypoint, rates * past)
-        guide.check(self._rirs, self._last_error_energy, centre + 2 * self._block)
+            self._pass_waypoint(route, waypoint, rates * past)
+        route.check(self._rirs, self._last_error_energy, centre + 2 * self._block)
         return rates
 
-    def _start_from_waypoint(self, guide: Guide, centre: int, rates: Array) -> None:
-        waypoint = guide.nearest_waypoint(centre)
-        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
-        travelled = np.clip(guide.samples_past(waypoint, centre), 0, self._block)
+    def _start_from_waypoint(self, route: RoutePrior, centre: int, rates: Array) -> None:
+        waypoint = route.nearest_waypoint(centre)
+        early, late = np.split(route.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
+        travelled = np.clip(route.samples_past(waypoint, centre), 0, self._block)
         self._start_from(warp(early, rates * travelled), late)
 
     def _start_from(self, early: Array, late: Array) -> None:
         self._rirs = np.ascontiguousarray(early)
         self._tail.start_from(late)
-        self._level.expect(energies(early))
-        self._reset_covariance(KNOWN_ERROR_SHARE)
+        self._gain.expect(energies(early))
+        self._reset_covariance(KNOWN_ERROR)
 
-    def _pass_waypoint(self, guide: Guide, waypoint: int, shifts_since: Array) -> None:
-        early, late = np.split(guide.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
+    def _pass_waypoint(self, route: RoutePrior, waypoint: int, shifts_since: Array) -> None:
+        early, late = np.split(route.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         early = warp(early, shifts_since)
-        trust = guide.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None, None]
+        trust = route.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None, None]
         self._rirs = self._rirs + trust * (early - self._rirs)
         self._tail.move_toward(late, trust)
-        self._covariance.scale(max(1 - float(trust.min()), LEAST_KEPT_DOUBT))
+        self._covariance.scale(1 - float(trust.min()))
 
     def _move_covariance(self, shifts: Array, slopes: Array) -> None:
         transition = self._covariance.move(shifts[0] if len(shifts) == 1 else self._common(shifts, slopes))
@@ -238,77 +284,79 @@ class AdaptiveTracker(Method):
         return np.sum(shifts * weights, axis=0) / weights.sum(axis=0)
 
     def _grow_covariance(self, slopes: Array) -> None:
-        rir_energy = self._shared(self._level.energies)
+        rir_energy = self._pooled(self._gain.energies)
         if self._fixed_process_noise is None:
             white = self._process_noise.add_to(self._covariance.tiles, self._noise.balance * slopes, rir_energy)
         else:
             white = self._fixed_process_noise * self._block / self._omega
-        self._covariance.add_variance(white, ROUNDING_SHARE)
-        self._covariance.cap(LARGEST_ERROR_SHARE * max(rir_energy, self._shared(energies(self._rirs))))
+        self._covariance.add_variance(white, ROUNDING_FRACTION)
+        self._covariance.cap(LARGEST_ERROR_FRACTION * max(rir_energy, self._pooled(energies(self._rirs))))
 
-    def _restart_if_lost(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> Array:
+    def _restart_if_diverged(self, feed: Array, mic: Array, errors: Array, start: int, valid: int) -> Array:
         """Returns the errors, which a restart turns into the mic signal."""
-        real = WHITENING_ORDER + heard
+        real = WHITENING_ORDER + valid
         powers, both = block_powers(feed, self._block, mic[:, :real], errors[:, :real])
-        self._recent_powers = RECENT_MEMORY * self._recent_powers + powers[2:]
-        lost, rise = self._level.observe(powers)
-        lost |= not self._started
-        if self._guide and self._guide.start_misfits(self._guide.nearest_waypoint(start), *both):
-            lost[:] = True
-        if lost.any():
-            self._restart(lost)
-            errors[lost] = mic[lost]
+        self._recent_powers = RECENT_FORGETTING * self._recent_powers + powers[2:]
+        diverged, rise = self._gain.update(powers)
+        diverged |= not self._started
+        if self._route and self._route.start_mismatches(self._route.nearest_waypoint(start), *both):
+            diverged[:] = True
+        if diverged.any():
+            self._restart(diverged)
+            errors[diverged] = mic[diverged]
         elif self._initial_covariance is None and rise.any():
-            doubts = self._last_error_energy + TINY
-            rise *= (doubts / (doubts + energies(self._rirs))) ** 2
-            self._covariance.add_variance(self._shared(rise) / self._rirs[0].size)
-            self._tail.doubt(rise)
+            variances = self._last_error_energy + TINY
+            rise *= (variances / (variances + energies(self._rirs))) ** 2
+            self._covariance.add_variance(self._pooled(rise) / self._rirs[0].size)
+            self._tail.add_variance(rise)
         return errors
 
-    def _learn(self, feed: Array, mic: Array, errors: Array, start: int, heard: int) -> None:
-        """The measurement update."""
-        observed = slice(-start % self._omega, heard, self._omega)
-        if observed.start >= heard:
+    def _measurement_update(self, feed: Array, mic: Array, errors: Array, start: int, valid: int) -> None:
+        observed = slice(-start % self._omega, valid, self._omega)
+        if observed.start >= valid:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
         corrections = self._update(rows, white_errors).reshape(self._rirs.shape)
         self._rirs = self._rirs + corrections
 
         self.refined_residual = (errors - sound(feed, corrections))[:, WHITENING_ORDER:]
-        if heard == self._block:
+        if valid == self._block:
             both = np.concatenate([self.latest_residual, self.refined_residual])
-            both = without_rumble(both, 1 - (1 - self._noise.rumble_shares) ** 2)
-            self._tail.learn(both.reshape(2, -1, self._block), self._rirs, self._level.energies)
+            both = without_rumble(both, 1 - (1 - self._noise.rumble_fractions) ** 2)
+            self._tail.learn(both.reshape(2, -1, self._block), self._rirs, self._gain.energies)
 
     def _restart(self, which: Array) -> None:
         self._rirs = self._rirs * ~which[:, None, None]
-        self._forget(which, cold=True)
+        self._forget(which)
         self._reset_covariance(1.0)
 
-    def _forget(self, which: Array, cold: bool) -> None:
+    def _forget(self, which: Array) -> None:
         self._rates.restart(which)
-        self._tail.restart(which, self._level.energies)
-        self._process_noise.restart(cold)
+        self._tail.restart(which, self._gain.energies)
+        self._process_noise.restart()
         self._noise.restart()
 
-    def _reset_covariance(self, error_share: float) -> None:
-        variance = error_share * self._shared(self._level.energies) / self._rirs[0].size
+    def _reset_covariance(self, error_fraction: float) -> None:
+        variance = error_fraction * self._pooled(self._gain.energies) / self._rirs[0].size
         given = None if self._started else self._initial_covariance
         self._covariance.reset(variance if given is None else given)
         self._started = True
 
-    def _shared(self, by_mic: Array) -> float:
+    def _pooled(self, by_mic: Array) -> float:
         """Energies of each microphone, as one figure in P's scale."""
         return float(by_mic.dot(self._noise.weights)) / len(by_mic)
 
     def _error_energy(self) -> Array:
-        energy = self._covariance.trace() / self._noise.weights + self._rates.error_energy()
+        energy = (self._covariance.trace() + self._unobserved) / self._noise.weights + self._rates.error_energy()
         if self._channels.loudspeakers > 1:  # P's tiles hold no correlation from one loudspeaker to another
-            whole = np.maximum(self._level.energies, energies(self._rirs)) + TINY
-            energy = np.maximum(energy, whole * self._likeness.unknown_shares(energy / whole))
-        if (share := self._revisits.share) < 1:  # P then knows nothing of any motion, but the errors show it
+            whole = np.maximum(self._gain.energies, energies(self._rirs)) + TINY
+            energy = np.maximum(energy, whole * self._coherence.unknown_fractions(energy / whole))
+        if (observability := self._sweeps.observability) < 1:
+            # P then knows nothing of any motion, but the errors show it.
             missed = self._recent_powers[1] / (self._recent_powers[0] + TINY)
-            energy = np.maximum(energy, (1 - share) * np.minimum(missed, LARGEST_ERROR_SHARE) * self._level.energies)
+            energy = np.maximum(
+                energy, (1 - observability) * np.minimum(missed, LARGEST_ERROR_FRACTION) * self._gain.energies
+            )
         return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
 
 

@@ -1,193 +1,223 @@
-"""The adaptive tracker's measurement update, from which the rates, Q and R learn as well.
+"""The adaptive tracker's measurement update, from which the delay rates, Q and R learn as well.
 
-Each microphone's correction Δh, and its sensitivities ψ (to Q's weights) and U (to the rates), are rows of
-one matrix, and go through the same Kalman gain. Δh and ψ are in the balanced scale that P has.
+It is the update of `kalman`, a chunk of observations at a time. Each microphone's correction Δh, and its sensitivities
+ψ (to Q's weights) and U (to the rates), are rows Z of one matrix, and go through the same gain:
+
+    observe    C = X P        X P Xᵀ        Z Xᵀ
+    whiten     S = X P Xᵀ + R I = L Lᵀ        W = (E − Z Xᵀ) L⁻ᵀ        E is the errors in Δh's rows, and else 0
+    correct    G = L⁻¹ C        P −= Gᵀ G        Z += W G
+
+Δh and ψ are in the balanced scale that P has.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot, gather
 from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.machine.products import multiply, room
+from streamrir.basics.machine.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
+from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import TINY, Array
-from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, surprise
+from streamrir.methods.adaptive.delay_rates import FIRST_KNOT, DelayRates
+from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, NoiseLevel, raised_variance
 from streamrir.methods.adaptive.process_noise import SHAPES, ProcessNoise
-from streamrir.methods.adaptive.rates import FIRST_KNOT, RateLearner
-from streamrir.methods.adaptive.regressors import REGRESSORS, Regressors, combine, fill
-from streamrir.methods.kalman import Covariance, inverse_root
+from streamrir.methods.adaptive.regressors import Regressors, combine, fill
+from streamrir.methods.evidence import evidence_update
+from streamrir.methods.kalman import Covariance, innovation_whitener
 
-CORRECTION, RATES = 0, slice(1 + SHAPES, None)  # each has a row for every microphone
+CORRECTION, RATES = 0, slice(1 + SHAPES, None)  # of Z; each has a row for every microphone
 EVERYWHERE = 1 + SHAPES + FIRST_KNOT  # of those are in every tile; the knots' are only in some
-# A block that pins down this many degrees of freedom counts half in tuning Q; a pause counts nothing.
-HALF_INFORMATIVE = 1.0
 TRIANGLE_ROWS = 16  # of L⁻¹ multiplied at once, each time with only the columns that are not zero
+
+
+class State(NamedTuple):
+    """What the update changes in place."""
+
+    covariance: Matrices  # P's tiles
+    by_weight: Matrices  # ψ, (shapes, mics, taps)
+    by_rate: MatrixGrid  # Uᵀ, (tiles, members, mics, taps of a tile)
+    members: Integer[Matrix]  # see `delay_rates`
 
 
 class Update:
     def __init__(
         self,
         covariance: Covariance,
-        rates: RateLearner,
+        rates: DelayRates,
         process_noise: ProcessNoise,
         noise: MeasurementNoise,
         chunk: int,
     ) -> None:
-        self._covariance, self._rates, self._process_noise, self._noise = covariance, rates, process_noise, noise
-        self._chunk = chunk
+        self._rates, self._process_noise, self._noise, self._chunk = rates, process_noise, noise, chunk
+        self._state = State(covariance.tiles, process_noise.sensitivities, rates.sensitivities, rates.members)
 
     def __call__(self, rows: Regressors, errors: Array) -> Array:
         """Take whitened regressors and (mics, observations) errors; return Δh (mics, taps)."""
-        chunks, balance = -(-errors.shape[1] // self._chunk), self._noise.balance
-        roots, noises = np.empty((chunks, self._chunk, self._chunk), np.float32), np.empty(chunks)
-        carried = self._process_noise.sensitivities, self._rates.members, self._rates.sensitivities
-        noise = self._noise.variance(errors, self._chunk)
-        corrections, whitened = _filter(self._covariance.tiles, *carried, *rows, errors, *noise, roots, noises)
+        noise, balance = self._noise.level(errors, self._chunk), self._noise.balance
+        corrections, whitened, whiteners, noises = run_filter(self._state, rows, errors, noise, self._chunk)
         self._rates.correct(whitened[RATES], whitened[CORRECTION], corrections, balance)
-        solved, evidence = np.empty_like(errors), np.empty(SHAPES)
-        likeliest_noise, innovation_ratio, freedom = _judge(whitened, roots, noises, solved, evidence)
-        self._noise.learn(likeliest_noise)
-        self._process_noise.weigh(evidence, innovation_ratio, freedom / (freedom + HALF_INFORMATIVE))
-        self._process_noise.remember(corrections, combine(*rows, solved))
+
+        innovations, solved = whitened[CORRECTION], np.empty_like(errors)
+        energy, noise_energy, noise_freedom, mean_noise = _split_innovations(innovations, whiteners, noises, solved)
+        present = np.count_nonzero(self._noise.is_present) / len(errors)
+        energy, noise_energy = energy / present, noise_energy / present
+        state_freedom = max(errors.shape[1] - noise_freedom, 0)
+        self._noise.learn(mean_noise * evidence_update(noise_energy, noise_freedom, prior=0))
+        self._process_noise.tune(
+            _standard_scores(whitened, energy / errors.shape[1]),
+            evidence_update(energy - noise_energy, state_freedom, prior_weight=1),
+        )
+        self._process_noise.learn(corrections, combine(rows, solved))
         return corrections / balance
 
 
-_VIEW, _F2, _F3 = "f4[:, :]", "f4[:, ::1]", "f4[:, :, ::1]"
-
-
-@compiled(f"void({_VIEW}, {_VIEW}, {_VIEW}, i8, i8, {_VIEW})")
-def _observe(columns: Array, tile: Array, rows: Array, common: int, skipped: int, sums: Array) -> None:
+@compiled
+def _observe(
+    columns: Strided[Matrix],
+    tile: Strided[Matrix],
+    rows: Strided[Matrix],
+    common: int,
+    skipped: int,
+    sums: Strided[Matrix],
+) -> None:
     """With one tile's Xᵀ in `columns`: C into the first `rows`, and all of them times Xᵀ added to their `sums`."""
     multiply(1, columns.T, tile, 0, rows[: columns.shape[1]])
     multiply(1, rows[:common], columns, 1, sums[:common])
     multiply(1, rows[common:], columns, 1, sums[common + skipped : len(rows) + skipped])
 
 
-@compiled(f"void({_VIEW}, {_VIEW}, {_VIEW}, {_VIEW})")
-def _narrow(root: Array, crosses: Array, gains: Array, tile: Array) -> None:
-    """G from one tile's C, and P less Gᵀ G."""
-    for first in range(0, len(root), TRIANGLE_ROWS):
-        stop = min(first + TRIANGLE_ROWS, len(root))
-        multiply(1, root[first:stop, :stop], crosses[:stop], 0, gains[first:stop])
-    multiply(-1, gains.T, gains, 1, tile)
-
-
-@compiled(f"void({_F2}, {_F2}, i8, f8, f8, {_F2}, f8[::1], {_F2}, {_VIEW})")
+@compiled
 def _whiten(
-    sums: Array,
-    errors: Array,
-    first: int,
-    noise: float,
-    surprise_share: float,
-    root: Array,
-    raised: Array,
-    turned: Array,
-    whitened: Array,
-) -> None:
-    """From one chunk's `sums`, X P Xᵀ and then X times each row: its L⁻¹, its R, and each row's errors whitened."""
-    chunk, used, mics = len(root), whitened.shape[1], len(errors)
-    misses, error_power, explained_power = sums[chunk:], 0.0, 0.0
+    sums: Matrix,
+    errors: Strided[Matrix],
+    noise: NoiseLevel,
+    whitener: Matrix,
+    scratch: Matrix,
+    whitened: Strided[Matrix],
+) -> float:
+    """L⁻¹ and W from one chunk's `sums`, which are X P Xᵀ and then Z Xᵀ. Returns the chunk's R."""
+    chunk, (mics, used) = len(whitener), errors.shape
+    excesses, error_power, explained_power = sums[chunk:], 0.0, 0.0  # Z Xᵀ − E
     for at in range(used):
         explained_power += sums[at, at] / used
         for mic in range(mics):
-            misses[mic, at] -= errors[mic, first + at]
-            error_power += np.float64(misses[mic, at]) ** 2 / (mics * used)
+            excesses[mic, at] -= errors[mic, at]
+            error_power += np.float64(excesses[mic, at]) ** 2 / (mics * used)
     sums[used:chunk] = 0
-    raised[0] = inverse_root(sums, max(noise, surprise_share * surprise(error_power, explained_power)), root)
-    gather(root.T, turned[:, :chunk])
-    multiply(-1, misses[:, :used], turned[:used, :used], 0, whitened)
+    variance = innovation_whitener(sums, raised_variance(noise, error_power, explained_power), whitener)
+    gather(whitener.T, scratch[:, :chunk])
+    multiply(-1, excesses[:, :used], scratch[:used, :used], 0, whitened)
+    return variance
 
 
-@compiled(
-    f"Tuple(({_F2}, {_F3}))({_F3}, {_F3}, i8[:, ::1], f4[:, :, :, ::1], {REGRESSORS}, {_F2}, f8, f8, {_F3}, f8[::1])",
-    allocates=True,
-)
-def _filter(
-    covariance: Array,
-    by_weight: Array,
-    members: Array,
-    by_rate: Array,
-    feed: Array,
-    first_observed: int,
-    step: int,
-    shapes: Array,
-    rumble: Array,
-    errors: Array,
-    noise: float,
-    surprise_share: float,
-    roots: Array,
-    noises: Array,
-) -> tuple[Array, Array]:
-    """The equations of `kalman`, a chunk of observations at a time, on P, ψ and U in place.
+@compiled
+def _correct_covariance(
+    whitener: Strided[Matrix], crosses: Strided[Matrix], gains: Strided[Matrix], tile: Strided[Matrix]
+) -> None:
+    """G = L⁻¹ C and P −= Gᵀ G, in one tile."""
+    for first in range(0, len(whitener), TRIANGLE_ROWS):
+        stop = min(first + TRIANGLE_ROWS, len(whitener))
+        multiply(1, whitener[first:stop, :stop], crosses[:stop], 0, gains[first:stop])
+    multiply(-1, gains.T, gains, 1, tile)
 
-    Returns Δh, and the rows' whitened errors: w, −L⁻¹ X ψ and −Mᵀ. `roots` and `noises` get each chunk's L⁻¹ and R.
-    """
-    (mics, observations), (tiles, size, _), chunk = errors.shape, covariance.shape, roots.shape[1]
-    rates, common, total = (1 + SHAPES) * mics, EVERYWHERE * mics, (2 + SHAPES + members[-1, -1]) * mics
-    # A tile's P, C and rows lie together, so that one visit to the cache serves the last chunk and the next.
-    height = size + chunk + rates + members.shape[1] * mics
-    work = room(tiles * height, size).reshape(tiles, height, -1)[:, :, :size]
-    narrowed, observed, rows = work[:, :size], work[:, size:], work[:, size + chunk :]
-    for tile in range(tiles):
-        gather(covariance[tile], narrowed[tile])
-        gather(by_weight.reshape(SHAPES * mics, -1)[:, tile * size :], rows[tile, mics:rates])
-        gather(by_rate[tile].reshape(-1, size), rows[tile, rates:])
 
-    whitened, sums, turned = np.empty((total, observations), np.float32), room(chunk + total, chunk), room(chunk, chunk)
-    columns, gains = room(size, chunk), room(chunk, size)[:, :size]
-    for index in range(len(roots) + 1):
+@compiled
+def _correct_rows(
+    whitened: Strided[Matrix], gains: Strided[Matrix], common: int, skipped: int, rows: Strided[Matrix]
+) -> None:
+    """Z += W G, in one tile."""
+    multiply(1, whitened, gains, 1, rows[:common])
+    multiply(1, whitened[common + skipped :], gains, 1, rows[common:])
+
+
+@compiled
+def _load(state: State, covariance: Strided[Matrices], rows: Strided[Matrices]) -> None:
+    """Copy P and Z into the workspace, tile by tile. Δh starts at zero."""
+    mics, size = state.by_rate.shape[2:]
+    for tile in range(len(covariance)):
+        gather(state.covariance[tile], covariance[tile])
+        gather(state.by_weight.reshape(SHAPES * mics, -1)[:, tile * size :], rows[tile, mics : (1 + SHAPES) * mics])
+        gather(state.by_rate[tile].reshape(-1, size), rows[tile, (1 + SHAPES) * mics :])
+
+
+@compiled
+def _store(covariance: Strided[Matrices], rows: Strided[Matrices], state: State, corrections: Matrix) -> None:
+    mics, size = state.by_rate.shape[2:]
+    for tile in range(len(covariance)):
+        taps = slice(tile * size, (tile + 1) * size)
+        gather(covariance[tile], state.covariance[tile])
+        gather(rows[tile], corrections[:, taps])
+        gather(rows[tile, mics:], state.by_weight.reshape(SHAPES * mics, -1)[:, taps])
+        gather(rows[tile, (1 + SHAPES) * mics :], state.by_rate[tile].reshape(-1, size))
+
+
+@compiled(allocates=True)
+def run_filter(
+    state: State, regressors: Regressors, errors: Matrix, noise: NoiseLevel, chunk: int
+) -> tuple[Array, Array, Array, Array]:
+    """Returns Δh; W, whose rows are w, −L⁻¹ X ψ and −Mᵀ; and each chunk's L⁻¹ and R."""
+    (mics, observations), (tiles, size, _), members = errors.shape, state.covariance.shape, state.members
+    chunks, common, total = -(-observations // chunk), EVERYWHERE * mics, (2 + SHAPES + members[-1, -1]) * mics
+    # A tile's P, C and Z lie together, so that one visit to the cache serves the last chunk and the next.
+    height = size + chunk + (1 + SHAPES + members.shape[1]) * mics
+    workspace = aligned_zeros(tiles * height, size).reshape(tiles, height, -1)[:, :, :size]
+    covariance, crosses, rows = workspace[:, :size], workspace[:, size:], workspace[:, size + chunk :]
+    columns, gains = aligned_zeros(size, chunk), aligned_zeros(chunk, size)[:, :size]
+    sums, scratch = aligned_zeros(chunk + total, chunk), aligned_zeros(chunk, chunk)
+    corrections, whitened = np.empty((mics, tiles * size), np.float32), np.empty((total, observations), np.float32)
+    whiteners, noises = np.empty((chunks, chunk, chunk), np.float32), np.empty(chunks)
+
+    _load(state, covariance, rows)
+    for index in range(chunks + 1):
         first, last = index * chunk, max(index - 1, 0)
         white, used = whitened[:, last * chunk : first], min(chunk, observations - first)
         sums[:] = 0
         for tile in range(tiles):
             skipped, gain = (members[tile, FIRST_KNOT] - FIRST_KNOT) * mics, gains[: white.shape[1]]
             if index:
-                _narrow(roots[last, : len(gain)], observed[tile], gain, narrowed[tile])
-                multiply(1, white, gain, 1, rows[tile, :common])
-                multiply(1, white[common + skipped :], gain, 1, rows[tile, common:])
+                _correct_covariance(whiteners[last, : len(gain)], crosses[tile], gain, covariance[tile])
+                _correct_rows(white, gain, common, skipped, rows[tile])
             if used > 0:
-                fill(feed, first_observed, step, shapes, rumble, (tile * size, first), columns[:, :used])
-                _observe(columns[:, :used], narrowed[tile], observed[tile], chunk + common, skipped, sums[:, :used])
+                fill(regressors, tile * size, first, columns[:, :used])
+                _observe(columns[:, :used], covariance[tile], crosses[tile], chunk + common, skipped, sums[:, :used])
         if used > 0:
-            newest = whitened[:, first : first + used]
-            _whiten(sums, errors, first, noise, surprise_share, roots[index], noises[index:], turned, newest)
-
-    corrections = np.empty((mics, tiles * size), np.float32)
-    for tile in range(tiles):
-        taps = slice(tile * size, (tile + 1) * size)
-        gather(narrowed[tile], covariance[tile])
-        gather(rows[tile], corrections[:, taps])
-        gather(rows[tile, mics:], by_weight.reshape(SHAPES * mics, -1)[:, taps])
-        gather(rows[tile, rates:], by_rate[tile].reshape(-1, size))
-    return corrections, whitened.reshape(-1, mics, observations)
+            part = slice(first, first + used)
+            noises[index] = _whiten(sums, errors[:, part], noise, whiteners[index], scratch, whitened[:, part])
+    _store(covariance, rows, state, corrections)
+    return corrections, whitened.reshape(-1, mics, observations), whiteners, noises
 
 
-@compiled(f"UniTuple(f8, 3)({_F3}, {_F3}, f8[::1], f4[:, ::1], f8[::1])")
-def _judge(whitened: Array, roots: Array, noises: Array, solved: Array, evidence: Array) -> tuple[float, float, float]:
-    """Split the innovations' energy and degrees of freedom between the noise and the state.
-
-    Fills in S⁻¹ e and the evidence for each of Q's weights. Returns the likeliest R, the ratio of the state's energy
-    to its degrees of freedom, and those.
-    """
-    (mics, observations), chunk = solved.shape, roots.shape[1]
-    noise_energy, noise_freedom, mean_noise, energy = 0.0, TINY, 0.0, 0.0
-    for index in range(len(roots)):
+@compiled
+def _split_innovations(
+    innovations: Matrix, whiteners: Matrices, noises: Double[Vector], solved: Matrix
+) -> tuple[float, float, float, float]:
+    """Fills in S⁻¹ e. Returns |w|², the noise's part R |S⁻¹ e|², its degrees of freedom R tr S⁻¹, and the mean R."""
+    (mics, observations), chunk = solved.shape, whiteners.shape[1]
+    energy = noise_energy = noise_freedom = mean_noise = 0.0
+    for index in range(len(whiteners)):
         first, used = index * chunk, min(chunk, observations - index * chunk)
         part = slice(first, first + used)
-        multiply(1, whitened[CORRECTION, :, part], roots[index, :used, :used], 0, solved[:, part])
-        mean_noise += noises[index] / len(roots)
+        multiply(1, innovations[:, part], whiteners[index, :used, :used], 0, solved[:, part])
+        mean_noise += noises[index] / len(whiteners)
         for mic in range(mics):
-            noise_energy += (
-                noises[index] * dot(solved[mic, first : first + used], solved[mic, first : first + used]) / mics
-            )
+            own = solved[mic, first : first + used]
+            noise_energy += noises[index] * dot(own, own) / mics
         for row in range(used):
-            noise_freedom += noises[index] * dot(roots[index, row], roots[index, row])
+            noise_freedom += noises[index] * dot(whiteners[index, row], whiteners[index, row])
     for mic in range(mics):
-        energy += dot(whitened[CORRECTION, mic], whitened[CORRECTION, mic]) / mics
+        energy += dot(innovations[mic], innovations[mic]) / mics
+    return energy, noise_energy, noise_freedom, mean_noise
+
+
+@compiled(allocates=True)
+def _standard_scores(whitened: Matrices, innovation_power: float) -> Array:
+    """(L⁻¹ X ψ)ᵀ w over its standard deviation, for each of Q's weights."""
+    scores = np.empty(SHAPES)
     for shape in range(SHAPES):
-        agreement = spread = 0.0
-        for mic in range(mics):
-            agreement -= dot(whitened[1 + shape, mic], whitened[CORRECTION, mic])
-            spread += dot(whitened[1 + shape, mic], whitened[1 + shape, mic])
-        evidence[shape] = agreement / np.sqrt(spread * max(1, energy / observations) + TINY)
-    freedom = max(observations - noise_freedom, 0)
-    return mean_noise * noise_energy / noise_freedom, (energy - noise_energy + 1) / (freedom + 1), freedom
+        score = variance = 0.0
+        for mic in range(whitened.shape[1]):
+            score -= dot(whitened[1 + shape, mic], whitened[CORRECTION, mic])
+            variance += dot(whitened[1 + shape, mic], whitened[1 + shape, mic])
+        scores[shape] = score / np.sqrt(variance * max(1, innovation_power) + TINY)
+    return scores

@@ -1,1 +1,1 @@
-"""What the canceller runs: the adaptive tracker beside a filter in narrow bands. Start at `mixer`."""
+"""What the canceller runs: the adaptive tracker beside a subband Kalman filter. Start at `estimator`."""

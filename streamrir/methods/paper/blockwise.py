@@ -15,7 +15,7 @@ from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array, Channels
 from streamrir.basics.taps import slide
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.kalman import Covariance, inverse_root, regressors
+from streamrir.methods.kalman import Covariance, innovation_whitener, regressors
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.warp import warp
 
@@ -23,12 +23,12 @@ PAPER_PROCESS_NOISE = 1e-3  # −30 dB
 CHUNK = 128  # samples; longer chunks spend more on S, shorter ones on overhead
 COLD_VARIANCE = 1e3  # P(0) in units of q when no initial RIR is known; with one it is q
 LARGEST_VARIANCE = 1e5  # in units of q; beyond it float32 would lose q itself
-# R when it is not given, as a share of q |x|² at the feed's loudest: nothing beside S while the feed
+# R when it is not given, as a fraction of q |x|² at the feed's loudest: nothing beside S while the feed
 # plays, so the filter acts as the paper's R = 0, but a pause no longer amplifies the mic's noise.
 PAUSE_GUARD = 0.1
 # As in the paper's fourth experiment, empty rows get ones when the intervals miss this much energy.
-FILL_ABOVE_SHARE = 0.02
-CALIBRATION_MEMORY = 0.95  # a chunk; smooths the measured scale of P over about 20 chunks
+FILL_ABOVE_FRACTION = 0.02
+CALIBRATION_FORGETTING = 0.95  # a chunk; smooths the measured scale of P over about 20 chunks
 
 
 class PaperTracker(Method):
@@ -48,16 +48,21 @@ class PaperTracker(Method):
             self._filters.append(_BlockFilter(group, motion, settings.omega, q, settings.measurement_noise, variance))
 
     def push(self, block: Block) -> list[Step]:
-        feed, mic, start, heard = block
+        feed, mic, start, valid, weights = block
+        present = np.ones(mic.shape, bool) if weights is None else ~weights.missing[:, -mic.shape[1] :]
         rows = regressors(feed[0], self._taps)
         residual = np.zeros_like(mic)
         groups = len(self._filters)
-        for each, signal, out in zip(self._filters, np.split(mic, groups), np.split(residual, groups), strict=True):
-            for first in range(0, heard, CHUNK):
-                chunk = slice(first, min(first + CHUNK, heard))
-                out[:, chunk] = each.advance(np.ascontiguousarray(rows[chunk]), signal[:, chunk], start + first)
+        for each, signal, known, out in zip(
+            self._filters, *(np.split(part, groups) for part in (mic, present, residual)), strict=True
+        ):
+            for first in range(0, valid, CHUNK):
+                chunk = slice(first, min(first + CHUNK, valid))
+                out[:, chunk] = each.advance(
+                    np.ascontiguousarray(rows[chunk]), signal[:, chunk], known[:, chunk], start + first
+                )
         rirs, rates, errors = (np.concatenate(part) for part in zip(*(f.state() for f in self._filters), strict=True))
-        return [Step(start + heard - 1, rirs[:, None], rates[:, None], errors, residual)]
+        return [Step(start + valid - 1, rirs[:, None], rates[:, None], errors, residual)]
 
     def retime(self, times_s: Array) -> None:
         for each in self._filters:
@@ -81,7 +86,7 @@ class _Motion:
             assert route
             shifts, owned = legs[channel].transition.row_shifts(taps)
             energy = route.rirs[index, channel, :taps] ** 2
-            missed = energy[~owned[: len(energy)]].sum() > FILL_ABOVE_SHARE * energy.sum()
+            missed = energy[~owned[: len(energy)]].sum() > FILL_ABOVE_FRACTION * energy.sum()
             fill = missed if fill_empty_rows is None else fill_empty_rows
             self._legs.append((shifts / legs[channel].transition.steps, owned | fill))
 
@@ -113,18 +118,22 @@ class _BlockFilter:
         self.rirs = slide(self.rirs, taps)
         self.covariance.slide(taps, self.covariance.largest_variance())
 
-    def advance(self, rows: Array, mic: Array, start: int) -> Array:
-        """Take one chunk, and return each sample's error before that sample was used."""
+    def advance(self, rows: Array, mic: Array, present: Array, start: int) -> Array:
+        """Take one chunk, and return each sample's error before that sample was used. A missing one has none."""
         samples = start + np.arange(len(rows))
         self._rates, kept = self.motion.at(samples.mean())
-        errors = mic - self._predict(rows, kept)
-        observed = np.flatnonzero((samples % self._omega == 0) & (samples > 0))
+        errors = (mic - self._predict(rows, kept)) * present
+        observed = np.flatnonzero((samples % self._omega == 0) & (samples > 0) & present.any(axis=0))
+        # Steps with nothing to observe add their noise all the same.
+        self.covariance.add_variance(
+            self._q * (np.count_nonzero((samples % self._omega == 0) & (samples > 0)) - len(observed))
+        )
         if len(observed):
             gains, innovations, errors[:, observed] = self._update(rows[observed], errors[:, observed], kept)
             skipped = np.setdiff1d(np.arange(len(rows)), observed, assume_unique=True)
             errors[:, skipped] -= innovations @ (gains @ rows[skipped].T * (observed[:, None] < skipped))
         self.covariance.cap(self._largest_trace)
-        return errors
+        return errors * present
 
     def _predict(self, rows: Array, kept: Array) -> Array:
         before = self.rirs * kept
@@ -151,12 +160,12 @@ class _BlockFilter:
         # Row i of C Xᵀ holds tᵢ where S wants min(tᵢ, tⱼ). They agree in the upper triangle, which is all that is read.
         predicted = cross @ rows.T
         predicted.ravel()[:: len(rows) + 1] += self._q * (energies - np.vecdot(rows, rows))
-        whiten = np.empty_like(predicted)
-        inverse_root(predicted, noise, whiten)
-        gains, innovations = whiten @ cross, errors @ whiten.T
+        whitener = np.empty_like(predicted)
+        innovation_whitener(predicted, noise, whitener)
+        gains, innovations = whitener @ cross, errors @ whitener.T
 
         self.rirs = self.rirs + innovations @ gains
         multiply(-1, gains.T, gains, 1, covariance)
         covariance.ravel()[:: len(kept) + 1] += self._q * len(rows) * kept
-        self._scale += (1 - CALIBRATION_MEMORY) * (np.mean(innovations**2, axis=1) - self._scale)
-        return gains, innovations, innovations / whiten.diagonal()
+        self._scale += (1 - CALIBRATION_FORGETTING) * (np.mean(innovations**2, axis=1) - self._scale)
+        return gains, innovations, innovations / whitener.diagonal()

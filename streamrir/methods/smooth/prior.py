@@ -1,11 +1,13 @@
-"""What is believed of a band's taps before hearing anything: how they decay, and how they change along the way.
+"""The Gaussian-process prior on a band's taps: how they decay, and how they change along the way.
 
-Sound obeys the wave equation, so over a distance s a tap at frequency f is correlated as a diffuse field is:
+Sound obeys the wave equation, so over a distance s a tap at frequency f has the coherence of a diffuse field
+(Cook et al. 1955):
 
     ρ = sin(φ) / φ        φ = 2π f s / c
 
-Its spectrum is flat up to the Doppler shift, and zero beyond. A filter needs that as a recursion, so there the tap
-is the output cᵀ z of a Chebyshev low-pass in φ, scaled so that z has a covariance of I:
+Its spectrum is flat up to the Doppler shift, and zero beyond. A Kalman filter needs that in state-space form
+(Hartikainen and Särkkä 2010), so there the tap is the output cᵀ z of a Chebyshev low-pass in φ, scaled so that z has a
+covariance of I:
 
     z(φ) = F(φ) z(0) + noise        Q = I − F Fᵀ        ρ ≈ cᵀ F c
 
@@ -19,33 +21,36 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
 
-from streamrir.basics.settings import LONGEST_RIR_S, LONGEST_RIRS_S, USUAL_DECAY_S, Settings
+from streamrir.basics.settings import DEFAULT_DECAY_S, LONGEST_RIR_S, LONGEST_RIRS_S, Settings
 from streamrir.basics.signals import SOUND_SPEED_M_S, Array, Channels, Repeats
-from streamrir.methods.smooth.bank import PRECURSORS, Bank
+from streamrir.methods.decay import decay_envelope
+from streamrir.methods.smooth.filter_bank import PRECURSORS, FilterBank
 
-MODELLED_SHARE = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
+MODELLED_FRACTION = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
 LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise, as it would be anyway at any useful speed
+BEYOND_TAPS_S = 0.1  # modelled offline at least, after the taps that are asked for
+MISSING_NOISE = 30.0  # where audio is missing, in the power that it would have had
 PRECURSOR_DECAY = 8.0  # times faster
 ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
-RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a share of the Doppler shift
+RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a fraction of the Doppler shift
 
 
-def decay(count: int, step_s: float, decay_s: float = USUAL_DECAY_S) -> Array:
-    """The share of a band's power in each of its taps, for a reverberation time of `decay_s`."""
+def decay(count: int, step_s: float, decay_s: float = DEFAULT_DECAY_S) -> Array:
+    """The fraction of a band's power in each of its taps, for a reverberation time of `decay_s`."""
     lags_s = (np.arange(count) - PRECURSORS) * step_s
-    shares = 10 ** (-6 / decay_s * np.maximum(lags_s, -PRECURSOR_DECAY * lags_s))
-    return shares / shares.sum()
+    fractions = decay_envelope(np.maximum(lags_s, -PRECURSOR_DECAY * lags_s), decay_s)
+    return fractions / fractions.sum()
 
 
 def modelled_taps(settings: Settings, channels: Channels) -> int:
     """Of the response, unless more are to be kept."""
     if settings.lag_s is not None:
         return round(LAGGED_RIR_S * settings.samplerate)
-    seconds = min(MODELLED_SHARE * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
+    seconds = min(MODELLED_FRACTION * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
     return round(round(seconds, 2) * settings.samplerate)
 
 
-def distinct_length(repeats: Repeats | None, bank: Bank, taps: int) -> int:
+def distinct_length(repeats: Repeats | None, bank: FilterBank, taps: int) -> int:
     """The most that should be modelled. Taps a period apart would share their sound out differently in every band."""
     return max(repeats.length - PRECURSORS * bank.step, taps + bank.step) if repeats else sys.maxsize
 
@@ -72,7 +77,7 @@ def output() -> Array:
     return _modes()[2]
 
 
-class Views(NamedTuple):
+class Sampling(NamedTuple):
     """How the taps at some moments of a stage relate to its state, for a tap of variance 1. Bands come first."""
 
     on_start: Array  # a, (bands, moments, order): what they take from the state at its start
@@ -86,7 +91,7 @@ def transition(phase: Array) -> Array:
     return np.ascontiguousarray(np.tensordot(np.exp(phase[:, None] * poles), parts, 1).real)
 
 
-def views(rates: Array, moments: Array, others: Array, whole: float) -> Views:
+def sampling(rates: Array, moments: Array, others: Array, whole: float) -> Sampling:
     """`rates` is each band's phase in a unit of time. The rest are times from the stage's start, `whole` at its end."""
     poles, parts, c = _modes()
 
@@ -98,4 +103,4 @@ def views(rates: Array, moments: Array, others: Array, whole: float) -> Views:
     on_start, others_on_start = np.split(modes(np.r_[moments, others], c @ parts), [len(moments)], axis=1)
     on_end = modes(whole - moments, parts @ c) - on_start @ transition(rates * whole).mT
     among = modes(np.abs(moments[:, None] - others), c @ parts @ c)
-    return Views(*map(np.ascontiguousarray, (on_start, on_end, among - on_start @ others_on_start.mT)))
+    return Sampling(*map(np.ascontiguousarray, (on_start, on_end, among - on_start @ others_on_start.mT)))

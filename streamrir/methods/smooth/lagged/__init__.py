@@ -1,1 +1,1 @@
-"""Smoothing with a lag: a Kalman filter in each band that looks back. Start at `schedule`."""
+"""Fixed-lag smoothing: a Kalman filter in each band, and a backward pass over the lag. Start at `smoother`."""

@@ -1,95 +1,116 @@
-"""The smoother of every band, after `recursion`. Compiled.
+"""The backward pass of every band, in the modified Bryson–Frazier form (Bierman 1977). Compiled.
 
-Going back needs no matrix products (Bryson and Frazier). With λ′ = 0 at the newest stage:
+It needs no product of two matrices, and no inverse of P. With the adjoint λ′ = 0 after the newest `stage`:
 
     u = L⁻ᴴ (w − Gᴴ λ′)        λ = Fᵀ λ′ + Hᴴ u        smoothed z = z + P λ        smoothed noise = R u
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
 from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import Array
-from streamrir.methods.smooth.lagged.covariance import RUNS, Runs, times
+from streamrir.methods.smooth.lagged.covariance import Runs, times
+from streamrir.methods.smooth.lagged.forward import move
 from streamrir.methods.smooth.lagged.matrices import inner, product, solve
-from streamrir.methods.smooth.lagged.recursion import move
+from streamrir.methods.smooth.lagged.stage import Dynamics, Innovations, State
 from streamrir.methods.smooth.prior import ORDER
 
-_C3, _Z3, _F3 = "c8[:, :, ::1]", "c16[:, :, ::1]", "f4[:, :, ::1]"
+
+class Adjoints(NamedTuple):
+    """Of one stage. Each has a column for every microphone."""
+
+    at_start: Complex[Matrices]  # λ
+    at_end: Complex[Matrices]  # λ′
+    of_noise: Double[Complex[Matrices]]  # u
 
 
-@compiled(f"void({_C3}, {_C3}, f8[:, :, ::1], {_F3}, {_C3}, {_Z3}, {_Z3}, {_Z3}, {_C3})", allocates=True)
-def retreat(
-    at_end: Array,
-    feed: Array,
-    on_start: Array,
-    transitions: Array,
-    gains: Array,
-    whiteners: Array,
-    innovations: Array,
-    pulls: Array,
-    at_start: Array,
+@compiled
+def _noise_adjoint(
+    innovations: Innovations,
+    band: int,
+    at_end: Complex[Matrix],
+    rest: Double[Complex[Matrix]],
+    scratch: Matrix,
+    of_noise: Double[Complex[Matrix]],
 ) -> None:
+    """u = L⁻ᴴ (w − Gᴴ λ′)"""
+    inner(innovations.gains[band], at_end, scratch, rest)
+    for sample in range(len(rest)):
+        for mic in range(rest.shape[1]):
+            rest[sample, mic] = innovations.whitened[band, sample, mic] - rest[sample, mic]
+    solve(innovations.whiteners[band], rest, of_noise)
+
+
+@compiled
+def _state_adjoint(
+    adjoints: Adjoints,
+    band: int,
+    feed: Complex[Matrix],
+    on_start: Double[Matrix],
+    transition: Matrix,
+    weighted: Double[Complex[Matrix]],
+    scratch: Matrix,
+) -> None:
+    """λ = Fᵀ λ′ + Hᴴ u"""
+    taps, at_start = len(feed), adjoints.at_start[band]
+    move(transition.T, adjoints.at_end[band], at_start)
+    for state in range(ORDER):
+        for sample in range(len(weighted)):
+            for mic in range(weighted.shape[1]):
+                weighted[sample, mic] = on_start[sample, state] * adjoints.of_noise[band, sample, mic]
+        product(feed, weighted, 1, scratch, at_start[state * taps : (state + 1) * taps])
+
+
+@compiled(allocates=True)
+def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovations, adjoints: Adjoints) -> None:
     """From λ′, fill in u and λ."""
-    (bands, samples, mics), taps = pulls.shape, feed.shape[1]
-    room = 2 * max(samples, mics)
-    spread = np.zeros((samples, mics), np.complex128)
-    rest, spare = np.zeros((samples, mics), np.complex128), np.zeros((room, room), np.float32)
+    bands, samples, mics = adjoints.of_noise.shape
+    side = 2 * max(samples, mics)
+    small, scratch = np.zeros((samples, mics), np.complex128), np.zeros((side, side), np.float32)
     for band in range(bands):
-        inner(gains[band], at_end[band], spare, rest)
-        for sample in range(samples):
-            for mic in range(mics):
-                rest[sample, mic] = innovations[band, sample, mic] - rest[sample, mic]
-        solve(whiteners[band], rest, pulls[band])
-        move(transitions[band].T, at_end[band], at_start[band])
-        for state in range(ORDER):
-            for sample in range(samples):
-                for mic in range(mics):
-                    spread[sample, mic] = on_start[band, sample, state] * pulls[band, sample, mic]
-            product(feed[band], spread, 1, spare, at_start[band, state * taps : (state + 1) * taps])
+        _noise_adjoint(innovations, band, adjoints.at_end[band], small, scratch, adjoints.of_noise[band])
+        _state_adjoint(adjoints, band, feed[band], dynamics.on_start[band], dynamics.transitions[band], small, scratch)
 
 
-@compiled(
-    f"void({RUNS}, f4[:, :, :, ::1], {_C3}, {_C3}, {_C3}, {_C3}, {_Z3}, f8[:, ::1], {_F3}, c8[:, :, :, :])",
-    allocates=True,
-)
-def read(
+@compiled(allocates=True)
+def smoothed_taps(
     kept: Runs,
-    covariances: Array,
-    states: Array,
-    at_start: Array,
-    at_end: Array,
-    feed: Array,
-    pulls: Array,
-    variances: Array,
-    readings: Array,
-    out: Array,
+    state: State,
+    adjoints: Adjoints,
+    feed: Complex[Matrices],
+    variances: Double[Matrix],
+    readings: Matrices,
+    out: Strided[Complex[MatrixGrid]],
 ) -> None:
-    """The `kept` taps at some moments, as (bands, moments, taps, mics). A reading holds a, V and W side by side:
+    """The `kept` taps at some moments, as (bands, moments, taps, mics). A reading holds their a, V and W side by side:
 
     ĝ = a · (z + P λ) + K (V · λ′ + Σ W X* u)
     """
     (bands, taps, samples), (_, moments, count, mics) = feed.shape, out.shape
-    smoothed, terms = (
-        np.zeros((2, ORDER * taps, mics), np.complex64),
+    (means, covariances), (at_start, at_end, of_noise) = state, adjoints
+    changes = np.zeros((2, ORDER * taps, mics), np.complex64)  # P λ, and scratch
+    terms, found = (
         np.empty((2 * ORDER + samples, count, mics), np.complex64),
+        np.empty((moments, count, mics), np.complex64),
     )
-    found = np.empty((moments, count, mics), np.complex64)
     sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
     for band in range(bands):
-        times(covariances[band], kept, (taps, taps), at_start[band], smoothed[1], smoothed[0])
+        times(covariances[band], kept, Runs(taps, taps), at_start[band], changes[1], changes[0])
         for at in range(count):
-            tap = at // kept[0] * kept[1] + at % kept[0]
+            tap = at // kept.length * kept.period + at % kept.length
             variance = np.complex64(variances[band, tap])
-            for state in range(ORDER):
-                row = state * taps + tap
+            for order in range(ORDER):
+                row = order * taps + tap
                 for mic in range(mics):
-                    terms[state, at, mic] = states[band, row, mic] + smoothed[0, row, mic]
-                    terms[ORDER + state, at, mic] = variance * at_end[band, row, mic]
+                    terms[order, at, mic] = means[band, row, mic] + changes[0, row, mic]
+                    terms[ORDER + order, at, mic] = variance * at_end[band, row, mic]
             for sample in range(samples):
                 weighted = variance * feed[band, tap, sample]
                 for mic in range(mics):
-                    terms[2 * ORDER + sample, at, mic] = weighted * np.complex64(pulls[band, sample, mic])
+                    terms[2 * ORDER + sample, at, mic] = weighted * np.complex64(of_noise[band, sample, mic])
         multiply(1, readings[band], sources, 0, targets)
         for moment in range(moments):
             for at in range(count):

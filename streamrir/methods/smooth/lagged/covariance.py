@@ -8,74 +8,104 @@ cannot stop being Hermitian through rounding:
 It is stored as (ORDER, ORDER × taps, taps): the columns of each of a tap's states together.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Vector
 from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import Array
 from streamrir.methods.smooth.prior import ORDER
 
-ROUNDING_SHARE = 1e-7  # of a variance with nothing known, added in each stage so that float32 keeps P positive
-_M = "f4[:, :, ::1]"
-Runs = tuple[int, int]  # some of the taps: the first so many of every so many
-RUNS = "UniTuple(i8, 2)"
+ROUNDING_FRACTION = 1e-7  # of a variance with nothing known, added in each stage so that float32 keeps P positive
 
 
-@compiled(f"void({_M}, {RUNS}, {RUNS}, c8[:, ::1], c8[:, ::1], c8[:, ::1])")
-def times(covariance: Array, wanted: Runs, given: Runs, columns: Array, spare: Array, out: Array) -> None:
-    """The `wanted` taps of P @ columns, for columns that are zero but in the `given` taps. `spare` is shaped alike."""
+class Runs(NamedTuple):
+    """Some of the taps: the first `length` of every `period`."""
+
+    length: int
+    period: int
+
+
+class CovarianceScratch(NamedTuple):
+    rotated: Complex[Matrix]  # (1 − j) G
+    transposed: Matrix  # G's real form, transposed
+    pairs: Matrix  # F ⊗ F
+    scales: Matrix  # (taps + 1, taps)
+
+
+@compiled(allocates=True)
+def covariance_scratch(taps: int, samples: int) -> CovarianceScratch:
+    return CovarianceScratch(
+        np.zeros((ORDER * taps, samples), np.complex64),
+        np.zeros((2 * samples, ORDER * taps), np.float32),
+        np.zeros((ORDER**2, ORDER**2), np.float32),
+        np.zeros((taps + 1, taps), np.float32),
+    )
+
+
+@compiled
+def times(
+    covariance: Matrices,
+    wanted: Runs,
+    given: Runs,
+    columns: Complex[Matrix],
+    scratch: Complex[Matrix],
+    out: Complex[Matrix],
+) -> None:
+    """The `wanted` taps of P @ columns, for columns that are zero but in the `given` taps. All are shaped alike."""
     taps, source = covariance.shape[2], columns.view(np.float32)
     for state in range(ORDER):
-        for row in range(0, taps, wanted[1]):
-            rows = slice(state * taps + row, state * taps + row + wanted[0])
-            plain, turned, keep = out.view(np.float32)[rows], spare.view(np.float32)[rows], np.float32(0)
+        for row in range(0, taps, wanted.period):
+            rows = slice(state * taps + row, state * taps + row + wanted.length)
+            plain, transposed, keep = out.view(np.float32)[rows], scratch.view(np.float32)[rows], np.float32(0)
             for other in range(ORDER):
-                for column in range(0, taps, given[1]):
-                    terms = slice(other * taps + column, other * taps + column + given[0])
-                    multiply(0.5, covariance[other, rows, column : column + given[0]], source[terms], keep, plain)
-                    multiply(0.5, covariance[state, terms, row : row + wanted[0]].T, source[terms], keep, turned)
+                for column in range(0, taps, given.period):
+                    terms = slice(other * taps + column, other * taps + column + given.length)
+                    multiply(0.5, covariance[other, rows, column : column + given.length], source[terms], keep, plain)
+                    multiply(
+                        0.5, covariance[state, terms, row : row + wanted.length].T, source[terms], keep, transposed
+                    )
                     keep = np.float32(1)
-    first, second = out.reshape(-1), spare.reshape(-1)
+    first, second = out.reshape(-1), scratch.reshape(-1)
     for at in range(len(first)):
         both, gap = first[at] + second[at], first[at] - second[at]
         first[at] = complex(both.real - gap.imag, both.imag + gap.real)
 
 
-@compiled(f"void({_M}, f4[:, ::1], f8[::1], c8[:, ::1], c8[:, ::1], f4[:, ::1], f4[:, ::1], {_M})")
-def renew(
-    covariance: Array,
-    transition: Array,
-    variances: Array,
-    gains: Array,
-    spare: Array,
-    flipped: Array,
-    pairs: Array,
-    out: Array,
+@compiled
+def advance_covariance(
+    covariance: Matrices,
+    transition: Matrix,
+    variances: Double[Vector],
+    gains: Complex[Matrix],
+    scratch: CovarianceScratch,
+    out: Matrices,
 ) -> None:
-    """F P Fᵀ + (I − F Fᵀ) ⊗ K − G Gᴴ. The room: `spare` shaped like G, `flipped` like its real Gᵀ, `pairs` F ⊗ F."""
-    taps, parts = len(variances), gains.view(np.float32)
+    """P′ = F P Fᵀ + (I − F Fᵀ) ⊗ K − G Gᴴ"""
+    taps, parts, (rotated, transposed, pairs, _) = len(variances), gains.view(np.float32), scratch
     for row in range(ORDER**2):
         for column in range(ORDER**2):
             pairs[row, column] = transition[row // ORDER, column // ORDER] * transition[row % ORDER, column % ORDER]
     multiply(1, pairs, covariance.reshape(ORDER**2, -1), 0, out.reshape(ORDER**2, -1))
-    source, target = gains.reshape(-1), spare.reshape(-1)
+    source, target = gains.reshape(-1), rotated.reshape(-1)
     for at in range(len(source)):
         target[at] = complex(source[at].real + source[at].imag, source[at].imag - source[at].real)
-    for row in range(len(flipped)):
+    for row in range(len(transposed)):
         for column in range(len(parts)):
-            flipped[row, column] = parts[column, row]
+            transposed[row, column] = parts[column, row]
     for one in range(ORDER):
-        multiply(-1, spare.view(np.float32), flipped[:, one * taps : (one + 1) * taps], 1, out[one])
+        multiply(-1, rotated.view(np.float32), transposed[:, one * taps : (one + 1) * taps], 1, out[one])
         for other in range(ORDER):
-            share = (one == other) * (1 + ROUNDING_SHARE)
+            renewed = (one == other) * (1 + ROUNDING_FRACTION)
             for state in range(ORDER):
-                share -= np.float64(transition[one, state]) * transition[other, state]
+                renewed -= np.float64(transition[one, state]) * transition[other, state]
             for tap in range(taps):
-                out[one, other * taps + tap, tap] += share * variances[tap]
+                out[one, other * taps + tap, tap] += renewed * variances[tap]
 
 
-@compiled(f"void({_M}, f8[::1], f8[::1])")
-def tap_variances(covariance: Array, output: Array, out: Array) -> None:
+@compiled
+def tap_variances(covariance: Matrices, output: Double[Vector], out: Double[Vector]) -> None:
     """Of each tap cᵀ z."""
     for tap in range(len(out)):
         out[tap] = 0
@@ -84,8 +114,8 @@ def tap_variances(covariance: Array, output: Array, out: Array) -> None:
                 out[tap] += output[one] * output[other] * covariance[one, other * len(out) + tap, tap]
 
 
-@compiled("void(f4[:, :, :, ::1], f8[:, ::1])")
-def add_variances(covariances: Array, variances: Array) -> None:
+@compiled
+def add_variances(covariances: MatrixGrid, variances: Double[Matrix]) -> None:
     """P += I ⊗ diag(variances), in every band."""
     bands, taps = variances.shape
     for band in range(bands):
@@ -94,20 +124,22 @@ def add_variances(covariances: Array, variances: Array) -> None:
                 covariances[band, state, state * taps + tap, tap] += variances[band, tap]
 
 
-@compiled(f"void({_M}, c8[:, ::1], f8[::1], f8[::1], f4[:, ::1])")
-def reweigh(covariance: Array, states: Array, factors: Array, added: Array, spare: Array) -> None:
+@compiled
+def change_prior(
+    covariance: Matrices, means: Complex[Matrix], factors: Double[Vector], added: Double[Vector], scratch: Matrix
+) -> None:
     """Scale each tap's z and its variance by a factor, and then add a variance. Both are used up.
 
-    `spare` is (taps + 1, taps).
+    `scratch` is (taps + 1, taps).
     """
-    taps, parts = len(factors), states.view(np.float32)
-    roots, products, squares = spare[taps:], spare[:taps].reshape(-1), covariance.reshape(ORDER**2, -1)
+    taps, parts = len(factors), means.view(np.float32)
+    roots, products, squares = scratch[taps:], scratch[:taps].reshape(-1), covariance.reshape(ORDER**2, -1)
     for tap in range(taps):
         roots[0, tap] = np.sqrt(factors[tap])
         for state in range(ORDER):
             for column in range(parts.shape[1]):
                 parts[state * taps + tap, column] *= np.float32(factors[tap])
-    multiply(1, roots.T, roots, 0, spare[:taps])
+    multiply(1, roots.T, roots, 0, scratch[:taps])
     for pair in range(ORDER**2):
         square = squares[pair]
         for at in range(len(products)):

@@ -1,84 +1,136 @@
-"""How likely the coming stage is at each of several speeds. Compiled; `recursion` has the equations."""
+"""The log-likelihood of the coming `stage` at each of several speeds, from the innovations of `forward`. Compiled.
+
+    log p(y) = −log det S − |L⁻¹ e|² + a constant
+
+The speed enters only through a and W, which mix a tap's states. So the sums over the taps are taken once, X zᵢ for each
+state and X Pᵢⱼ Xᴴ for each pair, and each speed costs only a few small matrices.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Complex, Double, Integer, Matrices, Matrix, MatrixGrid, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
-from streamrir.methods.smooth.lagged.covariance import reweigh
-from streamrir.methods.smooth.lagged.matrices import energy, factor, inner, whiten
-from streamrir.methods.smooth.lagged.recursion import FILTER, ROUNDING_SHARE, unknown_sound
+from streamrir.methods.smooth.lagged.covariance import change_prior
+from streamrir.methods.smooth.lagged.forward import ROUNDING_FRACTION, prior_sound
+from streamrir.methods.smooth.lagged.matrices import energy, find_whitener, inner, whiten
+from streamrir.methods.smooth.lagged.stage import Observations, State, TapPrior
 from streamrir.methods.smooth.prior import ORDER
 
 
-@compiled(f"f8[:, ::1]({FILTER}, i8[::1], f8[:, :, :, ::1], f8[:, :, :, ::1])", allocates=True)
-def likelihoods(
-    weights: Array,
-    covariances: Array,
-    states: Array,
-    factors: Array,
-    added: Array,
-    feed: Array,
-    mic: Array,
-    variances: Array,
-    noise: Array,
-    probes: Array,
-    on_start: Array,
-    among: Array,
-) -> Array:
-    """(speeds + 1, probes): the log-likelihood of the coming stage in the probed bands, for each speed's a and W.
+class Candidates(NamedTuple):
+    """The speeds to try, in a few bands."""
 
-    The last row is for white noise of whatever power fits the first speed's errors.
-    """
-    (_, taps, samples), mics, speeds = feed.shape, len(weights), len(on_start)
-    square, room = (samples, samples), 2 * max(samples, mics)
-    result, diagonal, spare = np.zeros((speeds + 1, len(probes))), np.ones(samples), np.zeros((room, room), np.float32)
-    unknown, predicted = np.zeros(square, np.complex128), np.zeros(square, np.complex128)
-    root, weighted = np.zeros(square, np.complex128), np.zeros((taps, samples), np.complex64)
-    errors, white = np.zeros((samples, mics), np.complex128), np.zeros((samples, mics), np.complex128)
-    sounds, halves = (
-        np.zeros((ORDER, samples, mics), np.complex128),
-        np.zeros((ORDER**2 * taps, samples), np.complex64),
+    bands: Integer[Vector]
+    on_start: Double[MatrixGrid]  # a, (speeds, bands, samples, ORDER)
+    among: Double[MatrixGrid]  # W, (speeds, bands, samples, samples)
+
+
+class _Sums(NamedTuple):
+    """Over one band's taps."""
+
+    sounds: Double[Complex[Matrices]]  # X zᵢ, (ORDER, samples, mics)
+    of_state: Double[Complex[Matrices]]  # X Pᵢⱼ Xᴴ, (samples, samples, ORDER²)
+    of_prior: Double[Complex[Matrix]]  # X K Xᴴ
+
+
+@compiled(allocates=True)
+def _sum_over_taps(
+    means: Complex[Matrix],
+    covariance: Matrices,
+    variances: Double[Vector],
+    feed: Complex[Matrix],
+    scratch: Matrix,
+    sums: _Sums,
+) -> None:
+    taps, samples = feed.shape
+    halves, plain = (
+        np.empty((ORDER**2 * taps, samples), np.complex64),
+        np.empty((ORDER**2, samples, samples), np.complex128),
     )
-    plain, doubts = np.zeros((ORDER**2, *square), np.complex128), np.zeros((samples, samples, ORDER**2), np.complex128)
-    scales = np.zeros((taps + 1, taps), np.float32)
-    for index, band in enumerate(probes):
-        reweigh(covariances[band], states[band], factors[band], added[band], scales)
-        # The speed only mixes the states, so the sums over the taps are taken once: X M Xᴴ for each pair of states.
-        multiply(1, covariances[band].reshape(-1, taps), feed[band].view(np.float32), 0, halves.view(np.float32))
-        for pair in range(ORDER**2):
-            inner(feed[band], halves[pair * taps : (pair + 1) * taps], spare, plain[pair])
-        for one in range(ORDER):
-            inner(feed[band], states[band, one * taps : (one + 1) * taps], spare, sounds[one])
-            for other in range(ORDER):
-                for row in range(samples):
-                    for column in range(row + 1):
-                        both = plain[other * ORDER + one, row, column], plain[one * ORDER + other, column, row]
-                        doubts[row, column, one * ORDER + other] = (0.5 + 0.5j) * (both[0] - 1j * both[1].conjugate())
-        unknown_sound(feed[band], variances[band], weighted, spare, unknown)
-        for sample in range(samples):
-            diagonal[sample] = noise[band, sample] + ROUNDING_SHARE * unknown[sample, sample].real
-        for speed in range(speeds):
-            mix = on_start[speed, index]
+    multiply(1, covariance.reshape(-1, taps), feed.view(np.float32), 0, halves.view(np.float32))
+    for pair in range(ORDER**2):  # X M Xᴴ, for the real M of `covariance`
+        inner(feed, halves[pair * taps : (pair + 1) * taps], scratch, plain[pair])
+    for one in range(ORDER):
+        inner(feed, means[one * taps : (one + 1) * taps], scratch, sums.sounds[one])
+        for other in range(ORDER):
             for row in range(samples):
-                for column in range(row + 1):
-                    share = among[speed, index, row, column]
-                    real, imaginary = share * unknown[row, column].real, share * unknown[row, column].imag
-                    for one in range(ORDER):
-                        for other in range(ORDER):
-                            share, doubt = mix[row, one] * mix[column, other], doubts[row, column, one * ORDER + other]
-                            real, imaginary = real + share * doubt.real, imaginary + share * doubt.imag
-                    predicted[row, column] = complex(real, imaginary)
-                for each in range(mics):
-                    errors[row, each] = mic[band, each, row]
-                for one in range(ORDER):
-                    for each in range(mics):
-                        errors[row, each] -= mix[row, one] * sounds[one, row, each]
-            determinant = factor(predicted, diagonal, root)
-            whiten(root, errors, white)
-            result[speed, index] = 2 * np.log(determinant) - energy(white, weights)
+                for column in range(row, samples):
+                    both = plain[other * ORDER + one, row, column], plain[one * ORDER + other, column, row]
+                    sums.of_state[row, column, one * ORDER + other] = (0.5 + 0.5j) * (
+                        both[0] - 1j * both[1].conjugate()
+                    )
+    prior_sound(feed, variances, halves[:taps], scratch, sums.of_prior)
+
+
+@compiled
+def _innovations_at(
+    on_start: Double[Matrix],
+    among: Double[Matrix],
+    sums: _Sums,
+    mic: Complex[Matrix],
+    predicted: Double[Complex[Matrix]],
+    errors: Double[Complex[Matrix]],
+) -> None:
+    """S − R and e, at one speed."""
+    sounds, of_state, of_prior = sums
+    samples, mics = errors.shape
+    for row in range(samples):
+        for column in range(row, samples):
+            real, imaginary = (
+                among[row, column] * of_prior[row, column].real,
+                among[row, column] * of_prior[row, column].imag,
+            )
+            for one in range(ORDER):
+                for other in range(ORDER):
+                    weight, term = (
+                        on_start[row, one] * on_start[column, other],
+                        of_state[row, column, one * ORDER + other],
+                    )
+                    real, imaginary = real + weight * term.real, imaginary + weight * term.imag
+            predicted[row, column] = complex(real, imaginary)
+        for each in range(mics):
+            errors[row, each] = mic[each, row]
+        for one in range(ORDER):
+            for each in range(mics):
+                errors[row, each] -= on_start[row, one] * sounds[one, row, each]
+
+
+@compiled(allocates=True)
+def log_likelihoods(
+    mic_weights: Double[Vector], state: State, prior: TapPrior, observations: Observations, candidates: Candidates
+) -> Array:
+    """(speeds + 1, bands). The last row is for white noise of whatever power fits the first speed's errors.
+
+    The prior's change is made to those bands of the state, and used up.
+    """
+    (_, taps, samples), mics, speeds = observations.feed.shape, len(mic_weights), len(candidates.on_start)
+    square, side, double = (samples, samples), 2 * max(samples, mics), np.complex128
+    sums = _Sums(
+        np.zeros((ORDER, samples, mics), double), np.zeros((*square, ORDER**2), double), np.zeros(square, double)
+    )
+    predicted, whitener = np.zeros(square, double), np.zeros(square, double)
+    errors, whitened = np.zeros((samples, mics), double), np.zeros((samples, mics), double)
+    scratch, scales = np.zeros((side, side), np.float32), np.zeros((taps + 1, taps), np.float32)
+    result, noise = np.zeros((speeds + 1, len(candidates.bands))), np.ones(samples)
+    for index, band in enumerate(candidates.bands):
+        means, covariance, mic = state.means[band], state.covariances[band], observations.mic[band]
+        change_prior(covariance, means, prior.factors[band], prior.added[band], scales)
+        _sum_over_taps(means, covariance, prior.variances[band], observations.feed[band], scratch, sums)
+        for sample in range(samples):
+            noise[sample] = observations.noise[band, sample] + ROUNDING_FRACTION * sums.of_prior[sample, sample].real
+        for speed in range(speeds):
+            _innovations_at(
+                candidates.on_start[speed, index], candidates.among[speed, index], sums, mic, predicted, errors
+            )
+            determinant = find_whitener(predicted, noise, whitener)
+            whiten(whitener, errors, whitened)
+            result[speed, index] = 2 * np.log(determinant) - energy(whitened, mic_weights)
             if speed == 0:
-                power = energy(errors, weights) / samples
+                power = energy(errors, mic_weights) / samples
                 for sample in range(samples):
-                    result[speeds, index] -= np.log(power + diagonal[sample]) + power / (power + diagonal[sample])
+                    result[speeds, index] -= np.log(power + noise[sample]) + power / (power + noise[sample])
     return result

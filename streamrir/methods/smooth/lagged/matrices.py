@@ -1,95 +1,93 @@
 """Compiled steps on small complex matrices. Results go into the last argument, so nothing is allocated.
 
-Tall matrices are multiplied as real ones, with their real and imaginary columns side by side.
-`spare` is room for that: square, and twice the size of any small matrix.
+Tall matrices are multiplied as real ones, with their real and imaginary columns side by side. The `scratch` for that is
+square, and twice the size of any small matrix.
 """
 
 import numpy as np
 
+from streamrir.basics.machine.cholesky import invert_factor
 from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Complex, Double, Matrix, Scalar, Vector
 from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import Array
 
 
-@compiled("void(c8[:, ::1], c8[:, ::1], f4[:, ::1], c16[:, ::1])")
-def inner(first: Array, second: Array, spare: Array, products: Array) -> None:
+@compiled
+def inner(first: Complex[Matrix], second: Complex[Matrix], scratch: Matrix, products: Double[Complex[Matrix]]) -> None:
     """firstᴴ @ second, or its first columns."""
     rows, columns = products.shape
-    multiply(1, second.view(np.float32).T, first.view(np.float32), 0, spare[: 2 * columns, : 2 * rows])
+    multiply(1, second.view(np.float32).T, first.view(np.float32), 0, scratch[: 2 * columns, : 2 * rows])
     for column in range(columns):
-        real, imaginary = spare[2 * column], spare[2 * column + 1]
+        real, imaginary = scratch[2 * column], scratch[2 * column + 1]
         for row in range(rows):
             products[row, column] = complex(
                 real[2 * row] + imaginary[2 * row + 1], imaginary[2 * row] - real[2 * row + 1]
             )
 
 
-@compiled("void(c8[:, ::1], c16[:, ::1], f4, f4[:, ::1], c8[:, ::1])")
-def product(tall: Array, small: Array, keep: float, spare: Array, out: Array) -> None:
+@compiled
+def product(
+    tall: Complex[Matrix], small: Double[Complex[Matrix]], keep: Scalar, scratch: Matrix, out: Complex[Matrix]
+) -> None:
     """out = tall @ small + keep · out"""
     rows, columns = small.shape
     for row in range(rows):
         for column in range(columns):
             value = small[row, column]
-            spare[2 * row, 2 * column] = spare[2 * row + 1, 2 * column + 1] = value.real
-            spare[2 * row, 2 * column + 1], spare[2 * row + 1, 2 * column] = value.imag, -value.imag
-    multiply(1, tall.view(np.float32), spare[: 2 * rows, : 2 * columns], keep, out.view(np.float32))
+            scratch[2 * row, 2 * column] = scratch[2 * row + 1, 2 * column + 1] = value.real
+            scratch[2 * row, 2 * column + 1], scratch[2 * row + 1, 2 * column] = value.imag, -value.imag
+    multiply(1, tall.view(np.float32), scratch[: 2 * rows, : 2 * columns], keep, out.view(np.float32))
 
 
-@compiled("f8(c16[:, ::1], f8[::1], c16[:, ::1])")
-def factor(matrix: Array, diagonal: Array, root: Array) -> float:
-    """L for the lower triangle of matrix + diag(diagonal), with its own diagonal inverted. Returns det L⁻¹."""
-    determinant = 1.0
-    for row in range(len(matrix)):
-        for column in range(row + 1):
-            rest = matrix[row, column]
-            for term in range(column):
-                rest -= root[row, term] * root[column, term].conjugate()
-            if column < row:
-                root[row, column] = rest * root[column, column].real
-            else:
-                root[row, row] = 1 / np.sqrt(max(rest.real, 0) + diagonal[row])
-                determinant *= root[row, row].real
+@compiled
+def find_whitener(
+    predicted: Double[Complex[Matrix]], noise: Double[Vector], whitener: Double[Complex[Matrix]]
+) -> float:
+    """L⁻¹ for S = predicted + diag(noise), from the upper triangle. Returns det L⁻¹."""
+    least_noise, determinant = np.inf, 1.0
+    for row in range(len(noise)):
+        for column in range(len(noise)):
+            whitener[row, column] = predicted[row, column]
+        whitener[row, row] += noise[row]
+        least_noise = min(least_noise, noise[row])
+    if not invert_factor(whitener, least_noise):
+        whitener[:] = np.nan
+    for row in range(len(noise)):
+        determinant *= whitener[row, row].real
     return determinant
 
 
-@compiled("void(c16[:, ::1], c16[:, ::1], c16[:, ::1])")
-def whiten(root: Array, values: Array, white: Array) -> None:
+@compiled
+def whiten(whitener: Double[Complex[Matrix]], values: Double[Complex[Matrix]], white: Double[Complex[Matrix]]) -> None:
     """L⁻¹ @ values"""
-    for row in range(len(root)):
+    for row in range(len(whitener)):
         for column in range(values.shape[1]):
-            white[row, column] = values[row, column]
-        for term in range(row):
+            white[row, column] = whitener[row, 0] * values[0, column]
+        for term in range(1, row + 1):
             for column in range(values.shape[1]):
-                white[row, column] -= root[row, term] * white[term, column]
-        for column in range(values.shape[1]):
-            white[row, column] *= root[row, row]
+                white[row, column] += whitener[row, term] * values[term, column]
 
 
-@compiled("void(c16[:, ::1], c16[:, ::1], c16[:, ::1])")
-def solve(whitener: Array, white: Array, solved: Array) -> None:
-    """L⁻ᴴ times the first columns."""
+@compiled
+def solve(whitener: Double[Complex[Matrix]], white: Double[Complex[Matrix]], solved: Double[Complex[Matrix]]) -> None:
+    """L⁻ᴴ times the first columns, which makes whitened values S⁻¹ times the values."""
     for column in range(solved.shape[1]):
         for row in range(len(solved)):
             total = 0j
             for term in range(row, len(solved)):
-                total += whitener[row, term] * white[term, column]
+                total += whitener[term, row].conjugate() * white[term, column]
             solved[row, column] = total
 
 
-@compiled("void(c16[:, ::1], c16[:, ::1])")
-def invert_adjoint(root: Array, upper: Array) -> None:
-    """The upper triangle L⁻ᴴ."""
-    for row in range(len(root)):
-        for column in range(len(root)):
-            rest = 1 + 0j if row == column else 0j
-            for term in range(row, column):
-                rest -= root[column, term].conjugate() * upper[row, term]
-            upper[row, column] = rest * root[column, column].real
+@compiled
+def adjoint(matrix: Double[Complex[Matrix]], out: Double[Complex[Matrix]]) -> None:
+    for row in range(len(matrix)):
+        for column in range(len(matrix)):
+            out[row, column] = matrix[column, row].conjugate()
 
 
-@compiled("f8(c16[:, ::1], f8[::1])")
-def energy(values: Array, weights: Array) -> float:
+@compiled
+def energy(values: Double[Complex[Matrix]], weights: Double[Vector]) -> float:
     """The weighted sum of the first columns' energies."""
     total = 0.0
     for column in range(len(weights)):

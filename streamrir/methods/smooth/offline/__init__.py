@@ -1,1 +1,1 @@
-"""Smoothing with no limit on the lag: the exact Gaussian estimate in each band. Start at `pieces`."""
+"""Smoothing with no limit on the lag: a Gaussian-process posterior in each band. Start at `smoother`."""

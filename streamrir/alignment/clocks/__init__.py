@@ -1,0 +1,1 @@
+"""The drift between the mic's clock and the feed's, from the sound alone."""

@@ -1,0 +1,1 @@
+"""One sound field from a whole scan. Begin at `fit.py`."""

@@ -1,0 +1,59 @@
+"""What the pipeline gives for each block, and how that is put back on the mic's own clock."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.alignment.aligner import AlignedBlock
+from streamrir.basics.resampling import ClockResampler, inverse_ppm
+from streamrir.basics.signals import Array
+from streamrir.methods.interface import Step
+from streamrir.streaming.estimates import Estimate
+
+
+class Outcome(NamedTuple):
+    """All that is known of one block. Only the estimate and `output` are on the mic's clock, if there are two."""
+
+    estimate: Estimate
+    output: Array  # (frames, mics): the residual, which adds up to as many frames as the mic has at the working rate
+    block: AlignedBlock
+    step: Step
+    hidden_fraction: float  # of the RIRs, by a feed whose channels are alike
+
+    @property
+    def mic(self) -> Array:
+        """(valid, mics), at the working rate."""
+        return self.block.mic[: self.block.valid]
+
+    @property
+    def residual(self) -> Array:
+        """Likewise."""
+        return self.step.residual.T[: self.block.valid]
+
+
+class MicClock:
+    """Undoes what the intake did to a mic whose clock runs fast by `ppm`."""
+
+    def __init__(self, ppm: float, mics: int) -> None:
+        self.ratio, self._resampler = 1 + 1e-6 * ppm, ClockResampler(inverse_ppm(ppm), mics)
+        self._frames = 0
+
+    def restore(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+        return iter(outcomes) if self.ratio == 1 else map(self._restored, outcomes)
+
+    def finish(self, outcomes: Iterable[Outcome], frames: int) -> Iterator[Outcome]:
+        """The last of a recording that had so many frames."""
+        if self.ratio == 1:
+            yield from outcomes
+            return
+        *others, last = self.restore(outcomes)
+        rest, owed = np.concatenate([last.output, self._resampler.finish()]), frames - self._frames + len(last.output)
+        estimate = replace(last.estimate, sample=min(last.estimate.sample, frames - 1))
+        yield from [*others, last._replace(estimate=estimate, output=np.pad(rest, ((0, owed), (0, 0)))[:owed])]
+
+    def _restored(self, outcome: Outcome) -> Outcome:
+        output, sample = self._resampler.process(outcome.output), round(outcome.estimate.sample * self.ratio)
+        self._frames += len(output)
+        return outcome._replace(estimate=replace(outcome.estimate, sample=sample), output=output)
