@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.basics.machine.allocation import zeros
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Complex, Matrices, Matrix
 from streamrir.basics.signals import Array
@@ -51,7 +52,7 @@ class Partitions(NamedTuple):
 
 @compiled(allocates=True)
 def _sums_of_products(spectra: Complex[Matrix], weights: Complex[Matrices]) -> Array:
-    sums = np.zeros((len(weights), spectra.shape[1]), np.complex64)
+    sums = zeros((len(weights), spectra.shape[1]), np.complex64)
     for row in range(len(sums)):
         for part in range(len(spectra)):
             for at in range(sums.shape[1]):

@@ -5,7 +5,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Double, Matrix, ReadOnly, Vector
 from streamrir.basics.signals import Array
 
@@ -66,7 +67,7 @@ def _interpolate(rows: ReadOnly[Double[Matrix]], lines: Matrix) -> None:
 
 @compiled(allocates=True)
 def _energies(rows: ReadOnly[Matrix]) -> Array:
-    sums = np.zeros(len(rows))
+    sums = zeros(len(rows), np.float64)
     for row in range(len(rows)):
         total = 0.0
         for at in range(rows.shape[1]):
@@ -93,7 +94,7 @@ def _multiply_pairs(first: Vector, second: Vector, powers: Double[Matrix]) -> No
 def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
     """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
     size, radius = rows.shape[1], min(radius, rows.shape[1] - 1)
-    means, padded, weight = np.empty(rows.shape), np.zeros(size + 2 * radius), 1 / (2 * radius + 1)
+    means, padded, weight = empty(rows.shape, np.float64), zeros(size + 2 * radius, np.float64), 1 / (2 * radius + 1)
     for row in range(len(rows)):
         source, inside, mean = rows[row], padded[radius:], means[row]
         for at in range(size):
@@ -107,10 +108,10 @@ def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
     return means
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def delay_phasors(bins: int, samples: float) -> Array:
     """What a delay does to each bin, from 0 Hz to the Nyquist frequency."""
-    phasors, phasor, step = np.empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
+    phasors, phasor, step = empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
     for at in range(bins):
         phasors[at], phasor = phasor, phasor * step
     return phasors

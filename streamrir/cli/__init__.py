@@ -1,5 +1,7 @@
 """The `streamrir` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -58,6 +60,7 @@ def _root(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # the last collection of numba's objects would take a second
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # close files as after Ctrl-C
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file name that the terminal cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""The methods by name. Each is compiled as it is imported, so the larger are imported only when they are wanted."""
+"""The methods by name. All that is imported gets compiled, so the larger are imported only when they are wanted."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,12 +7,12 @@ import numpy as np
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.machine.blas import one_blas_thread
+from streamrir.basics.machine.compiled import compile_ahead
 from streamrir.basics.machine.memory import memory_bytes
 from streamrir.basics.settings import Settings, check_channels, most_taps_for
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
-from streamrir.methods.paper.blockwise import PaperTracker
 from streamrir.motion.route import Route
 
 OTHER_BYTES = 4e8  # for Python, its libraries and the rest of a stream
@@ -22,6 +22,12 @@ Builder = Callable[[Settings, Channels, Route | None], Method]
 
 def builder_for(settings: Settings, cancels_echo: bool = False) -> Builder:
     """Call it before the audio starts, as it may have compiled code to load."""
+    builder = _import_builder(settings, cancels_echo)
+    compile_ahead()
+    return builder
+
+
+def _import_builder(settings: Settings, cancels_echo: bool) -> Builder:
     if cancels_echo:
         from streamrir.methods.echo.estimator import EchoEstimator
 
@@ -29,6 +35,8 @@ def builder_for(settings: Settings, cancels_echo: bool = False) -> Builder:
     if settings.method == "adaptive":
         return AdaptiveTracker
     if settings.method == "paper":
+        from streamrir.methods.paper.blockwise import PaperTracker
+
         return PaperTracker
     if settings.lag_s is None:
         from streamrir.methods.smooth.offline.smoother import OfflineSmoother

@@ -12,7 +12,7 @@ w is the whitened innovation, and the Kalman gain is Gᵀ L⁻¹ (Kailath, Sayed
 import numpy as np
 
 from streamrir.basics.machine.cholesky import whitening_matrix
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Matrices, Matrix
 from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import TINY, Array
@@ -35,7 +35,7 @@ def regressors(feed: Array, taps: int) -> Array:
     return np.ndarray((rows, taps), feed.dtype, newest_first, (rows - 1) * step, (-step, step))
 
 
-@compiled
+@subroutine
 def innovation_whitener(predicted: Matrix, noise: float, whitener: Matrix) -> float:
     """Fill in L⁻¹ for S = predicted + noise · I. Returns the noise as it had to be raised to keep S positive."""
     noise = max(noise, TINY)

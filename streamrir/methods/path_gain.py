@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Boolean, Double, Matrix, Vector
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import moving_average
@@ -61,7 +61,7 @@ class PathGain:
         return diverged, rises
 
 
-@compiled
+@subroutine
 def _in_range(energy: float) -> float:
     return min(max(energy, ENERGY_RANGE[0]), ENERGY_RANGE[1])
 

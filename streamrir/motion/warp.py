@@ -9,6 +9,7 @@ filters F_p, of which F_1 is minus the band-limited derivative.
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
+from streamrir.basics.machine.allocation import zeros
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Matrix
 from streamrir.basics.machine.products import correlate
@@ -48,7 +49,7 @@ def _as_rows(values: Array) -> Array:
 
 @compiled(allocates=True)
 def _filtered(rirs: Matrix, weights: Matrix) -> Array:
-    out, padded = np.zeros(rirs.shape, np.float32), np.zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
+    out, padded = zeros(rirs.shape, np.float32), zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
     for row in range(len(rirs)):
         copy(rirs[row], padded[RADIUS:-RADIUS])
         correlate(padded, 1, weights, 0, out[row : row + 1])
@@ -58,8 +59,8 @@ def _filtered(rirs: Matrix, weights: Matrix) -> Array:
 @compiled(allocates=True)
 def _warped(rirs: Matrix, shifts: Matrix, filters: Matrix) -> Array:
     taps = rirs.shape[1]
-    out, padded = np.zeros(rirs.shape, np.float32), np.zeros(taps + 2 * RADIUS, np.float32)
-    terms = np.zeros((ORDER, taps), np.float32)
+    out, padded = zeros(rirs.shape, np.float32), zeros(taps + 2 * RADIUS, np.float32)
+    terms = zeros((ORDER, taps), np.float32)
     for row in range(len(rirs)):
         warped, largest = padded[RADIUS:-RADIUS], np.float32(0)
         copy(rirs[row], warped)
@@ -82,18 +83,17 @@ def _warped(rirs: Matrix, shifts: Matrix, filters: Matrix) -> Array:
 
 def warp_matrices(shifts: Array) -> Array:
     """Aᵀ as (tiles, n, n), for (tiles, n) shifts. Second order is enough for moving a covariance."""
-    return np.asarray(_matrices(shifts, _FILTERS))
+    return np.asarray(_matrices(shifts.clip(-MAX_SHIFT, MAX_SHIFT), _FILTERS[:2, ::-1].copy()))
 
 
 @compiled(allocates=True)
-def _matrices(shifts: Matrix, filters: Matrix) -> Array:
+def _matrices(shifts: Matrix, turned: Matrix) -> Array:
     tiles, size = shifts.shape
-    matrices, turned = np.zeros((tiles, size, size), np.float32), filters[:2, ::-1].copy()
+    matrices = zeros((tiles, size, size), np.float32)
     for tile in range(tiles):
-        own = np.minimum(np.maximum(shifts[tile], np.float32(-MAX_SHIFT)), np.float32(MAX_SHIFT))
         for row in range(size):
             low = max(row - RADIUS, 0)
-            near, shift = matrices[tile, row, low : row + RADIUS + 1], own[low:]
+            near, shift = matrices[tile, row, low : row + RADIUS + 1], shifts[tile, low:]
             first, second = turned[0, low - row + RADIUS :], turned[1, low - row + RADIUS :]
             for at in range(len(near)):
                 near[at] = shift[at] * (first[at] + shift[at] * second[at])

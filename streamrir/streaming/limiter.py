@@ -17,6 +17,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.basics.machine.algebra import copy, dot
+from streamrir.basics.machine.allocation import zeros
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Double, Matrices, MatrixGrid, ReadOnly, Vector
 from streamrir.basics.signals import TINY, Array
@@ -134,7 +135,7 @@ class Limiter:
 @compiled(allocates=True)
 def _plain_and_differenced(before: Matrices, now: Matrices, window: ReadOnly[Vector]) -> Array:
     """Windowed frames of two blocks, padded to three. Infrasound leaks through these, unless it is differenced."""
-    (signals, mics, size), views = now.shape, np.zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
+    (signals, mics, size), views = now.shape, zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
     for signal in range(signals):
         for mic in range(mics):
             plain, differenced = views[0, signal, mic], views[1, signal, mic]
@@ -150,7 +151,7 @@ def _plain_and_differenced(before: Matrices, now: Matrices, window: ReadOnly[Vec
 @compiled(allocates=True)
 def _in_octaves(views: Double[MatrixGrid], slopes: Double[Vector], past: Double[Matrices]) -> Array:
     """The mic's and the output's recent powers, with those of these frames. Leaks only add, so the less view counts."""
-    powers, bins = np.zeros(past.shape), len(slopes)
+    powers, bins = zeros(past.shape, np.float64), len(slopes)
     for signal in range(2):
         for mic in range(past.shape[1]):
             own, plain, differenced = powers[signal, mic], views[0, signal, mic], views[1, signal, mic]
@@ -196,7 +197,12 @@ def _find_gain(
 ) -> None:
     """For one microphone. The block's every start may exceed the bound by `slack`, and its every end by a margin."""
     size, width = len(mic), len(rise)
-    knots, left, allowed, is_over = np.ones(CELLS + 1), np.zeros(size), np.zeros(size), np.zeros(size, np.bool_)
+    knots, left, allowed, is_over = (
+        np.ones(CELLS + 1),
+        zeros(size, np.float64),
+        zeros(size, np.float64),
+        zeros(size, np.bool_),
+    )
     knots[0] = first
     for attempt in range(CELLS + 2):
         for cell in range(CELLS):

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.fft import rfft
 
 from streamrir.basics.events import EventLog
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Boolean, Complex, Double, Integer, Matrix, Vector
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array, Channels
@@ -102,21 +103,21 @@ class Weigher:
 
 
 @compiled
-def _mark_gaps(mic: Matrix, valid: int, shortest: int, zeros: Integer[Vector], missing: Boolean[Matrix]) -> bool:
-    """Move the marks of (mics, 2 blocks) on by a block. `zeros` counts each run. Returns whether there are any."""
+def _mark_gaps(mic: Matrix, valid: int, shortest: int, runs: Integer[Vector], missing: Boolean[Matrix]) -> bool:
+    """Move the marks of (mics, 2 blocks) on by a block, and the `runs` of zeros. Returns whether there are marks."""
     block, found = mic.shape[1], False
     for row in range(len(mic)):
         for at in range(block):
             missing[row, at], missing[row, block + at] = missing[row, block + at], False
             found |= missing[row, at]
         for at in range(valid):
-            zeros[row] = zeros[row] + 1 if mic[row, at] == 0 else 0
-            if zeros[row] >= shortest:
+            runs[row] = runs[row] + 1 if mic[row, at] == 0 else 0
+            if runs[row] >= shortest:
                 missing[row, block + at + 1 - shortest : block + at + 1], found = True, True
     return found
 
 
-@compiled
+@subroutine
 def _band_power(spectrum: Complex[Vector], first: int, stop: int) -> float:
     total = 0.0
     for at in range(first, stop):
@@ -124,7 +125,7 @@ def _band_power(spectrum: Complex[Vector], first: int, stop: int) -> float:
     return total
 
 
-@compiled
+@subroutine
 def _follow_feed(state: _State, powers: Double[Vector]) -> bool:
     """Returns whether it is playing, and not pausing."""
     total = peak = 0.0
@@ -136,7 +137,7 @@ def _follow_feed(state: _State, powers: Double[Vector]) -> bool:
     return total > MUTED_FRACTION * peak
 
 
-@compiled
+@subroutine
 def _weigh_mic(state: _State, mic: int, powers: Double[Vector], weights: Double[Vector]) -> None:
     ceilings, allowed, excess = state.ceilings[mic], 0.0, 0.0
     for band, power in enumerate(powers):
@@ -156,7 +157,7 @@ def _weigh_mic(state: _State, mic: int, powers: Double[Vector], weights: Double[
         ceilings[band] = max(ratio, CEILING_DECAY * ceilings[band])
 
 
-@compiled
+@subroutine
 def _is_muted(state: _State, mic: int, feed: Double[Vector], powers: Double[Vector], weights: Double[Vector]) -> bool:
     """By the usual gain, and the feed whose echo is surely in this block."""
     expected = total = 0.0
@@ -182,17 +183,19 @@ def _weigh_bands(
 ) -> tuple[bool, bool]:
     """`spectra` are the loudspeakers' and then the mics'. Returns whether the feed plays, and any mic is amiss."""
     mics, bands = weights.shape
-    powers = np.zeros((1 + mics, bands))
+    powers = zeros((1 + mics, bands), np.float64)
     for row in range(len(spectra)):
         for band in range(bands):
             powers[max(row + 1 + mics - len(spectra), 0), band] += _band_power(
                 spectra[row], edges[band], edges[band + 1]
             )
-    is_playing = _follow_feed(state, powers[0])
+    is_playing, is_amiss = _follow_feed(state, powers[0]), False
     for mic in range(mics):
         if is_whole[mic]:
             _weigh_mic(state, mic, powers[1 + mic], weights[mic])
             is_muted[mic] = _is_muted(state, mic, powers[0], powers[1 + mic], weights[mic])
+        for band in range(bands):
+            is_amiss |= is_muted[mic] or weights[mic, band] < 1
     for band in range(bands):
         state.last_powers[band] = powers[0, band]
-    return is_playing, bool(weights.min() < 1 or is_muted.any())
+    return is_playing, is_amiss

@@ -21,7 +21,7 @@ from streamrir.basics.machine.compiled import compiled
 def doubled(value: float):
     return 2 * value
 
-print(doubled(1), len(doubled.stats.cache_hits))
+print(doubled(1), len(doubled.dispatcher.stats.cache_hits))
 """
 # As when the key is pressed while LLVM frees something.
 INTERRUPT = """
@@ -59,6 +59,36 @@ def test_a_damaged_cache_is_made_again(tmp_path, suffix, kept):
 def test_a_pipe_is_told_of_compiling_and_only_of_that(tmp_path):
     assert "streamrir is compiling" in succeeded(run(tmp_path)).stderr
     assert succeeded(run(tmp_path)).stderr == ""
+
+
+SEVERAL = """
+import os, sys, numba.core.event
+from streamrir.basics import spectra
+from streamrir.basics.machine import algebra, compiled, side_by_side
+from streamrir.basics.machine.side_by_side import _Team
+
+side_by_side.usable_cores, side_by_side.FUNCTIONS_FOR_A_PROCESS = lambda: 2, 2
+start = _Team._start_helper
+_Team._start_helper = lambda team, paths: (start(team, paths), {})  # on a busy machine it might come too late
+with numba.core.event.install_recorder("numba:compile") as compilations:
+    compiled.compile_ahead()
+here = {{each.data["dispatcher"].py_func for _, each in compilations.buffer}}
+print(sum(each.function in here for each in compiled._IMPORTED), *spectra.moving_average(spectra.np.ones(3), 1))
+"""
+
+
+@pytest.mark.slow
+def test_a_helper_compiles_its_share_and_nothing_depends_on_it(tmp_path):
+    def compiled_here(name, meanwhile, **variables):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / name)} | variables
+        count, *means = succeeded(python("-c", SEVERAL.format(meanwhile), env=environment)).stdout.split()
+        assert means == ["1.0"] * 3
+        return int(count)
+
+    assert compiled_here("helped", "team.wait()") == 1
+    alone = compiled_here("alone", "team.wait()", STREAMRIR_COMPILE_ALONE="1")
+    claims_and_dies = "[side_by_side._claim(team._claims, each) for each in paths], team._helpers[0].kill()"
+    assert compiled_here("failed", claims_and_dies) == alone > 5
 
 
 def test_ctrl_c_is_not_lost(tmp_path):

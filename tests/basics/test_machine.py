@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamrir.basics.machine import hermitian
+from streamrir.basics.machine.allocation import LINE_BYTES, empty, zeros
 from streamrir.basics.machine.cholesky import invert, invert_factor, whitening_matrix
+from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.cores import in_halves
 from streamrir.basics.machine.products import correlate, multiply
 from tests.scenes import python, succeeded
@@ -85,6 +87,23 @@ def test_halves_cover_every_item_once(count):
     np.testing.assert_array_equal(out, 1 + np.arange(count))
 
 
+@compiled(allocates=True)
+def allocated(rows: int, columns: int):
+    return zeros(rows, np.bool_), zeros((rows, 2, columns), np.complex128), empty((columns, rows), np.float32)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(3, 5), (1, 1), (0, 4)])
+def test_new_arrays_are_as_numpys_and_begin_a_cache_line(rows, columns):
+    like = np.zeros(rows, bool), np.zeros((rows, 2, columns), complex), np.empty((columns, rows), np.float32)
+    for _ in range(3):  # memory comes back used
+        found = allocated(rows, columns)
+        assert not found[0].any() and not found[1].any()
+        for array, wanted in zip(found, like, strict=True):
+            assert (array.shape, array.dtype, array.flags.c_contiguous) == (wanted.shape, wanted.dtype, True)
+            assert not array.size or array.ctypes.data % LINE_BYTES == 0
+            array[...] = 1
+
+
 CALLEE = """
 from streamrir.basics.machine.compiled import compiled
 
@@ -99,7 +118,7 @@ from callee import compiled, scaled
 def shifted(value: float):
     return scaled(value) + 1
 
-print(shifted(1), len(shifted.stats.cache_hits))
+print(shifted(1), len(shifted.dispatcher.stats.cache_hits))
 """
 
 
@@ -146,17 +165,24 @@ def test_it_compiles_where_nothing_can_be_written(tmp_path):
 
 
 STREAM = """
-import sys, numba.core.event, numpy, streamrir
+import sys, numpy, streamrir
 
-stream, feed = streamrir.{}, numpy.random.default_rng(0).standard_normal((24000, 2))
-loaded = set(sys.modules)
-with numba.core.event.install_recorder("numba:compile") as compilations:
-    stream.process(feed, numpy.roll(feed, 99, axis=0))
-    stream.flush()
-print(len(compilations.buffer), *(name for name in set(sys.modules) - loaded if name.startswith("streamrir")))
+stream, feed = streamrir.{}, numpy.random.default_rng(0).standard_normal((24000, 2))[:, :{}]
+loaded, streamrir.basics.machine.compiled.load_side_by_side = set(sys.modules), None
+stream.process(feed, numpy.roll(feed, 99, axis=0))
+stream.flush()
+print("ran", *(name for name in set(sys.modules) - loaded if name.startswith("streamrir")))
 """
 
 
-@pytest.mark.parametrize("stream", ["RIRStream()", "RIRStream(method='smooth')", "EchoCanceller()"])
-def test_nothing_is_compiled_or_loaded_once_there_is_audio(stream):
-    assert succeeded(python("-c", STREAM.format(stream))).stdout.strip() == "0"
+@pytest.mark.parametrize(
+    ("stream", "channels"),
+    [
+        ("RIRStream()", 2),
+        ("RIRStream(method='paper')", 1),
+        ("RIRStream(method='smooth')", 2),
+        ("EchoCanceller(suppress='mild')", 2),
+    ],
+)
+def test_nothing_is_compiled_or_loaded_once_there_is_audio(stream, channels):
+    assert succeeded(python("-c", STREAM.format(stream, channels))).stdout.strip() == "ran"

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import rfft
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Integer, Matrices, Matrix, ReadOnly, Vector
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array, Channels
@@ -149,20 +150,20 @@ def _cut_frames(signals: Matrix, window: ReadOnly[Vector], step: int, frames: Do
 @compiled(allocates=True)
 def _store_scaled(spectra: Double[Complex[Matrix]], powers: Double[Vector], chunks: int, stored: Matrices) -> None:
     """Each bin is scaled by its recent level, and not its present one, as onsets tell the lag of a tone."""
-    levels = np.empty(len(powers))
+    levels, floor = empty(len(powers), np.float64), TINY
     for at in range(len(powers)):
         powers[at] *= LEVEL_FORGETTING
         for value in spectra[:, 1 + at]:
             powers[at] += (value.real**2 + value.imag**2) / CHUNK_BLOCKS
         levels[at] = np.sqrt(powers[at] / (1 - LEVEL_FORGETTING**chunks))
-    floor = LEVEL_FLOOR * levels.mean() + TINY
+        floor += LEVEL_FLOOR * levels[at] / len(levels)
     for frame in range(CHUNK_BLOCKS):
         for at in range(len(powers)):
             value = spectra[frame, 1 + at] * (1 / (levels[at] + floor))
             stored[frame, 0, at], stored[frame, 1, at] = value.real, value.imag
 
 
-@compiled
+@subroutine
 def _cross_spectrum(pair: _Pair, lag: int, real: Vector, imaginary: Vector) -> None:
     for at in range(len(real)):
         real[at] = imaginary[at] = 0
@@ -173,7 +174,7 @@ def _cross_spectrum(pair: _Pair, lag: int, real: Vector, imaginary: Vector) -> N
             imaginary[at] += y[1, at] * x[0, at] - y[0, at] * x[1, at]
 
 
-@compiled
+@subroutine
 def _compare(real: Vector, imaginary: Vector, past_real: Vector, past_imaginary: Vector) -> tuple[float, float]:
     """Σ Re(c s*) and its variance by chance; and then s takes c in."""
     product = variance = np.float32(0)
@@ -189,7 +190,7 @@ def _compare(real: Vector, imaginary: Vector, past_real: Vector, past_imaginary:
 @compiled(allocates=True)
 def _add_terms(pair: _Pair, lags: Integer[Vector], tops: Integer[Vector], terms: Matrices) -> None:
     """To (z's numerator and its variance, tops, lags)."""
-    real, imaginary = np.empty(tops[-1], np.float32), np.empty(tops[-1], np.float32)
+    real, imaginary = empty(tops[-1], np.float32), empty(tops[-1], np.float32)
     for at, lag in enumerate(lags):
         _cross_spectrum(pair, lag, real, imaginary)
         past_real, past_imaginary, first = pair.sums[at, 0], pair.sums[at, 1], 0

@@ -6,7 +6,7 @@ import numpy as np
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Double, Matrix, Strided, Vector
 
 
@@ -22,7 +22,7 @@ def _typed_contiguous(_: Any, row: Any) -> Any:
 contiguous: Any = intrinsic(_typed_contiguous)
 
 
-@compiled
+@subroutine
 def dot(first: AnyPrecision[Vector], second: AnyPrecision[Vector]) -> float:
     """In double precision, which no float32 signal can overflow."""
     total = 0.0
@@ -31,14 +31,14 @@ def dot(first: AnyPrecision[Vector], second: AnyPrecision[Vector]) -> float:
     return total
 
 
-@compiled
+@subroutine
 def copy(source: Vector, target: Vector) -> None:
     """As much as `target` holds. Slice assignment is several times slower."""
     for at in range(len(target)):
         target[at] = source[at]
 
 
-@compiled
+@subroutine
 def gather(source: Strided[Matrix], target: Strided[AnyPrecision[Matrix]]) -> None:
     """Copy any view into one with contiguous rows."""
     for row in range(len(target)):

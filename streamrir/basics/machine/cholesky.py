@@ -6,7 +6,7 @@ triangle of S is read. `hermitian` builds the factor of a large matrix from it (
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Complex, Double, Matrix
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY
@@ -14,7 +14,7 @@ from streamrir.basics.signals import TINY
 LARGEST_FLOAT32 = 3e38
 
 
-@compiled
+@subroutine
 def invert_factor(matrix: AnyPrecision[Matrix] | Double[Complex[Matrix]], least_pivot: float) -> bool:
     """Turn S into L⁻¹, by Gaussian elimination. Returns False if a pivot is not above zero.
 
@@ -47,7 +47,7 @@ def invert_factor(matrix: AnyPrecision[Matrix] | Double[Complex[Matrix]], least_
     return True
 
 
-@compiled
+@subroutine
 def whitening_matrix(covariance: AnyPrecision[Matrix], loading: float, whitener: AnyPrecision[Matrix]) -> float:
     """Fill `whitener` with L⁻¹ for S = covariance + loading · I. Returns the diagonal loading that was used.
 
@@ -65,7 +65,7 @@ def whitening_matrix(covariance: AnyPrecision[Matrix], loading: float, whitener:
     return loading
 
 
-@compiled
+@subroutine
 def invert(matrix: Double[Matrix], scratch: Double[Matrix], inverse: Double[Matrix]) -> None:
     """S⁻¹ = L⁻ᵀ L⁻¹"""
     whitening_matrix(matrix, 0, scratch)

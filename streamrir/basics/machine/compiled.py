@@ -2,51 +2,92 @@
 
 import inspect
 import linecache
+import threading
 import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import caching, compiler
+from numba.core import caching
 from numba.extending import register_jitable
 
 from streamrir.basics.errors import InputError
 from streamrir.basics.machine.first_use import compiling
 from streamrir.basics.machine.layouts import signatures
+from streamrir.basics.machine.lowering import OPTIONS, Compiler, subroutine_type
+from streamrir.basics.machine.side_by_side import load_side_by_side
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise InputError("NUMBA_DISABLE_JIT is set, but streamrir's matrix products run only when compiled. Unset it.")
 
-# Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+class Compiled:
+    """A function whose arguments are annotated with `layouts`. Its machine code is kept on disk."""
+
+    def __init__(self, function: Callable[..., Any], allocates: bool) -> None:
+        function.__qualname__ += f"_{_fingerprint(function):08x}"  # the cache's files are named after it
+        self.function, self._allocates = function, allocates
+        self.path = f"{function.__module__}:{function.__name__}"
+        self.dispatcher: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.dispatcher is None:
+            compile_ahead(self)
+        return self.dispatcher(*arguments)
+
+    @property
+    def is_cacheable(self) -> bool:
+        try:
+            return bool(caching.FunctionCache(self.function))
+        except RuntimeError:
+            return False
+
+    def load(self) -> None:
+        """From the cache, or else by compiling."""
+        if self.dispatcher is None:
+            options = {"_nrt": self._allocates, "no_cfunc_wrapper": True}
+            self.dispatcher = _cached(partial(numba.njit, _signatures(self.function), **options), self.function)
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """numba looks for this when compiled code calls the function."""
+        return subroutine_type(self.function, _signatures(self.function), self._allocates)
 
 
-class _Compiler(compiler.Compiler):
-    """Arrays that are written do not overlap other arguments. Unless LLVM knows, it vectorises few loops."""
-
-    def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
-        return super().define_pipelines()
-
-
+_IMPORTED: list[Compiled] = []
+_LOADING = threading.RLock()
 _APART: list[Any] = []  # keeps their code loaded
 
 
 def compiled(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
-    """Compile as the module is imported, so never in the middle of a stream, and keep the result on disk.
+    """For a function that Python calls.
 
-    The arguments are annotated with `layouts`. Unless a function `allocates` arrays, or calls one that does, it counts
-    no references, so its views cost nothing. An array that it writes to must not overlap another argument, or a field
-    of one.
+    Unless it `allocates` arrays, or calls one that does, it counts no references, so its views cost nothing. An array
+    that it writes to must not overlap another argument, or a field of one.
     """
     if function is None:
         return partial(compiled, allocates=allocates)
-    function.__qualname__ += f"_{_fingerprint(function):08x}"  # the cache's files are named after it
-    return _cached(
-        partial(numba.njit, signatures(_annotations(function)), _nrt=allocates, no_cfunc_wrapper=True), function
-    )
+    called_from_python(result := Compiled(function, allocates))
+    return result
+
+
+def subroutine(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
+    """Likewise for one that compiled code calls. It is compiled as a part of its callers."""
+    return Compiled(function, allocates) if function else partial(subroutine, allocates=allocates)
+
+
+def called_from_python(*functions: Compiled) -> None:
+    """For a module whose numpy code calls these subroutines."""
+    _IMPORTED.extend(functions)
+
+
+def compile_ahead(*others: Compiled) -> None:
+    """Have every `compiled` function that has been imported ready, so that none holds a stream up."""
+    with _LOADING:
+        if waiting := [each for each in dict.fromkeys([*_IMPORTED, *others]) if each.dispatcher is None]:
+            load_side_by_side(waiting)
 
 
 def also_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,11 +98,11 @@ def also_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def compiled_apart(function: Callable[..., None]) -> list[Any]:
     """For a long function of numbers that many others call, as numba would compile it again into each of them.
 
-    Returns what to call for each of its signatures.
+    It is compiled at once. Returns what to call for each of its signatures.
     """
     function.__qualname__ += f"_{_fingerprint(function):08x}"
     entries = []
-    for at, arguments in enumerate(signatures(_annotations(function))):
+    for at, arguments in enumerate(_signatures(function)):
         name, signature = f"streamrir_{function.__name__}_{at}", numba.void(*arguments)
         _APART.append(_cached(partial(numba.cfunc, signature), function))
         llvmlite.binding.add_symbol(name, _APART[-1].address)  # it is called by name, as an address could not be cached
@@ -73,8 +114,12 @@ def _annotations(function: Callable[..., Any]) -> list[Any]:
     return [each.annotation for each in inspect.signature(function).parameters.values()]
 
 
+def _signatures(function: Callable[..., Any]) -> list[tuple[Any, ...]]:
+    return signatures(_annotations(function))
+
+
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    build = partial(decorator, pipeline_class=_Compiler, **_OPTIONS)
+    build = partial(decorator, pipeline_class=Compiler, nogil=True, **OPTIONS)
     with compiling():
         try:
             return build(cache=True)(function)
@@ -88,7 +133,7 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
 def _fingerprint(function: Callable[..., Any]) -> int:
     """Of what is compiled into the function. numba itself misses a change to what comes from another file."""
     used = [function.__globals__[name] for name in function.__code__.co_names if name in function.__globals__]
-    parts = [each.py_func.__qualname__ for each in used if numba.extending.is_jitted(each)]
+    parts = [each.function.__qualname__ for each in used if isinstance(each, Compiled)]
     numbers = [each for each in used if isinstance(each, int | float | tuple)]
     inlined = [each for each in used if inspect.isfunction(each) or isinstance(each, numba.core.extending._Intrinsic)]
     sources = [linecache.getlines(each.__code__.co_filename) for each in map(inspect.unwrap, [function, *inlined])]

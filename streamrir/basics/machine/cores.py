@@ -11,11 +11,14 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _helper(process: int) -> ThreadPoolExecutor | None:
     """One for each process, as a fork takes no threads along."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(1, "streamrir") if cores > 1 else None
+    return ThreadPoolExecutor(1, "streamrir") if usable_cores() > 1 else None
 
 
 def on_both_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

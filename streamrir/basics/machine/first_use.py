@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from numba.core import event
@@ -17,17 +17,20 @@ class _Progress(event.Listener):
     """Whole lines, which suit a terminal, a notebook and a log alike."""
 
     def __init__(self) -> None:
-        self._names, self._reported_at = set[str](), 0.0
+        self.count_done: Callable[[], str] | None = None
+        self._reported_at: float | None = None
 
-    def on_start(self, compilation: event.Event) -> None:
-        now, function = time.monotonic(), compilation.data["dispatcher"].py_func
-        if function.__module__.startswith("numba"):
+    def on_start(self, _: event.Event) -> None:
+        now = time.monotonic()
+        if self._reported_at is None:
+            state = "this is done once, in under a minute on most machines"
+        elif self.count_done and now - self._reported_at > REPORT_EVERY_S:
+            state = f"{self.count_done()} so far"
+        else:
             return
-        if sys.stderr and now - self._reported_at > REPORT_EVERY_S:
-            state = f"{len(self._names)} so far" if self._names else "this is done once, in about a minute"
+        self._reported_at = now
+        if sys.stderr:
             print(f"streamrir is compiling its inner loops; {state}.", file=sys.stderr, flush=True)
-            self._reported_at = now
-        self._names.add(function.__qualname__)
 
     def on_end(self, _: event.Event) -> None:
         pass
@@ -53,6 +56,28 @@ _PROGRESS = _Progress()
 
 
 @contextmanager
+def counting(count_done: Callable[[], str]) -> Iterator[None]:
+    """Let the progress lines say how much is done."""
+    _PROGRESS.count_done = count_done
+    try:
+        yield
+    finally:
+        _PROGRESS.count_done = None
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Collecting garbage would take a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
 def compiling() -> Iterator[None]:
     interrupt = _Interrupt()
     with ExitStack() as stack:
@@ -62,8 +87,6 @@ def compiling() -> Iterator[None]:
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) is signal.default_int_handler:
                     stack.callback(signal.signal, number, signal.signal(number, interrupt.note))
-        if gc.isenabled():  # collecting would take a tenth of the time
-            gc.disable()
-            stack.callback(gc.enable)
+        stack.enter_context(uncollected())
         yield
     interrupt.on_start(None)

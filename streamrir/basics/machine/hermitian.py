@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import gather
+from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.cholesky import invert_factor
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
 from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import Array
@@ -35,12 +36,12 @@ class Factor(NamedTuple):
         return np.asarray(_solve(self.upper, self.inverses, np.ascontiguousarray(rows, np.complex64), adjoint))
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def complex_zeros(rows: int, columns: int) -> Array:
     return aligned_zeros(2 * rows, columns).reshape(rows, 2, -1)
 
 
-@compiled
+@subroutine
 def _add_strip(scale: Scalar, matrix: Matrices, first: int, strip: Matrices) -> None:
     """Add scale · Mᴴ M to a strip of rows, from its diagonal on."""
     own, later = slice(first, first + len(strip)), slice(first, None)
@@ -68,7 +69,7 @@ def gram(conjugate: Complex[Matrix], weights: Double[Vector]) -> Array:
 def factor(matrix: Matrices) -> tuple[Array, float]:
     """Turn S into U, and return the other fields of its `Factor`. Columns beyond the last row must be zero."""
     size, width, log_determinant = len(matrix), matrix.shape[2], 0.0
-    inverses, left = np.zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), aligned_zeros(2 * STRIP, width)
+    inverses, left = zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), aligned_zeros(2 * STRIP, width)
     for first in range(0, size, STRIP):
         strip, inverse = matrix[first : first + STRIP], inverses[first // STRIP]
         _add_strip(-1, matrix[:first], first, strip)
@@ -95,8 +96,8 @@ def factor(matrix: Matrices) -> tuple[Array, float]:
 @compiled(allocates=True)
 def _solve(upper: Matrices, inverses: Matrices, rows: Complex[Matrix], backward: bool) -> Array:
     count, size = rows.shape
-    found, sums = np.empty((size, 2 * count), np.float32), np.empty((2, STRIP, 2 * count), np.float32)
-    rest, sign = np.empty((2 * STRIP, count), np.float32), np.float32(1 if backward else -1)
+    found, sums = empty((size, 2 * count), np.float32), empty((2, STRIP, 2 * count), np.float32)
+    rest, sign = empty((2 * STRIP, count), np.float32), np.float32(1 if backward else -1)
     for turn in range(len(inverses)):
         index = len(inverses) - 1 - turn if backward else turn
         first, stop = index * STRIP, min((index + 1) * STRIP, size)
@@ -110,7 +111,7 @@ def _solve(upper: Matrices, inverses: Matrices, rows: Complex[Matrix], backward:
                 rest[2 * row + 1, at] = value.imag - sums[0, row, count + at] - sign * sums[1, row, at]
         inverse = inverses[index, : 2 * (stop - first), : 2 * (stop - first)]
         multiply(1, inverse.T if backward else inverse, rest, 0, found[first:stop].reshape(-1, count))
-    solved = np.empty((count, size), np.complex64)
+    solved = empty((count, size), np.complex64)
     for at in range(count):
         for row in range(size):
             solved[at, row] = complex(found[row, at], found[row, count + at])

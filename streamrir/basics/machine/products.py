@@ -6,12 +6,13 @@ and at these sizes it is up to a third slower.
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled, compiled_apart
+from streamrir.basics.machine.allocation import LINE_BYTES, zeros
+from streamrir.basics.machine.compiled import compiled_apart, subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Matrix, Scalar, Strided, Vector
 from streamrir.basics.machine.panels import VECTOR_BYTES, panel
 from streamrir.basics.signals import Array
 
-LINE_FLOATS = 16  # in a cache line; a vector that lies across two takes twice as long to load
+LINE_FLOATS = LINE_BYTES // 4
 
 
 def _product(
@@ -47,7 +48,7 @@ def _product(
 _SINGLE, _DOUBLE = compiled_apart(_product)
 
 
-@compiled
+@subroutine
 def multiply(
     scale: AnyPrecision[Scalar],
     first: Strided[AnyPrecision[Matrix]],
@@ -64,7 +65,7 @@ def multiply(
         _DOUBLE(*((scale, keep) + left + right))  # noqa: RUF005
 
 
-@compiled
+@subroutine
 def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar, out: Strided[Matrix]) -> None:
     """out(n) = Σₖ weights(k) signal(n + k · step) + keep · out(n), for each row of `weights`."""
     left = len(out), weights.shape[1], out.shape[1], weights.ctypes.data, weights.strides[0], weights.strides[1]
@@ -72,10 +73,7 @@ def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar,
     _SINGLE(*((1, keep) + left + right))  # noqa: RUF005
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def aligned_zeros(rows: int, columns: int) -> Array:
     """Zeros whose rows each begin a cache line, and so have at least this many columns."""
-    columns = -(-columns // LINE_FLOATS) * LINE_FLOATS
-    values = np.zeros(rows * columns + LINE_FLOATS, np.float32)
-    first = -np.int64(values.ctypes.data // 4) % LINE_FLOATS
-    return values[first : first + rows * columns].reshape(rows, columns)
+    return zeros((rows, -(-columns // LINE_FLOATS) * LINE_FLOATS), np.float32)

@@ -17,8 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot, gather
+from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.cholesky import invert
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Scalar, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array, Channels
@@ -136,7 +137,7 @@ class DelayRates:
         return np.asarray(_error_energy(self._state.covariances, self.members, self.sensitivities))
 
 
-@compiled
+@subroutine
 def _submatrix(matrix: Double[Matrix], members: Integer[Vector], part: Matrix) -> None:
     for row in range(len(members)):
         for column in range(len(members)):
@@ -147,7 +148,7 @@ def _submatrix(matrix: Double[Matrix], members: Integer[Vector], part: Matrix) -
 def _rates(parameters: Double[Matrix], members: Integer[Matrix], basis: MatrixGrid) -> Array:
     """u = Σₖ θₖ φₖ"""
     tiles, count, mics, size = basis.shape
-    rates = np.zeros((mics, tiles * size), np.float32)
+    rates = zeros((mics, tiles * size), np.float32)
     for mic in range(mics):
         for tile in range(tiles):
             own = rates[mic, tile * size :]
@@ -163,14 +164,14 @@ def _rates(parameters: Double[Matrix], members: Integer[Matrix], basis: MatrixGr
 @compiled(allocates=True)
 def _move(sensitivities: MatrixGrid, transition: Matrices) -> None:
     tiles, count, mics, size = sensitivities.shape
-    before = np.empty((count * mics, size), np.float32)
+    before = empty((count * mics, size), np.float32)
     for tile in range(tiles):
         rows = sensitivities[tile].reshape(before.shape)
         gather(rows, before)
         multiply(1, before, transition[tile], 0, rows)
 
 
-@compiled
+@subroutine
 def _knot_variance(rates: Vector, slopes: Vector) -> float:
     """Of the noise on the knots, from the mean square rate of the taps that hold sound."""
     change_energy = 0.0
@@ -179,7 +180,7 @@ def _knot_variance(rates: Vector, slopes: Vector) -> float:
     return RATE_NOISE_FRACTION * change_energy / (dot(slopes, slopes) + TINY) + RATE_NOISE_FLOOR
 
 
-@compiled
+@subroutine
 def _predict_parameters(state: _State, model: _Model, mic: int, knot_variance: float, carried: Double[Matrix]) -> None:
     """θ = D θ and Σ′ = D Σ D + noise. `carried` gets D Σ."""
     parameters, covariance, forgetting = state.parameters[mic], state.covariances[mic], model.forgetting
@@ -191,13 +192,13 @@ def _predict_parameters(state: _State, model: _Model, mic: int, knot_variance: f
             covariance[row, column] = carried[row, column] * forgetting[column] + noise
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _predict_sensitivities(
     state: _State, basis: MatrixGrid, mic: int, mix: Double[Matrix], slopes: Vector, samples: Scalar
 ) -> None:
     """Uᵀ = mix (U + B h′ φ)ᵀ"""
     sensitivities, (tiles, near, _, size) = state.sensitivities, basis.shape
-    moved, own_mix = np.empty((near, size), np.float32), np.empty((near, near), np.float32)
+    moved, own_mix = empty((near, size), np.float32), empty((near, near), np.float32)
     for tile in range(tiles):
         slope = slopes[tile * size :]
         for row in range(near):
@@ -210,7 +211,7 @@ def _predict_sensitivities(
 @compiled(allocates=True)
 def _predict(state: _State, model: _Model, rirs: Matrix, rates: Matrix, slopes: Matrix, samples: Scalar) -> None:
     (tiles, _, mics, size), count = model.basis.shape, len(model.forgetting)
-    carried, mix = np.empty((count, count)), np.empty((count, count))
+    carried, mix = empty((count, count), np.float64), empty((count, count), np.float64)
     for mic in range(mics):
         _predict_parameters(state, model, mic, _knot_variance(rates[mic], slopes[mic]), carried)
         invert(state.covariances[mic], mix, state.informations[mic])
@@ -220,7 +221,7 @@ def _predict(state: _State, model: _Model, rirs: Matrix, rates: Matrix, slopes: 
             copy(rirs[mic, tile * size :], state.sensitivities[tile, GAIN, mic])
 
 
-@compiled
+@subroutine
 def _correct_rir(state: _State, mic: int, changes: Vector, correction: Vector) -> None:
     """Δh += U δθ"""
     tiles, near, _, size = state.sensitivities.shape
@@ -235,8 +236,12 @@ def _correct_rir(state: _State, mic: int, changes: Vector, correction: Vector) -
 @compiled(allocates=True)
 def _correct(state: _State, effects: Matrices, innovations: Matrix, corrections: Matrix, balance: Matrix) -> None:
     count, mics, observations = effects.shape
-    columns, white, gradient = np.empty((observations, count)), np.empty((1, observations)), np.empty((1, count))
-    scratch, changes = np.empty((count, count)), np.empty((1, count), np.float32)
+    columns, white, gradient = (
+        empty((observations, count), np.float64),
+        empty((1, observations), np.float64),
+        empty((1, count), np.float64),
+    )
+    scratch, changes = empty((count, count), np.float64), empty((1, count), np.float32)
     for mic in range(mics):
         own, scale, parameters = slice(mic, mic + 1), np.float64(balance[mic, 0]), state.parameters[mic]
         gather(effects[:, mic].T, columns)
@@ -254,7 +259,7 @@ def _correct(state: _State, effects: Matrices, innovations: Matrix, corrections:
 @compiled(allocates=True)
 def _error_energy(covariances: Double[Matrices], members: Integer[Matrix], sensitivities: MatrixGrid) -> Array:
     tiles, near, mics, size = sensitivities.shape
-    spread, own, energies = np.empty((near, size), np.float32), np.empty((near, near), np.float32), np.zeros(mics)
+    spread, own, energies = empty((near, size), np.float32), empty((near, near), np.float32), zeros(mics, np.float64)
     for mic in range(mics):
         for tile in range(tiles):
             _submatrix(covariances[mic], members[tile], own)

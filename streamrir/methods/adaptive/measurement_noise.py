@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.cholesky import invert
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Matrix, Vector
 from streamrir.basics.machine.products import correlate
 from streamrir.basics.rumble import ALL_OF_EACH, FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
@@ -128,7 +129,7 @@ class MeasurementNoise:
         return rows._replace(shapes=shapes, rumble=rumble), without_rumble(errors, self.rumble_fractions)
 
 
-@compiled
+@subroutine
 def raised_variance(noise: NoiseLevel, error_power: float, explained_power: float) -> float:
     """R for one chunk, given the power of its errors and what the state's variance explains of it."""
     return max(noise.variance, noise.excess_fraction * (error_power - EXCESS_MARGIN * explained_power))
@@ -136,7 +137,7 @@ def raised_variance(noise: NoiseLevel, error_power: float, explained_power: floa
 
 @compiled(allocates=True)
 def _filtered(signals: Matrix, weights: Vector) -> Array:
-    out = np.empty((len(signals), signals.shape[1] - WHITENING_ORDER), np.float32)
+    out = empty((len(signals), signals.shape[1] - WHITENING_ORDER), np.float32)
     for row in range(len(signals)):
         correlate(signals[row], 1, weights.reshape(1, -1)[:, ::-1], 0, out[row : row + 1])
     return out
@@ -174,7 +175,7 @@ def _whitening_filter(signals: Matrix, feeds: int, window: Vector, correlations:
         for lag in range(order + 1 if kind < 2 else 1):
             correlations[kind, lag] += dot(signal[lag:], signal)
     feed_weight, size = FEED_WEIGHT * correlations[2, 0] / (correlations[0, 0] + TINY), (order + 1, order + 1)
-    toeplitz, scratch, inverse = np.zeros(size), np.zeros(size), np.zeros(size)
+    toeplitz, scratch, inverse = zeros(size, np.float64), zeros(size, np.float64), zeros(size, np.float64)
     for row in range(order + 1):
         for column in range(order + 1):
             toeplitz[row, column] = (
@@ -182,7 +183,7 @@ def _whitening_filter(signals: Matrix, feeds: int, window: Vector, correlations:
             )
         toeplitz[row, row] = toeplitz[row, row] * (1 + WHITE_FLOOR) + TINY
     invert(toeplitz, scratch, inverse)
-    weights = np.zeros(order + 1, np.float32)
+    weights = zeros(order + 1, np.float32)
     for lag in range(order + 1):
         weights[lag] = inverse[0, lag] / inverse[0, 0]
     return weights

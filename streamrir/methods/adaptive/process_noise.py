@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy, dot
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Matrices, Matrix, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array
@@ -83,11 +84,11 @@ class ProcessNoise:
         _update_outer(corrections, self._taper, self._corrections, self._shapes.outer)
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _set_spectrum(slopes: Matrix, toeplitz: Matrix) -> None:
     """The slopes' autocorrelation under a Bartlett window, as a matrix."""
     size = len(toeplitz)
-    correlations, reach, energy = np.zeros(2 * size - 1, np.float32), min(SPECTRUM_REACH_TAPS, size), TINY
+    correlations, reach, energy = zeros(2 * size - 1, np.float32), min(SPECTRUM_REACH_TAPS, size), TINY
     for lag in range(reach):
         correlation = 0.0
         for mic in range(len(slopes)):
@@ -98,11 +99,11 @@ def _set_spectrum(slopes: Matrix, toeplitz: Matrix) -> None:
         copy(correlations[size - 1 - row :], toeplitz[row])
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _set_envelope(slopes: Matrix, envelope: Vector) -> float:
     """The slopes' RMS about each tap. Returns their energy."""
     (mics, taps), width, slope_energy = slopes.shape, 2 * ENVELOPE_RADIUS_TAPS + 1, 0.0
-    powers, averaged = np.zeros(taps + width - 1), np.zeros(taps)
+    powers, averaged = zeros(taps + width - 1, np.float64), zeros(taps, np.float64)
     for mic in range(mics):
         for tap in range(taps):
             powers[tap + ENVELOPE_RADIUS_TAPS] += np.float64(slopes[mic, tap]) ** 2 / (mics * width)
@@ -124,7 +125,7 @@ def _add(shapes: _Shapes, weights: Double[Vector], slopes: Matrix, rir_energy: f
     slope_energy = _set_envelope(slopes, envelope.reshape(-1))
     scales[0] = weights[0] * slope_energy / max(trace(outer), slope_energy * 1e-20, TINY)
     scales[1], scales[2] = weights[1], weights[2] * rir_energy / (tiles * size)
-    sides, scale = np.empty((size, size), np.float32), np.float32(scales[0])
+    sides, scale = empty((size, size), np.float32), np.float32(scales[0])
     for tile in range(tiles):
         multiply(np.float32(scales[1]), envelope[tile : tile + 1].T, envelope[tile : tile + 1], 0, sides)
         target, first, second, both = covariance[tile].ravel(), outer[tile].ravel(), spectrum.ravel(), sides.ravel()
@@ -141,7 +142,7 @@ def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Ma
     for tile in range(len(outer)):
         taps = slice(tile * size, (tile + 1) * size)
         multiply(np.float32(scales[0]), gradients[:, taps], outer[tile], kept, sensitivities[0, :, taps])
-    shaped = np.empty(len(sides), np.float32)
+    shaped = empty(len(sides), np.float32)
     for mic in range(len(gradients)):
         multiply(
             np.float32(scales[1]), (sides * gradients[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size)
@@ -154,7 +155,7 @@ def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Ma
 @compiled(allocates=True)
 def _update_outer(newest: Matrix, taper: Matrix, corrections: Matrix, outer: Matrices) -> None:
     """The running sum of the corrections, and that of its tapered outer product."""
-    size, products = len(taper), np.empty(taper.shape, np.float32)
+    size, products = len(taper), empty(taper.shape, np.float32)
     for mic in range(len(newest)):
         for tap in range(newest.shape[1]):
             corrections[mic, tap] = np.float32(CORRECTION_FORGETTING) * corrections[mic, tap] + newest[mic, tap]

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Matrices, Matrix, Scalar, Strided
 from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.signals import Array
@@ -25,13 +26,13 @@ class Regressors(NamedTuple):
     rumble: Matrix  # (shapes, loudspeakers × taps)
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def fill(regressors: Regressors, column: int, row: int, out: Strided[Matrix]) -> None:
     """A part of Xᵀ, of one loudspeaker, from this column and row of X on."""
     feed, first, step, shapes, rumble = regressors
     taps, count = rumble.shape[1] // len(feed), out.shape[1]
     signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
-    samples = np.empty(len(out) + count, np.float32)
+    samples = empty(len(out) + count, np.float32)
     for phase in range(min(step, len(out))):  # taps a step apart see the same samples, one observation apart
         rows = out[phase::step]
         for at in range(len(rows) + count - 1):
@@ -46,10 +47,7 @@ def combine(regressors: Regressors, weights: Matrix) -> Array:
     """weights @ X"""
     feed, first, step, shapes, rumble = regressors
     taps = rumble.shape[1] // len(feed)
-    sums, oldest_first = (
-        np.zeros((len(weights), rumble.shape[1]), np.float32),
-        np.zeros((len(weights), taps), np.float32),
-    )
+    sums, oldest_first = (zeros((len(weights), rumble.shape[1]), np.float32), zeros((len(weights), taps), np.float32))
     for loudspeaker in range(len(feed)):
         correlate(feed[loudspeaker, first:], step, weights, 0, oldest_first)
         gather(oldest_first[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
@@ -64,7 +62,7 @@ def combine(regressors: Regressors, weights: Matrix) -> Array:
 @compiled(allocates=True)
 def sound(feed: Matrix, rirs: Matrices) -> Array:
     """(n, samples): the (loudspeakers, samples + taps − 1) feed through (n, loudspeakers, taps)."""
-    out = np.zeros((len(rirs), feed.shape[1] - rirs.shape[2] + 1), np.float32)
+    out = zeros((len(rirs), feed.shape[1] - rirs.shape[2] + 1), np.float32)
     for loudspeaker in range(len(feed)):
         correlate(feed[loudspeaker], 1, rirs[:, loudspeaker, ::-1], 1, out)
     return out
@@ -76,7 +74,7 @@ def moving_sound(
 ) -> Array:
     """Likewise for RIRs that move at these delay rates, to second order about the sample `centre`."""
     mics, loudspeakers, taps = rirs.shape
-    series = np.empty((3, rirs.size), np.float32)
+    series = empty((3, rirs.size), np.float32)
     still, rate, first, second = rirs.ravel(), rates.ravel(), slopes.ravel(), curvatures.ravel()
     for at in range(rirs.size):
         series[0, at], series[1, at] = still[at], rate[at] * first[at]

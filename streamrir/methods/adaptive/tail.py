@@ -16,7 +16,8 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.basics.machine.algebra import dot
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array, Channels
@@ -116,17 +117,17 @@ class Tail:
         self._state.weights[:] = rfft(responses)
 
 
-@compiled
+@subroutine
 def _power(value: Complex[Scalar]) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _innovation_precisions(
     spectra: Complex[Matrix], variances: Matrix, noise: Vector, errors: Complex[Vector]
 ) -> Array:
     """1 / S, with R first moved toward the power of the errors."""
-    explained, precisions = np.zeros(len(noise), np.float32), np.empty(len(noise))
+    explained, precisions = zeros(len(noise), np.float32), empty(len(noise), np.float64)
     for part in range(len(spectra)):
         for at in range(len(noise)):
             explained[at] += _power(spectra[part, at]) * variances[part, at]
@@ -136,12 +137,12 @@ def _innovation_precisions(
     return precisions
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _standard_score(
     spectra: Complex[Matrix], sensitivities: Complex[Matrix], precisions: Double[Vector], errors: Complex[Vector]
 ) -> float:
     """Of (Σₚ X ψ)* E / S, over the bins."""
-    effects, total, squares = np.zeros(len(errors), np.complex64), 0.0, 0.0
+    effects, total, squares = zeros(len(errors), np.complex64), 0.0, 0.0
     for part in range(len(spectra)):
         for at in range(len(errors)):
             effects[at] += spectra[part, at] * sensitivities[part, at]
@@ -151,12 +152,13 @@ def _standard_score(
     return standardised(total, squares)
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _measurement_update(
     spectra: Complex[Matrix], variances: Matrix, precisions: Double[Vector], errors: Complex[Vector]
 ) -> Array:
     """Returns ΔW = step · P X* E / S, and sets P *= 1 − |X|² P / 2 S."""
-    changes, steps, halves = np.empty_like(spectra), np.empty_like(errors), np.empty(len(errors), np.float32)
+    changes, steps = empty(spectra.shape, np.complex64), empty(len(errors), np.complex64)
+    halves = empty(len(errors), np.float32)
     for at in range(len(errors)):
         halves[at], steps[at] = precisions[at] / 2, STEP_SIZE * precisions[at] * errors[at]
     for part in range(len(spectra)):
@@ -167,11 +169,11 @@ def _measurement_update(
     return changes
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _delay_of(changes: Complex[Matrix], weights: Complex[Matrix], variances: Matrix) -> float:
     """The delay of W, in samples, that is nearest to ΔW."""
     bins = weights.shape[1]
-    phases, powers = np.zeros(bins, np.float32), np.zeros(bins, np.float32)
+    phases, powers = zeros(bins, np.float32), zeros(bins, np.float32)
     for part in range(len(weights)):
         for at in range(bins):
             phases[at] += (changes[part, at].conjugate() * weights[part, at]).imag
@@ -183,14 +185,14 @@ def _delay_of(changes: Complex[Matrix], weights: Complex[Matrix], variances: Mat
     return slope / (curvature + TINY)
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _time_update(
     state: _State, mic: int, changes: Complex[Matrix], seeds: Double[Vector], largest: Double[Vector]
 ) -> None:
     """Add ΔW, follow the drift, and renew the fraction q. A partition's expected power includes its seed."""
     weights, variances, sensitivities = state.weights[mic], state.variances[mic], state.sensitivities[mic]
     (partitions, bins), radius = weights.shape, POWER_RADIUS
-    renewed, powers = np.zeros(bins, np.float32), np.zeros(bins + 2 * radius, np.float32)
+    renewed, powers = zeros(bins, np.float32), zeros(bins + 2 * radius, np.float32)
     transitions = delay_phasors(bins, state.drifts[mic])
     for at in range(bins):
         wanted = state.renewals[mic] * ((np.pi * at / (bins - 1)) ** 2 + LOWEST_FREQUENCY_SQUARED)
@@ -226,7 +228,7 @@ def _learn(
     envelope: Double[Vector],
     length: int,
 ) -> None:
-    (mics, loudspeakers, taps), seeds, block = early.shape, np.empty(len(envelope)), spectra.shape[1] - 1
+    (mics, loudspeakers, taps), seeds, block = early.shape, empty(len(envelope), np.float64), spectra.shape[1] - 1
     for mic in range(mics):
         precisions = _innovation_precisions(spectra, state.variances[mic], state.noises[mic], errors[0, mic])
         score = _standard_score(spectra, state.sensitivities[mic], precisions, errors[1, mic])

@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
 from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import TINY, Array
@@ -72,7 +73,7 @@ class Update:
         return corrections / balance
 
 
-@compiled
+@subroutine
 def _observe(
     columns: Strided[Matrix],
     tile: Strided[Matrix],
@@ -87,7 +88,7 @@ def _observe(
     multiply(1, rows[common:], columns, 1, sums[common + skipped : len(rows) + skipped])
 
 
-@compiled
+@subroutine
 def _whiten(
     sums: Matrix,
     errors: Strided[Matrix],
@@ -111,7 +112,7 @@ def _whiten(
     return variance
 
 
-@compiled
+@subroutine
 def _correct_covariance(
     whitener: Strided[Matrix], crosses: Strided[Matrix], gains: Strided[Matrix], tile: Strided[Matrix]
 ) -> None:
@@ -122,7 +123,7 @@ def _correct_covariance(
     multiply(-1, gains.T, gains, 1, tile)
 
 
-@compiled
+@subroutine
 def _correct_rows(
     whitened: Strided[Matrix], gains: Strided[Matrix], common: int, skipped: int, rows: Strided[Matrix]
 ) -> None:
@@ -131,7 +132,7 @@ def _correct_rows(
     multiply(1, whitened[common + skipped :], gains, 1, rows[common:])
 
 
-@compiled
+@subroutine
 def _load(state: State, covariance: Strided[Matrices], rows: Strided[Matrices]) -> None:
     """Copy P and Z into the workspace, tile by tile. Δh starts at zero."""
     mics, size = state.by_rate.shape[2:]
@@ -141,7 +142,7 @@ def _load(state: State, covariance: Strided[Matrices], rows: Strided[Matrices]) 
         gather(state.by_rate[tile].reshape(-1, size), rows[tile, (1 + SHAPES) * mics :])
 
 
-@compiled
+@subroutine
 def _store(covariance: Strided[Matrices], rows: Strided[Matrices], state: State, corrections: Matrix) -> None:
     mics, size = state.by_rate.shape[2:]
     for tile in range(len(covariance)):
@@ -165,8 +166,8 @@ def run_filter(
     covariance, crosses, rows = workspace[:, :size], workspace[:, size:], workspace[:, size + chunk :]
     columns, gains = aligned_zeros(size, chunk), aligned_zeros(chunk, size)[:, :size]
     sums, scratch = aligned_zeros(chunk + total, chunk), aligned_zeros(chunk, chunk)
-    corrections, whitened = np.empty((mics, tiles * size), np.float32), np.empty((total, observations), np.float32)
-    whiteners, noises = np.empty((chunks, chunk, chunk), np.float32), np.empty(chunks)
+    corrections, whitened = empty((mics, tiles * size), np.float32), empty((total, observations), np.float32)
+    whiteners, noises = empty((chunks, chunk, chunk), np.float32), empty(chunks, np.float64)
 
     _load(state, covariance, rows)
     for index in range(chunks + 1):
@@ -213,7 +214,7 @@ def _split_innovations(
 @compiled(allocates=True)
 def _standard_scores(whitened: Matrices, innovation_power: float) -> Array:
     """(L⁻¹ X ψ)ᵀ w over its standard deviation, for each of Q's weights."""
-    scores = np.empty(SHAPES)
+    scores = empty(SHAPES, np.float64)
     for shape in range(SHAPES):
         score = variance = 0.0
         for mic in range(whitened.shape[1]):

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.basics.findings import Finding
+from streamrir.basics.machine.allocation import empty
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Double, Matrices
 from streamrir.basics.settings import EARLY_S, LONGEST_BLOCK_S, Settings
@@ -168,7 +169,7 @@ def _tracker_weights(products: Double[Matrices], sums: Double[Matrices]) -> Arra
 
     Frames count alike, or a loud talker would decide it.
     """
-    weights = np.empty((sums.shape[1], sums.shape[2]))
+    weights = empty((sums.shape[1], sums.shape[2]), np.float64)
     for mic in range(len(weights)):
         for at in range(weights.shape[1]):
             tracked, common, banded = products[0, mic, at], products[1, mic, at], products[2, mic, at]

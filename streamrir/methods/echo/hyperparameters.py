@@ -7,6 +7,7 @@ update, R ← |R e / S|² + R xᵀ C / S, which is the noise's posterior power.
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot
+from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Double, Matrices, Matrix, Vector
 from streamrir.basics.signals import TINY, Array
@@ -35,7 +36,7 @@ def learned_decay(
 
     Bands count by the feed's recent `levels`, which take its newest powers in.
     """
-    decay, expected = np.zeros(len(powers)), 0.0
+    decay, expected = zeros(len(powers), np.float64), 0.0
     for band in range(RUMBLE_BANDS, len(feed)):
         levels[band] = np.sqrt(FEED_FORGETTING * levels[band] ** 2 + feed[band])
         expected += levels[band] * gains[band]
@@ -62,7 +63,7 @@ def add_process_noise(
     Where the path gain has risen, so has the variance of what is still unknown.
     """
     (taps, bands), renewed = powers.shape, moving_average_rows(powers, POWER_RADIUS)
-    known, unknown, traces = np.zeros(bands), np.zeros(bands), np.zeros(bands)
+    known, unknown, traces = zeros(bands, np.float64), zeros(bands, np.float64), zeros(bands, np.float64)
     expected, rise = gains.copy(), rises.copy()
     for band in range(RUMBLE_BANDS):
         expected[band] = min(gains[band], LOUDEST_BASS * gains[RUMBLE_BANDS])
@@ -79,7 +80,7 @@ def add_process_noise(
             renewed[tap, band] = renewal[band] * (renewed[tap, band] + RENEWAL_FLOOR * prior[tap] * expected[band])
             variances[band] = max(variances[band], 0) + renewed[tap, band] + rise[band] * prior[tap]
             traces[band] += variances[band]
-    scales, is_over = np.zeros(bands, np.float32), False
+    scales, is_over = zeros(bands, np.float32), False
     for band in range(bands):
         scales[band] = min(LARGEST_VARIANCE * expected[band] / traces[band], 1)
         is_over |= scales[band] < 1
@@ -95,7 +96,7 @@ def innovation_precisions(error_powers: Double[Matrix], explained: Double[Vector
     """1 / S, from |e|² as one row and xᵀ C. Moves the `noises` R by their update."""
     pooled, precisions, posterior = (
         moving_average_rows(error_powers, NOISE_RADIUS)[0],
-        np.empty(len(noises)),
+        empty(len(noises), np.float64),
         error_powers.copy(),
     )
     for band in range(len(noises)):
@@ -113,7 +114,7 @@ def innovation_precisions(error_powers: Double[Matrix], explained: Double[Vector
 @compiled(allocates=True)
 def tune_renewal(scores: Double[Vector], renewal: Double[Vector]) -> None:
     """Move q, by the scores of the nearby bands and of all."""
-    moments, total, squares = np.empty((2, len(scores))), 0.0, 0.0
+    moments, total, squares = empty((2, len(scores)), np.float64), 0.0, 0.0
     for band in range(len(scores)):
         moments[0, band], moments[1, band] = scores[band], scores[band] ** 2
         total, squares = total + scores[band], squares + scores[band] ** 2

@@ -7,20 +7,21 @@ element below.
 import numpy as np
 
 from streamrir.basics.machine.algebra import copy
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, ReadOnly, Scalar, Vector
 from streamrir.basics.signals import Array
 from streamrir.basics.spectra import delay_phasors
 
 
-@compiled
+@subroutine
 def _split(values: Complex[Matrix], real: Matrix, imaginary: Matrix) -> None:
     for row in range(len(values)):
         for band in range(values.shape[1]):
             real[row, band], imaginary[row, band] = values[row, band].real, values[row, band].imag
 
 
-@compiled
+@subroutine
 def _add_products(a: Vector, b: Vector, sign: Scalar, c: Vector, d: Vector, real: Vector, imaginary: Vector) -> None:
     """Add (a + sign · i b) (c + i d)*."""
     for band in range(len(real)):
@@ -32,7 +33,11 @@ def _add_products(a: Vector, b: Vector, sign: Scalar, c: Vector, d: Vector, real
 def cross_covariance(covariances: Matrices, feed: Complex[Matrix], cross: Complex[Matrix]) -> Array:
     """C = P x*. Returns xᵀ C, the variance that P explains."""
     taps, bands = feed.shape
-    x, sums, explained = np.empty((2, taps, bands), np.float32), np.zeros((2, taps, bands), np.float32), np.zeros(bands)
+    x, sums, explained = (
+        empty((2, taps, bands), np.float32),
+        zeros((2, taps, bands), np.float32),
+        zeros(bands, np.float64),
+    )
     _split(feed, x[0], x[1])
     for row in range(taps):
         for column in range(row):
@@ -54,7 +59,7 @@ def cross_covariance(covariances: Matrices, feed: Complex[Matrix], cross: Comple
 def correct_covariance(covariances: Matrices, cross: Complex[Matrix], scales: Double[Vector]) -> None:
     """P −= scale · C Cᴴ."""
     taps, bands = cross.shape
-    gains, roots = np.empty((2, taps, bands), np.float32), np.empty(bands, np.float32)
+    gains, roots = empty((2, taps, bands), np.float32), empty(bands, np.float32)
     for band in range(bands):
         roots[band] = np.sqrt(scales[band])
     _split(cross, gains[0], gains[1])
@@ -73,7 +78,7 @@ def correct_covariance(covariances: Matrices, cross: Complex[Matrix], scales: Do
 @compiled(allocates=True)
 def weighted_powers(values: Complex[Matrix], weights: Double[Matrix]) -> Array:
     """weights @ |values|²"""
-    sums, parts = np.zeros((len(weights), values.shape[1])), values.view(np.float32)
+    sums, parts = zeros((len(weights), values.shape[1]), np.float64), values.view(np.float32)
     for row in range(len(weights)):
         for tap in range(len(values)):
             for band in range(values.shape[1] * (weights[row, tap] != 0)):
@@ -85,7 +90,7 @@ def weighted_powers(values: Complex[Matrix], weights: Double[Matrix]) -> Array:
 @compiled(allocates=True)
 def correct_weights(weights: Complex[Matrix], cross: Complex[Matrix], solved: Complex[Vector]) -> Array:
     """g += C e / S. Returns Im(Δgᴴ g), which is the change of phase that this amounts to, times the power of g."""
-    phases = np.zeros(len(solved))
+    phases = zeros(len(solved), np.float64)
     for tap in range(len(weights)):
         for band in range(len(solved)):
             change = cross[tap, band] * solved[band]
@@ -110,7 +115,7 @@ def advance_sensitivities(
     ψ = forgetting · (I − C xᵀ / S) (ψ + pending)        pending = Q x* e / S
     """
     taps, bands = feed.shape
-    effects, observed, scores = np.zeros(bands, np.complex64), np.zeros(bands, np.complex64), np.zeros(bands)
+    effects, observed, scores = zeros(bands, np.complex64), zeros(bands, np.complex64), zeros(bands, np.float64)
     for tap in range(taps):
         for band in range(bands):
             effects[band] += feed[tap, band] * sensitivities[tap, band]
@@ -134,7 +139,7 @@ def advance_sensitivities(
 def overlap_add(pieces: Matrices, lead: int, rise: ReadOnly[Vector]) -> Array:
     """Each loudspeaker's circular pieces of two blocks, crossfaded a block apart, from `lead` before the first."""
     loudspeakers, taps, block = pieces.shape[0], pieces.shape[1], len(rise)
-    response = np.empty((loudspeakers, lead + taps * block), np.float32)
+    response = empty((loudspeakers, lead + taps * block), np.float32)
     for loudspeaker in range(loudspeakers):
         copy(pieces[loudspeaker, 0, -lead:], response[loudspeaker, :lead])
         for tap in range(taps):

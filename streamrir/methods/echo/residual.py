@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Matrix, Vector
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import moving_average_rows
@@ -75,12 +76,12 @@ def first_state(bins: int) -> State:
     return State(np.zeros((3, bins)), np.outer(FIRST_WEIGHTS, np.ones(bins)), smoothed, noise, kept, np.zeros(4))
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _pooled(values: Double[Vector], radius: int) -> Array:
     return moving_average_rows(values.reshape(1, -1), radius)[0]
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _residual_echo(state: State, frame: Frame) -> Array:
     """R, once the causes have taken this frame in."""
     causes, levels, residual = state.causes, state.levels, frame.unmodelled.copy()
@@ -96,7 +97,7 @@ def _residual_echo(state: State, frame: Frame) -> Array:
     return residual
 
 
-@compiled
+@subroutine
 def _follow_noise(state: State, powers: Double[Vector], residual: Double[Vector]) -> None:
     state.levels[BLOCKS] += 1
     for at in range(len(powers) * (state.levels[BLOCKS] >= FIRST_NOISE_BLOCK)):
@@ -107,7 +108,7 @@ def _follow_noise(state: State, powers: Double[Vector], residual: Double[Vector]
         state.noise[at] = min(NOISE_OVER_MINIMUM * state.smoothed[at], rise * state.noise[at])
 
 
-@compiled
+@subroutine
 def _follow_talker(state: State, powers: Double[Vector], residual: Double[Vector]) -> None:
     unexplained = total = 0.0
     for at in range(LOWEST_BIN + 1, min(SPEECH_BINS, len(powers))):
@@ -119,9 +120,9 @@ def _follow_talker(state: State, powers: Double[Vector], residual: Double[Vector
     )
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _learn_weights(state: State, powers: Double[Vector], residual: Double[Vector]) -> None:
-    gradients, rising = np.empty(state.weights.shape), max((1 - state.levels[TALKER]) ** 2, TALKING_STEP)
+    gradients, rising = empty(state.weights.shape, np.float64), max((1 - state.levels[TALKER]) ** 2, TALKING_STEP)
     for cause in range(len(gradients)):
         for at in range(len(powers)):
             expected = residual[at] + state.noise[at] + TINY

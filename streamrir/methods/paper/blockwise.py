@@ -10,6 +10,7 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
+from streamrir.basics.machine.compiled import called_from_python
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Array, Channels
@@ -29,6 +30,8 @@ PAUSE_GUARD = 0.1
 # As in the paper's fourth experiment, empty rows get ones when the intervals miss this much energy.
 FILL_ABOVE_FRACTION = 0.02
 CALIBRATION_FORGETTING = 0.95  # a chunk; smooths the measured scale of P over about 20 chunks
+
+called_from_python(innovation_whitener, multiply)
 
 
 class PaperTracker(Method):

@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Matrices, Matrix, ReadOnly, Vector
 from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import Array
@@ -60,7 +61,7 @@ def low_passed(signal: Array) -> Array:
 
 @compiled(allocates=True)
 def _convolved(signal: Complex[Vector], kernel: ReadOnly[Vector]) -> Array:
-    padded, out = np.zeros(2 * (len(signal) + len(kernel)), np.float32), np.zeros(2 * len(signal), np.float32)
+    padded, out = zeros(2 * (len(signal) + len(kernel)), np.float32), zeros(2 * len(signal), np.float32)
     for at, value in enumerate(signal.view(np.float32)):
         padded[len(kernel) - 1 + at] = value
     for lag, weight in enumerate(kernel):
@@ -70,7 +71,7 @@ def _convolved(signal: Complex[Vector], kernel: ReadOnly[Vector]) -> Array:
     return out.view(np.complex64)
 
 
-@compiled
+@subroutine
 def _sums(taps: Matrix, feed: Matrices, floats: int, newest: int, sound: Complex[Vector]) -> None:
     """Σ_τ g(t, τ) x(t − τ) for each row of taps. The first row's feed begins at float `newest`."""
     for row in range(len(taps)):
@@ -83,7 +84,7 @@ def _sums(taps: Matrix, feed: Matrices, floats: int, newest: int, sound: Complex
         sound[row] = complex(real, imaginary)
 
 
-@compiled
+@subroutine
 def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, terms: Matrix) -> None:
     """x*(t − τ) times the signal, likewise."""
     for row in range(len(terms)):
@@ -99,7 +100,7 @@ def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, te
 def _sound(regressors: Regressors, taps: Complex[Matrix]) -> Array:
     (_, local, feed), rows, floats = regressors, len(regressors.modes), 2 * taps.shape[1]
     by_basis, by_row = aligned_zeros(PIECE_ROWS, floats), aligned_zeros(PIECE_ROWS, floats)
-    sound = np.empty(rows, np.complex64)
+    sound = empty(rows, np.complex64)
     for piece, rank in enumerate(local.ranks):
         first = piece * PIECE_ROWS
         count = min(PIECE_ROWS, rows - first)

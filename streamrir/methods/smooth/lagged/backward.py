@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
 from streamrir.basics.machine.products import multiply
 from streamrir.methods.smooth.lagged.covariance import Runs, times
@@ -27,7 +28,7 @@ class Adjoints(NamedTuple):
     of_noise: Double[Complex[Matrices]]  # u
 
 
-@compiled
+@subroutine
 def _noise_adjoint(
     innovations: Innovations,
     band: int,
@@ -44,7 +45,7 @@ def _noise_adjoint(
     solve(innovations.whiteners[band], rest, of_noise)
 
 
-@compiled
+@subroutine
 def _state_adjoint(
     adjoints: Adjoints,
     band: int,
@@ -69,7 +70,7 @@ def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovati
     """From λ′, fill in u and λ."""
     bands, samples, mics = adjoints.of_noise.shape
     side = 2 * max(samples, mics)
-    small, scratch = np.zeros((samples, mics), np.complex128), np.zeros((side, side), np.float32)
+    small, scratch = zeros((samples, mics), np.complex128), zeros((side, side), np.float32)
     for band in range(bands):
         _noise_adjoint(innovations, band, adjoints.at_end[band], small, scratch, adjoints.of_noise[band])
         _state_adjoint(adjoints, band, feed[band], dynamics.on_start[band], dynamics.transitions[band], small, scratch)
@@ -91,10 +92,10 @@ def smoothed_taps(
     """
     (bands, taps, samples), (_, moments, count, mics) = feed.shape, out.shape
     (means, covariances), (at_start, at_end, of_noise) = state, adjoints
-    changes = np.zeros((2, ORDER * taps, mics), np.complex64)  # P λ, and scratch
+    changes = zeros((2, ORDER * taps, mics), np.complex64)  # P λ, and scratch
     terms, found = (
-        np.empty((2 * ORDER + samples, count, mics), np.complex64),
-        np.empty((moments, count, mics), np.complex64),
+        empty((2 * ORDER + samples, count, mics), np.complex64),
+        empty((moments, count, mics), np.complex64),
     )
     sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
     for band in range(bands):

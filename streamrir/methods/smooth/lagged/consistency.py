@@ -11,7 +11,8 @@ is about 1, and it grows with the number of stages when the errors are the feed'
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
 from streamrir.basics.signals import TINY, Array
 
@@ -36,7 +37,7 @@ class ConsistencyTest:
         return np.outer(wrong * error_gains, self._decay)
 
 
-@compiled
+@subroutine
 def _size(values: Complex[Matrix], decay: Double[Vector], weights: Double[Vector]) -> float:
     total = 0.0
     for tap in range(len(decay)):
@@ -55,7 +56,7 @@ def _add(
     sums: Complex[Matrices],
 ) -> Array:
     """Returns each band's |Σ s|². Stages count alike, as R and with it the size of s may change a thousandfold."""
-    sizes = np.empty(len(sums))
+    sizes = empty(len(sums), np.float64)
     for band in range(len(sums)):
         scale = np.float32(1 / np.sqrt(_size(gradients[band], decay, weights) + TINY))
         source, target = gradients[band].view(np.float32).ravel(), sums[band].view(np.float32).ravel()

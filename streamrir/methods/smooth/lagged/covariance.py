@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.methods.smooth.prior import ORDER
@@ -34,17 +35,17 @@ class CovarianceScratch(NamedTuple):
     scales: Matrix  # (taps + 1, taps)
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def covariance_scratch(taps: int, samples: int) -> CovarianceScratch:
     return CovarianceScratch(
-        np.zeros((ORDER * taps, samples), np.complex64),
-        np.zeros((2 * samples, ORDER * taps), np.float32),
-        np.zeros((ORDER**2, ORDER**2), np.float32),
-        np.zeros((taps + 1, taps), np.float32),
+        zeros((ORDER * taps, samples), np.complex64),
+        zeros((2 * samples, ORDER * taps), np.float32),
+        zeros((ORDER**2, ORDER**2), np.float32),
+        zeros((taps + 1, taps), np.float32),
     )
 
 
-@compiled
+@subroutine
 def times(
     covariance: Matrices,
     wanted: Runs,
@@ -73,7 +74,7 @@ def times(
         first[at] = complex(both.real - gap.imag, both.imag + gap.real)
 
 
-@compiled
+@subroutine
 def advance_covariance(
     covariance: Matrices,
     transition: Matrix,
@@ -124,7 +125,7 @@ def add_variances(covariances: MatrixGrid, variances: Double[Matrix]) -> None:
                 covariances[band, state, state * taps + tap, tap] += variances[band, tap]
 
 
-@compiled
+@subroutine
 def change_prior(
     covariance: Matrices, means: Complex[Matrix], factors: Double[Vector], added: Double[Vector], scratch: Matrix
 ) -> None:

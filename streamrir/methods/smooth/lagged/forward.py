@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import called_from_python, compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Strided, Vector
 from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.basics.signals import Array
@@ -34,6 +35,8 @@ from streamrir.methods.smooth.prior import ORDER
 
 ROUNDING_FRACTION = 1e-6  # of a sample's variance with nothing known, added to R so that float32 keeps S positive
 OUTLIER_RATIO = 6.0  # innovations this many times their variance come from a talker or a door
+
+called_from_python(aligned_zeros)
 
 
 class Layout(NamedTuple):
@@ -105,17 +108,16 @@ def advance(
 
 @compiled(allocates=True)
 def _tall(taps: int, samples: int) -> Array:
-    size = 2 * ORDER * taps * samples
-    return aligned_zeros(1, size)[0, :size].view(np.complex64).reshape(-1, samples)
+    return zeros((ORDER * taps, samples), np.complex64)
 
 
-@compiled
+@subroutine
 def move(transition: Strided[Matrix], columns: Complex[Matrix], moved: Complex[Matrix]) -> None:
     """F applied to each column."""
     multiply(1, transition, columns.view(np.float32).reshape(ORDER, -1), 0, moved.view(np.float32).reshape(ORDER, -1))
 
 
-@compiled
+@subroutine
 def _add_kronecker(
     weights: Double[Matrix], feed: Complex[Matrix], keep: Scalar, scratch: Matrix, columns: Complex[Matrix]
 ) -> None:
@@ -129,7 +131,7 @@ def _add_kronecker(
         multiply(1, feed.view(np.float32), diagonal, keep, columns.view(np.float32)[state * taps : (state + 1) * taps])
 
 
-@compiled
+@subroutine
 def prior_sound(
     feed: Complex[Matrix],
     variances: Double[Vector],
@@ -151,7 +153,7 @@ def predict(
 ) -> None:
     """H z, as (bands, mics, samples)."""
     (bands, taps, samples), mics = feed.shape, sounds.shape[1]
-    rows, found = _tall(taps, samples), np.empty((samples, mics), np.complex128)
+    rows, found = _tall(taps, samples), empty((samples, mics), np.complex128)
     scratch = aligned_zeros(2 * max(samples, mics), 2 * samples)
     for band in range(bands):
         _add_kronecker(on_start[band], feed[band], 0, scratch, rows)
@@ -161,7 +163,7 @@ def predict(
                 sounds[band, mic, sample] = found[sample, mic]
 
 
-@compiled
+@subroutine
 def _start_probe(
     covariance: Matrices,
     probe: Complex[Matrix],
@@ -178,7 +180,7 @@ def _start_probe(
     return variance
 
 
-@compiled
+@subroutine
 def _predict_covariance(
     covariance: Matrices,
     variances: Double[Vector],
@@ -200,7 +202,7 @@ def _predict_covariance(
             work.predicted[sample, other] += among[sample, other] * work.square[sample, other]
 
 
-@compiled
+@subroutine
 def _find_errors(
     rows: Complex[Matrix],
     means: Complex[Matrix],
@@ -215,7 +217,7 @@ def _find_errors(
             errors[sample, column] = (mic[column, sample] if column < len(mic) else 0j) - errors[sample, column]
 
 
-@compiled
+@subroutine
 def _whiten_errors(
     mic_weights: Double[Vector],
     noise: Double[Vector],
@@ -236,7 +238,7 @@ def _whiten_errors(
             noise[sample] += step
 
 
-@compiled
+@subroutine
 def _find_gain(
     transition: Matrix,
     on_end: Double[Matrix],
@@ -251,7 +253,7 @@ def _find_gain(
     product(work.tall, work.square, 0, work.scratch, gain)
 
 
-@compiled
+@subroutine
 def _advance_mean(
     means: Complex[Matrix],
     transition: Matrix,
@@ -265,7 +267,7 @@ def _advance_mean(
     product(gain, whitened, 1, scratch, out)
 
 
-@compiled
+@subroutine
 def _read_taps(means: Complex[Matrix], output: Double[Vector], taps: Complex[Matrix]) -> None:
     """cᵀ z of the first columns."""
     source, target = means.view(np.float32), taps.view(np.float32)
@@ -277,7 +279,7 @@ def _read_taps(means: Complex[Matrix], output: Double[Vector], taps: Complex[Mat
             target[tap, column] = total
 
 
-@compiled
+@subroutine
 def _core_energy(values: Double[Complex[Matrix]], weights: Double[Vector], band: int) -> float:
     """The weighted energy of the first columns, after a filter of three taps that stops the band's edges."""
     total, side = 0.0, -0.5 if band % 2 else 0.5  # an odd band's carrier alternates
@@ -300,7 +302,7 @@ def _advance(
     work: _Workspace,
 ) -> None:
     (bands, taps, samples), (after, innovations, statistics, probe_variances) = observations.feed.shape, results
-    probe_scratch, scratch = np.zeros((2, ORDER * taps, 1), np.complex64), covariance_scratch(taps, samples)
+    probe_scratch, scratch = zeros((2, ORDER * taps, 1), np.complex64), covariance_scratch(taps, samples)
     for band in range(bands):
         means, covariance, variances = state.means[band], state.covariances[band], prior.variances[band]
         feed, noise, transition = observations.feed[band], observations.noise[band], dynamics.transitions[band]

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Integer, Matrices, Matrix, MatrixGrid, Vector
 from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
@@ -37,7 +38,7 @@ class _Sums(NamedTuple):
     of_prior: Double[Complex[Matrix]]  # X K Xᴴ
 
 
-@compiled(allocates=True)
+@subroutine(allocates=True)
 def _sum_over_taps(
     means: Complex[Matrix],
     covariance: Matrices,
@@ -48,8 +49,8 @@ def _sum_over_taps(
 ) -> None:
     taps, samples = feed.shape
     halves, plain = (
-        np.empty((ORDER**2 * taps, samples), np.complex64),
-        np.empty((ORDER**2, samples, samples), np.complex128),
+        empty((ORDER**2 * taps, samples), np.complex64),
+        empty((ORDER**2, samples, samples), np.complex128),
     )
     multiply(1, covariance.reshape(-1, taps), feed.view(np.float32), 0, halves.view(np.float32))
     for pair in range(ORDER**2):  # X M Xᴴ, for the real M of `covariance`
@@ -66,7 +67,7 @@ def _sum_over_taps(
     prior_sound(feed, variances, halves[:taps], scratch, sums.of_prior)
 
 
-@compiled
+@subroutine
 def _innovations_at(
     on_start: Double[Matrix],
     among: Double[Matrix],
@@ -109,13 +110,11 @@ def log_likelihoods(
     """
     (_, taps, samples), mics, speeds = observations.feed.shape, len(mic_weights), len(candidates.on_start)
     square, side, double = (samples, samples), 2 * max(samples, mics), np.complex128
-    sums = _Sums(
-        np.zeros((ORDER, samples, mics), double), np.zeros((*square, ORDER**2), double), np.zeros(square, double)
-    )
-    predicted, whitener = np.zeros(square, double), np.zeros(square, double)
-    errors, whitened = np.zeros((samples, mics), double), np.zeros((samples, mics), double)
-    scratch, scales = np.zeros((side, side), np.float32), np.zeros((taps + 1, taps), np.float32)
-    result, noise = np.zeros((speeds + 1, len(candidates.bands))), np.ones(samples)
+    sums = _Sums(zeros((ORDER, samples, mics), double), zeros((*square, ORDER**2), double), zeros(square, double))
+    predicted, whitener = zeros(square, double), zeros(square, double)
+    errors, whitened = zeros((samples, mics), double), zeros((samples, mics), double)
+    scratch, scales = zeros((side, side), np.float32), zeros((taps + 1, taps), np.float32)
+    result, noise = zeros((speeds + 1, len(candidates.bands)), np.float64), np.ones(samples)
     for index, band in enumerate(candidates.bands):
         means, covariance, mic = state.means[band], state.covariances[band], observations.mic[band]
         change_prior(covariance, means, prior.factors[band], prior.added[band], scales)

@@ -7,12 +7,12 @@ square, and twice the size of any small matrix.
 import numpy as np
 
 from streamrir.basics.machine.cholesky import invert_factor
-from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.compiled import subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrix, Scalar, Vector
 from streamrir.basics.machine.products import multiply
 
 
-@compiled
+@subroutine
 def inner(first: Complex[Matrix], second: Complex[Matrix], scratch: Matrix, products: Double[Complex[Matrix]]) -> None:
     """firstᴴ @ second, or its first columns."""
     rows, columns = products.shape
@@ -25,7 +25,7 @@ def inner(first: Complex[Matrix], second: Complex[Matrix], scratch: Matrix, prod
             )
 
 
-@compiled
+@subroutine
 def product(
     tall: Complex[Matrix], small: Double[Complex[Matrix]], keep: Scalar, scratch: Matrix, out: Complex[Matrix]
 ) -> None:
@@ -39,7 +39,7 @@ def product(
     multiply(1, tall.view(np.float32), scratch[: 2 * rows, : 2 * columns], keep, out.view(np.float32))
 
 
-@compiled
+@subroutine
 def find_whitener(
     predicted: Double[Complex[Matrix]], noise: Double[Vector], whitener: Double[Complex[Matrix]]
 ) -> float:
@@ -57,7 +57,7 @@ def find_whitener(
     return determinant
 
 
-@compiled
+@subroutine
 def whiten(whitener: Double[Complex[Matrix]], values: Double[Complex[Matrix]], white: Double[Complex[Matrix]]) -> None:
     """L⁻¹ @ values"""
     for row in range(len(whitener)):
@@ -68,7 +68,7 @@ def whiten(whitener: Double[Complex[Matrix]], values: Double[Complex[Matrix]], w
                 white[row, column] += whitener[row, term] * values[term, column]
 
 
-@compiled
+@subroutine
 def solve(whitener: Double[Complex[Matrix]], white: Double[Complex[Matrix]], solved: Double[Complex[Matrix]]) -> None:
     """L⁻ᴴ times the first columns, which makes whitened values S⁻¹ times the values."""
     for column in range(solved.shape[1]):
@@ -79,14 +79,14 @@ def solve(whitener: Double[Complex[Matrix]], white: Double[Complex[Matrix]], sol
             solved[row, column] = total
 
 
-@compiled
+@subroutine
 def adjoint(matrix: Double[Complex[Matrix]], out: Double[Complex[Matrix]]) -> None:
     for row in range(len(matrix)):
         for column in range(len(matrix)):
             out[row, column] = matrix[column, row].conjugate()
 
 
-@compiled
+@subroutine
 def energy(values: Double[Complex[Matrix]], weights: Double[Vector]) -> float:
     """The weighted sum of the first columns' energies."""
     total = 0.0

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix
 from streamrir.basics.signals import Array
@@ -14,7 +15,10 @@ LATER_TAPS, LATER_DECAY = 10, 0.75
 def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array, Array]:
     """Xᴴ as (bands, loudspeakers × taps, samples), and its mean power in each tap."""
     bands, loudspeakers, count = feed.shape
-    rows, powers = np.empty((bands, loudspeakers * taps, samples), np.complex64), np.empty((bands, loudspeakers * taps))
+    rows, powers = (
+        empty((bands, loudspeakers * taps, samples), np.complex64),
+        empty((bands, loudspeakers * taps), np.float64),
+    )
     for band in range(bands):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
@@ -30,7 +34,11 @@ def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array,
 def sound_powers(feed: Complex[Matrices], variances: Double[Matrix], samples: int) -> Array:
     """(2, bands, samples): the power that the taps with these variances make, and that the later sound does."""
     bands, loudspeakers, count = feed.shape
-    taps, sums, powers = variances.shape[1] // loudspeakers, np.zeros((2, bands, samples)), np.empty(count)
+    taps, sums, powers = (
+        variances.shape[1] // loudspeakers,
+        zeros((2, bands, samples), np.float64),
+        empty(count, np.float64),
+    )
     for band in range(bands):
         for loudspeaker in range(loudspeakers):
             for at, value in enumerate(feed[band, loudspeaker]):

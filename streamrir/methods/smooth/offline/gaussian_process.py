@@ -21,6 +21,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from streamrir.basics.machine import hermitian
+from streamrir.basics.machine.allocation import empty
 from streamrir.basics.machine.compiled import compiled
 from streamrir.basics.machine.hermitian import STRIP, complex_zeros
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, ReadOnly, Strided, Vector
@@ -251,7 +252,7 @@ def by_real(matrix: Array, values: Array) -> Array:
 def _conjugate(regressors: ReadOnly[Strided[Complex[Matrices]]], scales: Complex[Vector]) -> Array:
     """X*, with each sample scaled."""
     samples, loudspeakers, taps = regressors.shape
-    feed = np.empty((samples, loudspeakers * taps), np.complex64)
+    feed = empty((samples, loudspeakers * taps), np.complex64)
     for sample in range(samples):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
@@ -264,7 +265,7 @@ def _conjugate(regressors: ReadOnly[Strided[Complex[Matrices]]], scales: Complex
 @compiled(allocates=True)
 def _gradients(waves: Matrix, feed: Complex[Matrix], solutions: Complex[Matrix]) -> Array:
     """Σ_s B(s) x*(s − τ) a(s), as (solutions, waves, taps)."""
-    gradients, terms = np.empty((len(solutions), len(waves), feed.shape[1]), np.complex64), np.empty_like(feed)
+    gradients, terms = empty((len(solutions), len(waves), feed.shape[1]), np.complex64), np.empty_like(feed)
     for index in range(len(solutions)):
         for sample in range(len(feed)):
             for tap in range(feed.shape[1]):
@@ -279,7 +280,7 @@ def _assemble(
 ) -> Array:
     """S as `hermitian` holds it, with R raised by a factor."""
     size = len(gram)
-    out, rho = complex_zeros(size, size), np.empty((STRIP, size), np.float32)
+    out, rho = complex_zeros(size, size), empty((STRIP, size), np.float32)
     for first in range(0, size, STRIP):
         rows = min(STRIP, size - first)
         multiply(1, conditioned_waves[:, first : first + rows].T, waves[:, first:], 0, rho[:rows, first:])
