@@ -81,13 +81,16 @@ class _Panel:
         with builder.if_else(builder.fcmp_ordered("==", product.keep, product.keep.type(0))) as branches:
             for is_kept, branch in enumerate(branches):  # what is not kept is not read, and so may be NaN
                 with branch:
+                    results = []
                     for row, own in zip(rows, sums, strict=True):
                         target = self._moved(product.out, row, product.out_step)
                         for at, total in enumerate(own):
                             value = builder.fmul(self._spread(product.scale), builder.load(total))
                             if is_kept:
                                 value = self._fused(self._spread(product.keep), self._load(target, at), value)
-                            self._store(value, target, at)
+                            results.append((value, target, at))
+                    for result in results:  # last, as a load waits long for a store that its masked lanes overlap
+                        self._store(*result)
 
     def _fused(self, first: Any, second: Any, total: Any) -> Any:
         return self._builder.fadd(self._builder.fmul(first, second, flags=["contract"]), total, flags=["contract"])
