@@ -18,7 +18,10 @@ class History:
         if first + count <= capacity:
             self._frames[first : first + count] = frames
         else:
-            self._frames[np.arange(self.end - min(count, capacity), self.end) % capacity] = frames[-capacity:]
+            kept = frames[-capacity:]
+            first = (self.end - len(kept)) % capacity
+            self._frames[first : first + len(kept)] = kept[: capacity - first]
+            self._frames[: max(first + len(kept) - capacity, 0)] = kept[capacity - first :]
 
     def read(self, start: int, stop: int) -> Array:
         capacity = len(self._frames)

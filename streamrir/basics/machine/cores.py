@@ -49,6 +49,9 @@ def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: A
 
     The first half is even.
     """
+    if not _helper(os.getpid()):
+        work(*shared, *by_item)
+        return
     first = by_item[0]
     half = len(first[0] if isinstance(first, tuple) else first) // 4 * 2
     on_both_cores(

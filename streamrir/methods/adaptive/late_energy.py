@@ -13,20 +13,22 @@ FEWEST_BLOCKS = 60  # a second; a cold start is poor in any room
 
 class LateEnergy:
     def __init__(self) -> None:
-        self._blocks, self._energies = 0, np.zeros(3)
+        self._blocks, self._mic, self._late, self._error = 0, 0.0, 0.0, 0.0  # energies
 
     def update(self, mic: Array, late: Array, errors: Array) -> None:
         """Take a block of the mic, the tail's predicted sound and the errors."""
         self._blocks += 1
         if self._blocks > FEWEST_BLOCKS / 2:
-            self._energies += np.vdot(mic, mic), np.vdot(late, mic), np.vdot(errors, errors)
+            self._mic += float(np.vdot(mic, mic))
+            self._late += float(np.vdot(late, mic))
+            self._error += float(np.vdot(errors, errors))
 
     @property
     def fraction(self) -> float:
         """Of the mic, as far as the tail could follow it."""
-        return float(np.clip(self._energies[1] / (self._energies[0] + TINY), 0, 1))
+        return min(max(self._late / (self._mic + TINY), 0.0), 1.0)
 
     @property
     def is_limiting(self) -> bool:
-        mic, late, error = self._energies
-        return bool(self._blocks > FEWEST_BLOCKS and error > POOR_FRACTION * mic and late > LATE_RATIO * error)
+        is_poor = self._blocks > FEWEST_BLOCKS and self._error > POOR_FRACTION * self._mic
+        return is_poor and self._late > LATE_RATIO * self._error

@@ -19,6 +19,7 @@ from streamrir.basics.machine.algebra import dot
 from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
+from streamrir.basics.machine.products import correlate
 from streamrir.basics.partitions import Partitions
 from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import delay_phasors
@@ -193,6 +194,9 @@ def _time_update(
     weights, variances, sensitivities = state.weights[mic], state.variances[mic], state.sensitivities[mic]
     (partitions, bins), radius = weights.shape, POWER_RADIUS
     renewed, powers = zeros(bins, np.float32), zeros(bins + 2 * radius, np.float32)
+    expected, averaging = empty(bins, np.float32), empty((1, 2 * radius + 1), np.float32)
+    for near in range(2 * radius + 1):
+        averaging[0, near] = 1 / (2 * radius + 1)
     transitions = delay_phasors(bins, state.drifts[mic])
     for at in range(bins):
         wanted = state.renewals[mic] * ((np.pi * at / (bins - 1)) ** 2 + LOWEST_FREQUENCY_SQUARED)
@@ -210,12 +214,12 @@ def _time_update(
         for at in range(radius):
             powers[radius - 1 - at] = powers[radius + at]
             powers[radius + bins + at] = powers[radius + bins - 1 - at]
-        seed, most = np.float32(seeds[part]), np.float32(largest[part])
         for at in range(bins):
-            expected = seed
-            for near in range(2 * radius + 1):
-                expected += powers[at + near] * np.float32(1 / (2 * radius + 1))
-            variances[part, at] = min(variances[part, at] + renewed[at] * (expected - variances[part, at]), most)
+            expected[at] = seeds[part]
+        correlate(powers, 1, averaging, 1, expected.reshape(1, -1))
+        most = np.float32(largest[part])
+        for at in range(bins):
+            variances[part, at] = min(variances[part, at] + renewed[at] * (expected[at] - variances[part, at]), most)
 
 
 @compiled(allocates=True)
@@ -229,6 +233,7 @@ def _learn(
     length: int,
 ) -> None:
     (mics, loudspeakers, taps), seeds, block = early.shape, empty(len(envelope), np.float64), spectra.shape[1] - 1
+    largest = empty(len(envelope), np.float64)
     for mic in range(mics):
         precisions = _innovation_precisions(spectra, state.variances[mic], state.noises[mic], errors[0, mic])
         score = _standard_score(spectra, state.sensitivities[mic], precisions, errors[1, mic])
@@ -239,4 +244,5 @@ def _learn(
         for part in range(len(envelope)):
             last_taps = early[mic, part * loudspeakers // len(envelope), -taps // 8 :]
             seeds[part] = SEED_FRACTION * length / len(last_taps) * dot(last_taps, last_taps) * envelope[part]
-        _time_update(state, mic, changes, seeds, LARGEST_FRACTION * rir_energies[mic] * envelope)
+            largest[part] = LARGEST_FRACTION * rir_energies[mic] * envelope[part]
+        _time_update(state, mic, changes, seeds, largest)

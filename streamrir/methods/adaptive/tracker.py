@@ -49,7 +49,7 @@ RECENT_FORGETTING = 0.97  # a block; about one sweep
 class _Size(NamedTuple):
     budget: float  # the most taps × samples a second that it is used for
     tile_taps: int  # of the covariance
-    chunk: int  # observations in one update; more spend longer on S, fewer on overhead
+    chunk: int  # observations in one update; more spend longer on S, and gain up to 0.7 dB in a dead room
 
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
@@ -82,13 +82,15 @@ class AdaptiveTracker(Method):
         self._rates = DelayRates(tiles, tile_taps, channels, samplerate, is_local)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
-        self._update = Update(self._covariance, self._rates, self._process_noise, self._noise, size.chunk)
+        self._update = Update(self._covariance, self._rates, self._process_noise, self._noise)
+        self._chunk = size.chunk
         self._gain, self._late_energy, self._sweeps = PathGain(mics), LateEnergy(), SweepDetector(block)
         self._coherence = ChannelCoherence(loudspeakers, block, COHERENCE_FORGETTING)
         self._route = RoutePrior(route, channels, self._state_taps) if route else None
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._all_present, self._unobserved = np.ones(mics, bool), np.zeros(mics)  # the second is in P's scale
         self._has_missed = False
+        self.update_every_blocks = 1  # in between it only predicts
         self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
@@ -107,7 +109,7 @@ class AdaptiveTracker(Method):
     def findings(self) -> list[Finding]:
         if self._sweeps.mostly_sweeps:
             return [*self.route_findings, LimitedBySweep()]
-        return self.route_findings + [LimitedByReverberation()] * self._late_energy.is_limiting
+        return self.route_findings + [LimitedByReverberation()] * self.is_limited_by_reverberation
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -117,6 +119,10 @@ class AdaptiveTracker(Method):
     def is_swept(self) -> bool:
         """Whether the feed has lately been a sweep."""
         return self._sweeps.is_sweep
+
+    @property
+    def is_limited_by_reverberation(self) -> bool:
+        return self._late_energy.is_limiting
 
     @property
     def response(self) -> Array:
@@ -214,7 +220,7 @@ class AdaptiveTracker(Method):
         if valid >= FEWEST_SAMPLES:
             errors = self._restart_if_diverged(early_feed, mic, errors, start, valid)
         self.latest_residual = self.refined_residual = errors[:, WHITENING_ORDER:]
-        if valid >= FEWEST_SAMPLES:
+        if valid >= FEWEST_SAMPLES and not start // self._block % self.update_every_blocks:
             self._measurement_update(early_feed, mic, errors, start, valid)
 
     def _time_update(self, centre: int) -> tuple[Array, Array]:
@@ -316,7 +322,8 @@ class AdaptiveTracker(Method):
         if observed.start >= valid:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
-        corrections = self._update(rows, white_errors).reshape(self._rirs.shape)
+        chunk = SIZES[-1].chunk if self.is_limited_by_reverberation else self._chunk  # it then loses nothing
+        corrections = self._update(rows, white_errors, chunk).reshape(self._rirs.shape)
         self._rirs = self._rirs + corrections
 
         self.refined_residual = (errors - sound(feed, corrections))[:, WHITENING_ORDER:]

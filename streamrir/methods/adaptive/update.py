@@ -43,20 +43,15 @@ class State(NamedTuple):
 
 class Update:
     def __init__(
-        self,
-        covariance: Covariance,
-        rates: DelayRates,
-        process_noise: ProcessNoise,
-        noise: MeasurementNoise,
-        chunk: int,
+        self, covariance: Covariance, rates: DelayRates, process_noise: ProcessNoise, noise: MeasurementNoise
     ) -> None:
-        self._rates, self._process_noise, self._noise, self._chunk = rates, process_noise, noise, chunk
+        self._rates, self._process_noise, self._noise = rates, process_noise, noise
         self._state = State(covariance.tiles, process_noise.sensitivities, rates.sensitivities, rates.members)
 
-    def __call__(self, rows: Regressors, errors: Array) -> Array:
+    def __call__(self, rows: Regressors, errors: Array, chunk: int) -> Array:
         """Take whitened regressors and (mics, observations) errors; return Δh (mics, taps)."""
-        noise, balance = self._noise.level(errors, self._chunk), self._noise.balance
-        corrections, whitened, whiteners, noises = run_filter(self._state, rows, errors, noise, self._chunk)
+        noise, balance = self._noise.level(errors, chunk), self._noise.balance
+        corrections, whitened, whiteners, noises = run_filter(self._state, rows, errors, noise, chunk)
         self._rates.correct(whitened[RATES], whitened[CORRECTION], corrections, balance)
 
         innovations, solved = whitened[CORRECTION], np.empty_like(errors)
@@ -84,7 +79,10 @@ def _observe(
 ) -> None:
     """With one tile's Xᵀ in `columns`: C into the first `rows`, and all of them times Xᵀ added to their `sums`."""
     multiply(1, columns.T, tile, 0, rows[: columns.shape[1]])
-    multiply(1, rows[:common], columns, 1, sums[:common])
+    used, half = columns.shape[1], columns.shape[1] // (2 * TRIANGLE_ROWS) * TRIANGLE_ROWS
+    multiply(1, rows[:half], columns, 1, sums[:half])
+    multiply(1, rows[half:used], columns[:, half:], 1, sums[half:used, half:])  # only the upper triangle is read
+    multiply(1, rows[used:common], columns, 1, sums[used:common])
     multiply(1, rows[common:], columns, 1, sums[common + skipped : len(rows) + skipped])
 
 

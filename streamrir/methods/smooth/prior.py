@@ -27,7 +27,8 @@ from streamrir.methods.decay import decay_envelope
 from streamrir.methods.smooth.filter_bank import PRECURSORS, FilterBank
 
 MODELLED_FRACTION = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
-LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise, as it would be anyway at any useful speed
+# With a lag: modelled at least, and kept for a full length. What comes later is noise. The cost grows with the square.
+LAGGED_RIR_S, LAGGED_FULL_RIR_S = 0.21, 0.25
 BEYOND_TAPS_S = 0.1  # modelled offline at least, after the taps that are asked for
 MISSING_NOISE = 30.0  # where audio is missing, in the power that it would have had
 PRECURSOR_DECAY = 8.0  # times faster
@@ -45,7 +46,7 @@ def decay(count: int, step_s: float, decay_s: float = DEFAULT_DECAY_S) -> Array:
 def modelled_taps(settings: Settings, channels: Channels) -> int:
     """Of the response, unless more are to be kept."""
     if settings.lag_s is not None:
-        return round(LAGGED_RIR_S * settings.samplerate)
+        return round(LAGGED_FULL_RIR_S * settings.samplerate)
     seconds = min(MODELLED_FRACTION * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
     return round(round(seconds, 2) * settings.samplerate)
 

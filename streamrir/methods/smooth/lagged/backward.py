@@ -12,7 +12,7 @@ import numpy as np
 from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
-from streamrir.basics.machine.products import multiply
+from streamrir.basics.machine.products import aligned_zeros, multiply
 from streamrir.methods.smooth.lagged.covariance import Runs, times
 from streamrir.methods.smooth.lagged.forward import move
 from streamrir.methods.smooth.lagged.matrices import inner, product, solve
@@ -26,6 +26,13 @@ class Adjoints(NamedTuple):
     at_start: Complex[Matrices]  # λ
     at_end: Complex[Matrices]  # λ′
     of_noise: Double[Complex[Matrices]]  # u
+
+
+class _Workspace(NamedTuple):
+    rest: Double[Complex[Matrix]]  # w − Gᴴ λ′
+    weighted: Double[Complex[Matrix]]  # a ⊗ u
+    by_state: Complex[Matrix]  # Xᴴ times that
+    scratch: Matrix  # for `matrices`
 
 
 @subroutine
@@ -47,33 +54,35 @@ def _noise_adjoint(
 
 @subroutine
 def _state_adjoint(
-    adjoints: Adjoints,
-    band: int,
-    feed: Complex[Matrix],
-    on_start: Double[Matrix],
-    transition: Matrix,
-    weighted: Double[Complex[Matrix]],
-    scratch: Matrix,
+    adjoints: Adjoints, band: int, feed: Complex[Matrix], on_start: Double[Matrix], transition: Matrix, work: _Workspace
 ) -> None:
-    """λ = Fᵀ λ′ + Hᴴ u"""
-    taps, at_start = len(feed), adjoints.at_start[band]
+    """λ = Fᵀ λ′ + Hᴴ u. Each of a tap's states has its own columns in one product."""
+    at_start, of_noise, (samples, mics) = adjoints.at_start[band], adjoints.of_noise[band], work.rest.shape
     move(transition.T, adjoints.at_end[band], at_start)
+    for sample in range(samples):
+        for state in range(ORDER):
+            for mic in range(mics):
+                work.weighted[sample, state * mics + mic] = on_start[sample, state] * of_noise[sample, mic]
+    product(feed, work.weighted, 0, work.scratch, work.by_state)
     for state in range(ORDER):
-        for sample in range(len(weighted)):
-            for mic in range(weighted.shape[1]):
-                weighted[sample, mic] = on_start[sample, state] * adjoints.of_noise[band, sample, mic]
-        product(feed, weighted, 1, scratch, at_start[state * taps : (state + 1) * taps])
+        for mic in range(mics):
+            for tap in range(len(feed)):
+                at_start[state * len(feed) + tap, mic] += work.by_state[tap, state * mics + mic]
 
 
 @compiled(allocates=True)
 def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovations, adjoints: Adjoints) -> None:
     """From λ′, fill in u and λ."""
     bands, samples, mics = adjoints.of_noise.shape
-    side = 2 * max(samples, mics)
-    small, scratch = zeros((samples, mics), np.complex128), zeros((side, side), np.float32)
+    work = _Workspace(
+        zeros((samples, mics), np.complex128),
+        zeros((samples, ORDER * mics), np.complex128),
+        zeros((feed.shape[1], ORDER * mics), np.complex64),
+        aligned_zeros(2 * max(samples, mics), 2 * max(samples, ORDER * mics)),
+    )
     for band in range(bands):
-        _noise_adjoint(innovations, band, adjoints.at_end[band], small, scratch, adjoints.of_noise[band])
-        _state_adjoint(adjoints, band, feed[band], dynamics.on_start[band], dynamics.transitions[band], small, scratch)
+        _noise_adjoint(innovations, band, adjoints.at_end[band], work.rest, work.scratch, adjoints.of_noise[band])
+        _state_adjoint(adjoints, band, feed[band], dynamics.on_start[band], dynamics.transitions[band], work)
 
 
 @compiled(allocates=True)

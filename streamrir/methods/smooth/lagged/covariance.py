@@ -46,6 +46,12 @@ def covariance_scratch(taps: int, samples: int) -> CovarianceScratch:
 
 
 @subroutine
+def _as_rows(runs: Runs, taps: int) -> Runs:
+    """Of M. Those of all taps make one run."""
+    return Runs(ORDER * taps, ORDER * taps) if runs.length == taps else runs
+
+
+@subroutine
 def times(
     covariance: Matrices,
     wanted: Runs,
@@ -55,23 +61,29 @@ def times(
     out: Complex[Matrix],
 ) -> None:
     """The `wanted` taps of P @ columns, for columns that are zero but in the `given` taps. All are shaped alike."""
-    taps, source = covariance.shape[2], columns.view(np.float32)
-    for state in range(ORDER):
-        for row in range(0, taps, wanted.period):
-            rows = slice(state * taps + row, state * taps + row + wanted.length)
-            plain, transposed, keep = out.view(np.float32)[rows], scratch.view(np.float32)[rows], np.float32(0)
-            for other in range(ORDER):
-                for column in range(0, taps, given.period):
-                    terms = slice(other * taps + column, other * taps + column + given.length)
-                    multiply(0.5, covariance[other, rows, column : column + given.length], source[terms], keep, plain)
-                    multiply(
-                        0.5, covariance[state, terms, row : row + wanted.length].T, source[terms], keep, transposed
-                    )
-                    keep = np.float32(1)
-    first, second = out.reshape(-1), scratch.reshape(-1)
-    for at in range(len(first)):
-        both, gap = first[at] + second[at], first[at] - second[at]
-        first[at] = complex(both.real - gap.imag, both.imag + gap.real)
+    taps, source, plain = covariance.shape[2], columns.view(np.float32), out.view(np.float32)
+    transposed = scratch.view(np.float32).reshape(source.shape[1], -1)
+    wanted_rows, given_rows = _as_rows(wanted, taps), _as_rows(given, taps)
+    for row in range(0, ORDER * taps, wanted_rows.period):  # M x
+        rows, keep = slice(row, row + wanted_rows.length), np.float32(0)
+        for term in range(0, ORDER * taps, given.period):
+            state, tap = divmod(term, taps)
+            multiply(0.5, covariance[state, rows, tap : tap + given.length], source[term:], keep, plain[rows])
+            keep = np.float32(1)
+    for row in range(0, ORDER * taps, wanted.period):  # xᵀ M, which fills the vectors however few the columns are
+        (state, tap), keep = divmod(row, taps), np.float32(0)
+        for term in range(0, ORDER * taps, given_rows.period):
+            terms = slice(term, term + given_rows.length)
+            multiply(
+                0.5, source[terms].T, covariance[state, terms, tap:], keep, transposed[:, row : row + wanted.length]
+            )
+            keep = np.float32(1)
+        for column in range(0, plain.shape[1], 2):
+            real, imaginary = transposed[column, row:], transposed[column + 1, row:]
+            for at in range(wanted.length):
+                first, second = plain[row + at, column], plain[row + at, column + 1]
+                plain[row + at, column] = first + real[at] - (second - imaginary[at])
+                plain[row + at, column + 1] = second + imaginary[at] + (first - real[at])
 
 
 @subroutine

@@ -15,6 +15,11 @@ CORRELATION = 0.3  # of the two estimates' errors
 SHARPNESS = 1.2
 
 
+def unfused(error_spectra: Array) -> Array:
+    """The error spectrum of the bands' estimate alone."""
+    return REAL_FRACTION * moving_average(error_spectra, POOLING_RADIUS)
+
+
 def fuse(rirs: Array, error_spectra: Array, tracked: Array, tracked_error: Array) -> tuple[Array, Array]:
     """Take the bands' (n, loudspeakers, taps) and the tracker's. Returns the combination, and its error spectrum.
 

@@ -6,6 +6,9 @@ The sums run over the recent past and the neighbouring bands. Where the data det
 `path_gain` times a decay. That decay is learned by the same update from many more bands, and so far sooner.
 """
 
+import math
+from statistics import median
+
 import numpy as np
 
 from streamrir.basics.settings import LONGEST_BLOCK_S
@@ -57,11 +60,9 @@ class Hyperparameters:
         feed_power, newest_power = feed_powers @ self._decay, feed_powers[:, PRECURSORS :: self._each].mean(axis=1)
         diverged, _ = self._path_gain.update(np.array([feed_power, newest_power, mic_power, error_power]))
         self._feed_powers = np.exp(-self._stage_s / FEED_TIME_CONSTANT_S) * self._feed_powers + feed_power
-        strong, gains = (
-            self._feed_powers >= np.quantile(self._feed_powers, 1 - STRONG_FRACTION),
-            self._path_gain.energies,
-        )
-        self._gains = np.minimum(gains, LOUDEST_BAND * np.median(gains[strong]))
+        least_strong = np.sort(self._feed_powers)[-math.ceil(STRONG_FRACTION * len(feed_power))]
+        gains = self._path_gain.energies
+        self._gains = np.minimum(gains, LOUDEST_BAND * median(gains[self._feed_powers >= least_strong].tolist()))
         self.clear(diverged)
         mic_power = moving_average(mic_power, NOISE_RADIUS)
         self.noise = np.where(self.noise == 0, FIRST_NOISE * mic_power, np.minimum(self.noise, mic_power))

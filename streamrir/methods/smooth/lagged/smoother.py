@@ -24,7 +24,7 @@ from streamrir.methods.smooth.companion import companion_tracker
 from streamrir.methods.smooth.dc_offset import DcOffset
 from streamrir.methods.smooth.figures import echo_energies, low_rirs
 from streamrir.methods.smooth.filter_bank import PRECURSORS, QUICK, FilterBank
-from streamrir.methods.smooth.lagged.fusion import fuse
+from streamrir.methods.smooth.lagged.fusion import fuse, unfused
 from streamrir.methods.smooth.lagged.subband_estimator import Known, Reliability, SubbandEstimator, band_tap_counts
 from streamrir.methods.smooth.reliability import band_weights, missing_samples
 from streamrir.methods.smooth.shrinkage import between_arrivals
@@ -35,12 +35,16 @@ from streamrir.motion.trajectory import Trajectory
 STAGE_SAMPLES = (4, 8)
 SPARE_COVARIANCES = 2.5  # the newest, the next, and their like in other arrays
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
+# A tracker that reverberation limits only makes the bands' estimate worse. It then learns in one of so many blocks,
+# which is enough for the delay rates and for a residual that shows jumps.
+IDLE_UPDATE_BLOCKS = 3
 LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
 
 class _Waiting(NamedTuple):
     tracked: Step
+    is_idle: bool  # the tracker was
     start: int  # counted from the first block
     slid: int  # taps by which the RIR had been moved by then, in all
     offset: Array  # (mics, block): the DC that was taken out of the mic
@@ -94,6 +98,8 @@ class LaggedSmoother(Method):
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, valid, weights = block
+        is_idle = self._tracker.is_limited_by_reverberation
+        self._tracker.update_every_blocks = IDLE_UPDATE_BLOCKS if is_idle else 1
         tracked = self._tracker.step(block)
         self.latest_residual = tracked.residual
         if not self._mic.end:
@@ -101,7 +107,7 @@ class LaggedSmoother(Method):
         mic = mic[:, -self._block :]
         is_whole = np.ones(len(mic), bool) if weights is None else ~weights.missing[:, self._block :].max(axis=1)
         offset = self._dc.follow(mic[:, :valid], tracked.residual[:, :valid], is_whole) * (mic != 0)
-        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
+        self._waiting.append(_Waiting(tracked, is_idle, self._mic.end, self._slid, offset))
         self._end = self._mic.end + valid
         self._mic.append((mic - offset).T)
         self._weights.append(weights)
@@ -213,14 +219,17 @@ class LaggedSmoother(Method):
         smoother.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
-        rirs, spectra = fuse(
-            np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs]).reshape(
-                -1, self._channels.loudspeakers, self._taps
-            ),
-            self._bands.error_spectra(times, variances).reshape(-1, bank.bands),
-            np.concatenate([each.tracked.rirs for each in waiting]),
-            np.concatenate([each.tracked.error_energy for each in waiting]),
-        )
+        rirs = np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs])
+        spectra = self._bands.error_spectra(times, variances)
+        if waiting[-1].is_idle:
+            spectra = unfused(spectra)
+        else:
+            rirs, spectra = fuse(
+                rirs.reshape(-1, self._channels.loudspeakers, self._taps),
+                spectra.reshape(-1, bank.bands),
+                np.concatenate([each.tracked.rirs for each in waiting]),
+                np.concatenate([each.tracked.error_energy for each in waiting]),
+            )
         rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
         rirs -= between_arrivals(rirs, spectra, self._samplerate)
         spectra *= self._bands.surprises(times)[:, None]
@@ -234,7 +243,7 @@ class LaggedSmoother(Method):
                 residuals[:, at] + offset,
                 error_spectra=spectra[at],
             )
-            for at, (tracked, _, _, offset) in enumerate(waiting)
+            for at, (tracked, *_, offset) in enumerate(waiting)
         ]
 
     def _residual(self, first: int, samples: int) -> Array:

@@ -54,8 +54,8 @@ class SpeedEstimator:
 
     def choose(self, log_likelihoods: Callable[[Candidates], Array], expected_m_s: float | None) -> None:
         expected = self._nearest(EXPECTED_MARGIN * np.array([] if expected_m_s is None else [expected_m_s]))
-        others = np.r_[self._index + np.array(NEAR_STEPS), self._far, expected].clip(0, len(self._grid) - 1)
-        numbers = np.r_[self._index, np.setdiff1d(others, [self._index])]
+        others = np.concatenate([np.add(self._index, NEAR_STEPS), self._far, expected]).clip(0, len(self._grid) - 1)
+        numbers = np.array([self._index, *sorted(set(others.tolist()) - {self._index})])
         speeds, (on_start, _, among) = self._grid[numbers], zip(*map(self._sampling, numbers.tolist()), strict=True)
         by_band = log_likelihoods(Candidates(self._bands, np.array(on_start), np.array(among)))
 

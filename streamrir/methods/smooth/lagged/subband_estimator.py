@@ -15,6 +15,7 @@ from collections import deque
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -197,7 +198,7 @@ class SubbandEstimator:
         if self.given_speed_m_s is None:
             self._speed.choose(partial(self.smoother.log_likelihoods, observations, weights), self.expected_speed_m_s)
         self._speeds_m_s.append(self._speed.speed_m_s)
-        held = float(np.median(self._speeds_m_s))
+        held = median(self._speeds_m_s)
         self.figures.top_speed_m_s = max(held, self.figures.top_speed_m_s * (len(self._speeds_m_s) == SPEED_STAGES))
 
     def _run_past(self, known: Sequence[Known], start: int, observations: Observations, weights: Array) -> None:
