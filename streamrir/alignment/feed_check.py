@@ -15,6 +15,7 @@ from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array, Channels, Rep
 from streamrir.basics.sweeps import SingleSweep
 
 HOP_BLOCKS = 32
+KEEN_SEARCH_S = 2.0  # of sound; a feed that has shown no period by then is searched in every other hop only
 PERIODIC_FRACTION = 0.5  # of the time in which a repeat could have been seen; a phrase that is played twice is no loop
 SAME_PERIOD_S = 0.001
 DECAY_LOOKS, LONGEST_JUDGED_S = 3, 1.5  # a room's decay stays as it is, and few outlast this
@@ -66,6 +67,8 @@ class FeedCheck:
             return
         self._sounding_s += hop / rate
         self._single_sweep.update(blocks, self._feed.end - hop)
+        if not self._period and self._sounding_s > KEEN_SEARCH_S and self._feed.end % (2 * hop):
+            return
         period = yield from seek_period(self._feed, rate)
         yield
         speed_m_s = self._take_period(period, hop / rate) if period else None

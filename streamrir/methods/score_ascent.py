@@ -9,9 +9,8 @@ So q rises while the errors point along what a larger q would have added to h, a
 and double talk point nowhere in particular. Matching the innovations' size, the usual rule, would take both for motion.
 """
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from streamrir.basics.machine.compiled import also_compiled
 from streamrir.basics.signals import TINY
@@ -29,10 +28,10 @@ class ScoreAscent(NamedTuple):
 
 @also_compiled
 def ascend(rule: ScoreAscent, weight: float, standard_score: float) -> float:
-    return min(max(weight * np.exp(rule.step * standard_score), rule.least), rule.most)
+    return min(max(weight * math.exp(rule.step * standard_score), rule.least), rule.most)
 
 
 @also_compiled
 def standardised(total: float, squares: float) -> float:
     """The standard score, from the sum of the bins' scores and of their squares. Neighbours overlap, and count half."""
-    return total / np.sqrt(2 * squares + TINY)
+    return total / math.sqrt(2 * squares + TINY)

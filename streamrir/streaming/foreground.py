@@ -96,7 +96,8 @@ class ForegroundFilter:
         if not (is_due or self.may_search):
             return None
         mic, error = (np.concatenate(each, axis=1) for each in zip(*self._past, strict=True))
-        plain_fraction = float(energies(error).sum() / (energies(mic - mic.mean(axis=1, keepdims=True)).sum() + TINY))
+        varying = mic - mic.sum(axis=1, keepdims=True) / mic.shape[1]
+        plain_fraction = float(sum(energies(error)) / (sum(energies(varying)) + TINY))
         if not is_due and plain_fraction < CALM_MARGIN * self._calm_fraction:
             return None  # nothing is due, and nothing has gone wrong
         matched, self._calm_fraction = MatchedFilter(mic, self._samplerate), 0.0

@@ -3,9 +3,13 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
+from streamrir.basics.machine.allocation import LINE_BYTES
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Double, Matrix, Strided, Vector
 
@@ -20,6 +24,23 @@ def _typed_contiguous(_: Any, row: Any) -> Any:
 
 
 contiguous: Any = intrinsic(_typed_contiguous)
+
+
+def _typed_prefetch(_: Any, array: Any) -> Any:
+    """Have a contiguous array fetched into the cache, while the work on something else goes on."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        given, number = context.make_array(array)(context, builder, arguments[0]), cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start, size = builder.bitcast(given.data, cgutils.voidptr_t), builder.mul(given.nitems, given.itemsize)
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(LINE_BYTES)) as (offset, _):
+            builder.call(fetch, [builder.gep(start, [offset]), number(0), number(2), number(1)])  # data, to be read, L2
+
+    return types.void(array), generate
+
+
+prefetch: Any = intrinsic(_typed_prefetch)
 
 
 @subroutine

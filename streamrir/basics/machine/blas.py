@@ -1,16 +1,10 @@
 """Hold BLAS to one thread while tracking: at these sizes a second one only burns a core."""
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 
 from threadpoolctl import LibController, ThreadpoolController
-
-_lock = threading.Lock()
-_users = 0
-_host_threads: list[int] = []
 
 
 @cache
@@ -19,25 +13,30 @@ def _libraries() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+class _OneThread:
     """The setting is shared by the whole process, so the last thread to leave puts it back."""
-    global _users
-    with _lock:
-        if not _users:
-            _host_threads[:] = [library.get_num_threads() for library in _libraries()]
-            _set([1] * len(_host_threads))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _set(_host_threads)
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._changed = threading.Lock(), 0, list[tuple[LibController, int]]()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._changed = [(each, count) for each in _libraries() if (count := each.get_num_threads()) != 1]
+                for library, _ in self._changed:
+                    library.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                for library, count in self._changed:
+                    library.set_num_threads(count)
 
 
-def _set(counts: list[int]) -> None:
-    for library, own, count in zip(_libraries(), _host_threads, counts, strict=True):
-        if own != 1:
-            library.set_num_threads(count)
+_ONE_THREAD = _OneThread()
+
+
+def one_blas_thread() -> _OneThread:
+    return _ONE_THREAD

@@ -6,12 +6,11 @@ X is large and all its rows are slices of one signal, so it is only ever written
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
-from streamrir.basics.machine.algebra import dot, gather
+from streamrir.basics.machine.algebra import contiguous, copy, dot, gather
 from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Matrices, Matrix, Scalar, Strided
+from streamrir.basics.machine.layouts import Matrices, Matrix, Scalar, Strided, Vector
 from streamrir.basics.machine.products import correlate, multiply
 from streamrir.basics.signals import Array
 
@@ -26,18 +25,18 @@ class Regressors(NamedTuple):
     rumble: Matrix  # (shapes, loudspeakers × taps)
 
 
-@subroutine(allocates=True)
-def fill(regressors: Regressors, column: int, row: int, out: Strided[Matrix]) -> None:
-    """A part of Xᵀ, of one loudspeaker, from this column and row of X on."""
+@subroutine
+def fill(regressors: Regressors, column: int, row: int, samples: Vector, out: Strided[Matrix]) -> None:
+    """A part of Xᵀ, of one loudspeaker, from this column and row of X on. `samples` is scratch."""
     feed, first, step, shapes, rumble = regressors
     taps, count = rumble.shape[1] // len(feed), out.shape[1]
     signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
-    samples = empty(len(out) + count, np.float32)
     for phase in range(min(step, len(out))):  # taps a step apart see the same samples, one observation apart
         rows = out[phase::step]
         for at in range(len(rows) + count - 1):
             samples[at] = signal[np.uint64(newest - phase + (at + 1 - len(rows)) * step)]
-        gather(as_strided(samples[len(rows) - 1 :], rows.shape, (-samples.itemsize, samples.itemsize)), rows)
+        for at in range(len(rows)):
+            copy(samples[np.uint64(len(rows) - 1 - at) :], contiguous(rows[at]))
     if len(shapes):
         multiply(-1, rumble[:, column : column + len(out)].T, shapes[:, row : row + count], 1, out)
 

@@ -44,6 +44,8 @@ LARGEST_ERROR_FRACTION = 4.0  # of the expected RIR energy; bounds P through a s
 ROUNDING_FRACTION = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
 COHERENCE_FORGETTING = 0.992  # a block; 2 s, as what was learned under another mix does not last
 RECENT_FORGETTING = 0.97  # a block; about one sweep
+# When idle it makes so many observations in one of so many blocks: enough for the delay rates and the residual.
+IDLE_OBSERVATIONS, IDLE_EVERY_BLOCKS = 256, 3
 
 
 class _Size(NamedTuple):
@@ -90,7 +92,7 @@ class AdaptiveTracker(Method):
         self._started, self._last_error_energy = False, np.zeros(mics)
         self._all_present, self._unobserved = np.ones(mics, bool), np.zeros(mics)  # the second is in P's scale
         self._has_missed = False
-        self.update_every_blocks = 1  # in between it only predicts
+        self.is_idle = False  # its RIRs are not wanted, so it learns from a part of the audio only
         self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
         # The last block's residual after the update: the best estimate of what is not echo.
@@ -220,7 +222,7 @@ class AdaptiveTracker(Method):
         if valid >= FEWEST_SAMPLES:
             errors = self._restart_if_diverged(early_feed, mic, errors, start, valid)
         self.latest_residual = self.refined_residual = errors[:, WHITENING_ORDER:]
-        if valid >= FEWEST_SAMPLES and not start // self._block % self.update_every_blocks:
+        if valid >= FEWEST_SAMPLES and not (self.is_idle and start // self._block % IDLE_EVERY_BLOCKS):
             self._measurement_update(early_feed, mic, errors, start, valid)
 
     def _time_update(self, centre: int) -> tuple[Array, Array]:
@@ -304,13 +306,13 @@ class AdaptiveTracker(Method):
         powers, both = block_powers(feed, self._block, mic[:, :real], errors[:, :real])
         self._recent_powers = RECENT_FORGETTING * self._recent_powers + powers[2:]
         diverged, rise = self._gain.update(powers)
-        diverged |= not self._started
-        if self._route and self._route.start_mismatches(self._route.nearest_waypoint(start), *both):
+        mismatches = self._route and self._route.start_mismatches(self._route.nearest_waypoint(start), *both)
+        if mismatches or not self._started:
             diverged[:] = True
-        if diverged.any():
+        if any(diverged):
             self._restart(diverged)
             errors[diverged] = mic[diverged]
-        elif self._initial_covariance is None and rise.any():
+        elif self._initial_covariance is None and any(rise):
             variances = self._last_error_energy + TINY
             rise *= (variances / (variances + energies(self._rirs))) ** 2
             self._covariance.add_variance(self._pooled(rise) / self._rirs[0].size)
@@ -318,7 +320,8 @@ class AdaptiveTracker(Method):
         return errors
 
     def _measurement_update(self, feed: Array, mic: Array, errors: Array, start: int, valid: int) -> None:
-        observed = slice(-start % self._omega, valid, self._omega)
+        omega = max(self._omega, self._block // IDLE_OBSERVATIONS * self.is_idle)
+        observed = slice(-start % omega, valid, omega)
         if observed.start >= valid:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)

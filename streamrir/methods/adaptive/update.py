@@ -29,6 +29,7 @@ from streamrir.methods.kalman import Covariance, innovation_whitener
 
 CORRECTION, RATES = 0, slice(1 + SHAPES, None)  # of Z; each has a row for every microphone
 EVERYWHERE = 1 + SHAPES + FIRST_KNOT  # of those are in every tile; the knots' are only in some
+PANEL_COLUMNS = 32  # a narrower product is no quicker
 TRIANGLE_ROWS = 16  # of L⁻¹ multiplied at once, each time with only the columns that are not zero
 
 
@@ -79,7 +80,7 @@ def _observe(
 ) -> None:
     """With one tile's Xᵀ in `columns`: C into the first `rows`, and all of them times Xᵀ added to their `sums`."""
     multiply(1, columns.T, tile, 0, rows[: columns.shape[1]])
-    used, half = columns.shape[1], columns.shape[1] // (2 * TRIANGLE_ROWS) * TRIANGLE_ROWS
+    used, half = columns.shape[1], columns.shape[1] // (2 * PANEL_COLUMNS) * PANEL_COLUMNS
     multiply(1, rows[:half], columns, 1, sums[:half])
     multiply(1, rows[half:used], columns[:, half:], 1, sums[half:used, half:])  # only the upper triangle is read
     multiply(1, rows[used:common], columns, 1, sums[used:common])
@@ -165,6 +166,7 @@ def run_filter(
     columns, gains = aligned_zeros(size, chunk), aligned_zeros(chunk, size)[:, :size]
     sums, scratch = aligned_zeros(chunk + total, chunk), aligned_zeros(chunk, chunk)
     corrections, whitened = empty((mics, tiles * size), np.float32), empty((total, observations), np.float32)
+    samples = empty(size + chunk, np.float32)
     whiteners, noises = empty((chunks, chunk, chunk), np.float32), empty(chunks, np.float64)
 
     _load(state, covariance, rows)
@@ -178,7 +180,7 @@ def run_filter(
                 _correct_covariance(whiteners[last, : len(gain)], crosses[tile], gain, covariance[tile])
                 _correct_rows(white, gain, common, skipped, rows[tile])
             if used > 0:
-                fill(regressors, tile * size, first, columns[:, :used])
+                fill(regressors, tile * size, first, samples, columns[:, :used])
                 _observe(columns[:, :used], covariance[tile], crosses[tile], chunk + common, skipped, sums[:, :used])
         if used > 0:
             part = slice(first, first + used)

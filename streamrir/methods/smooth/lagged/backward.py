@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import prefetch
 from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
@@ -70,6 +71,14 @@ def _state_adjoint(
                 at_start[state * len(feed) + tap, mic] += work.by_state[tap, state * mics + mic]
 
 
+@subroutine
+def _prefetch_band(innovations: Innovations, feed: Complex[Matrices], band: int) -> None:
+    prefetch(innovations.gains[band])
+    prefetch(innovations.whiteners[band])
+    prefetch(innovations.whitened[band])
+    prefetch(feed[band])
+
+
 @compiled(allocates=True)
 def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovations, adjoints: Adjoints) -> None:
     """From λ′, fill in u and λ."""
@@ -81,6 +90,7 @@ def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovati
         aligned_zeros(2 * max(samples, mics), 2 * max(samples, ORDER * mics)),
     )
     for band in range(bands):
+        _prefetch_band(innovations, feed, min(band + 1, bands - 1))
         _noise_adjoint(innovations, band, adjoints.at_end[band], work.rest, work.scratch, adjoints.of_noise[band])
         _state_adjoint(adjoints, band, feed[band], dynamics.on_start[band], dynamics.transitions[band], work)
 
@@ -108,6 +118,7 @@ def smoothed_taps(
     )
     sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
     for band in range(bands):
+        prefetch(covariances[min(band + 1, bands - 1)])
         times(covariances[band], kept, Runs(taps, taps), at_start[band], changes[1], changes[0])
         for at in range(count):
             tap = at // kept.length * kept.period + at % kept.length

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.basics.machine.algebra import prefetch
 from streamrir.basics.machine.allocation import empty, zeros
 from streamrir.basics.machine.compiled import called_from_python, compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Strided, Vector
@@ -312,8 +313,10 @@ def _advance(
         probe_variances[band] = _start_probe(
             covariance, probes[band], layout.probed, probe_scratch, means[:, layout.probe_column]
         )
+        prefetch(after.covariances[band])
         _predict_covariance(covariance, variances, feed, dynamics.on_start[band], dynamics.among[band], noise, work)
         _find_errors(work.rows, means, observations.mic[band], work.scratch, work.errors)
+        prefetch(state.covariances[min(band + 1, bands - 1)])
         _whiten_errors(layout.mic_weights, noise, work, whitener, whitened)
         _find_gain(transition, dynamics.on_end[band], whitener, work, gain)
         _advance_mean(means, transition, gain, whitened, work.scratch, after.means[band])

@@ -35,9 +35,6 @@ from streamrir.motion.trajectory import Trajectory
 STAGE_SAMPLES = (4, 8)
 SPARE_COVARIANCES = 2.5  # the newest, the next, and their like in other arrays
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
-# A tracker that reverberation limits only makes the bands' estimate worse. It then learns in one of so many blocks,
-# which is enough for the delay rates and for a residual that shows jumps.
-IDLE_UPDATE_BLOCKS = 3
 LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
@@ -98,8 +95,8 @@ class LaggedSmoother(Method):
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, valid, weights = block
-        is_idle = self._tracker.is_limited_by_reverberation
-        self._tracker.update_every_blocks = IDLE_UPDATE_BLOCKS if is_idle else 1
+        # Limited by reverberation, it would only make the bands' estimate worse.
+        self._tracker.is_idle = self._tracker.is_limited_by_reverberation
         tracked = self._tracker.step(block)
         self.latest_residual = tracked.residual
         if not self._mic.end:
@@ -107,7 +104,7 @@ class LaggedSmoother(Method):
         mic = mic[:, -self._block :]
         is_whole = np.ones(len(mic), bool) if weights is None else ~weights.missing[:, self._block :].max(axis=1)
         offset = self._dc.follow(mic[:, :valid], tracked.residual[:, :valid], is_whole) * (mic != 0)
-        self._waiting.append(_Waiting(tracked, is_idle, self._mic.end, self._slid, offset))
+        self._waiting.append(_Waiting(tracked, self._tracker.is_idle, self._mic.end, self._slid, offset))
         self._end = self._mic.end + valid
         self._mic.append((mic - offset).T)
         self._weights.append(weights)

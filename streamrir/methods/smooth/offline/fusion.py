@@ -20,6 +20,7 @@ from streamrir.methods.smooth.shrinkage import between_arrivals
 
 DIFFERENCE_BLOCKS, DIFFERENCE_BANDS = 21, 3  # over which the two estimates' difference is averaged
 FAR_WORSE = 30.0  # times the posterior's error; real rooms give the tracker up to this much, and it still helps
+HELPED_FRACTION = 0.25  # of a segment's blocks; its ends are always poor, and are mostly not used
 TIMING_DOUBT_BLOCKS = 6  # the moment of a change of speed, and so of the variance, is known no better
 CHANGE_OF_SPEED = 1.2  # a ratio; less moves the variance by under 1 dB
 SHAKE_HZ = 5.0  # of change beyond the Doppler shift that may still be real
@@ -44,6 +45,11 @@ class Fused(NamedTuple):
     residual: Array  # (blocks, block)
     is_disturbed: Array  # (blocks,)
     held_out_energies: tuple[float, float] = (0, 0)  # of the mic in the gaps, and of the error in predicting it
+
+
+def tracker_may_help(posterior: Posterior, forward_error: Array) -> bool:
+    """Whether its backward pass, which halves its error, is worth the time."""
+    return bool(np.mean(forward_error / 2 < FAR_WORSE * posterior.early_errors.mean(axis=1)) > HELPED_FRACTION)
 
 
 def fuse(audio: Audio, posterior: Posterior, tracked: Array, tracked_error: Array) -> Fused:

@@ -25,7 +25,7 @@ from streamrir.methods.smooth.companion import TRACKED_TAPS, companion_tracker
 from streamrir.methods.smooth.dc_offset import significant
 from streamrir.methods.smooth.figures import Figures
 from streamrir.methods.smooth.filter_bank import SHARP, FilterBank
-from streamrir.methods.smooth.offline.fusion import Audio, Fused, fuse
+from streamrir.methods.smooth.offline.fusion import Audio, Fused, fuse, tracker_may_help
 from streamrir.methods.smooth.offline.hyperparameters import Given
 from streamrir.methods.smooth.offline.posterior import Signals, Wanted, posteriors
 from streamrir.methods.smooth.offline.speed import WAYPOINT_REACH_S, KnownMotion
@@ -118,12 +118,12 @@ class OfflineSmoother(Method):
         return np.concatenate([self._before, *(each.block.feed[:, -self._block :] for each in blocks)], axis=1)
 
     def _smooth(self, blocks: list[Tracked], tracker: AdaptiveTracker, is_last: bool) -> list[Step]:
-        steps = both_ways(blocks, tracker)
+        steps = [each.forward for each in blocks]
         is_snapshot = np.array([each.block.start // self._block % self._stride == 0 for each in blocks])
         is_snapshot[-1] |= is_last
         samples = np.array([each.sample - blocks[0].block.start for each in steps])
         wanted = Wanted(samples, self._early_taps, is_snapshot, self._taps)
-        by_mic = self._fit(blocks, steps, wanted, self._padding * is_last)
+        by_mic = self._fit(blocks, tracker, wanted, self._padding * is_last)
         early, late, error_spectra, residuals, disturbed, held_out = zip(*by_mic, strict=True)
         self._figures.held_out_energies += np.transpose(held_out)
         for at, (step, snapshot) in enumerate(zip(steps, np.cumsum(is_snapshot) - 1, strict=True)):
@@ -137,7 +137,7 @@ class OfflineSmoother(Method):
             steps[at] = found._replace(is_snapshot=is_snapshot[at], is_disturbed=is_disturbed)
         return self._crossfade(steps)
 
-    def _fit(self, blocks: list[Tracked], steps: list[Step], wanted: Wanted, padding: int) -> list[Fused]:
+    def _fit(self, blocks: list[Tracked], tracker: AdaptiveTracker, wanted: Wanted, padding: int) -> list[Fused]:
         """For each microphone."""
         size, first = self._block, blocks[0].block.start
         frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._taps))
@@ -161,6 +161,10 @@ class OfflineSmoother(Method):
         given = Given(self._decay_s, self._motion._replace(trajectory=trajectory), bool(self._repeats))
         found = posteriors(signals, self._bank, wanted, given) if len(sounding) else []
 
+        steps = [each.forward for each in blocks]
+        forward_errors = np.transpose([each.error_energy for each in steps])
+        if len(sounding) < len(mics) or any(map(tracker_may_help, found, forward_errors)):
+            steps = both_ways(blocks, tracker)
         feeds = np.stack([each.block.feed[:, 1 - size - self._early_taps :] for each in blocks])
         scored = slice(size // 2 + 1, 2 * size - self.mic_span)  # the tracker's whitening looks back into a gap's end
         tracked, errors, residuals = (
