@@ -9,6 +9,7 @@ from typer import Option
 from streamrir.basics.metrics import misalignment_db
 from streamrir.basics.settings import LIVE_LAG_S
 from streamrir.basics.signals import Array
+from streamrir.basics.taps import slide
 from streamrir.cli import options
 from streamrir.simulation import Room, straight_path, white_noise
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 TAPS = 320  # holds the direct sound and all six first-order reflections
 REVERBERANT_ROOM, REVERBERANT_TAPS = Room(order=8, reflection=0.85), 512
+SCAN_ENDS_M, SCAN_PASSES, SCAN_SPEED_M_S = np.array([[2.0, 2.0, 1.3], [2.3, 2.2, 1.3]]), 6, 0.6
+SCAN_ROOM, SCAN_PLACES = Room(order=5, reflection=0.85, samplerate=8000), 100
 
 
 def demo(
@@ -25,10 +28,10 @@ def demo(
     ] = None,
     force: options.Force = False,
 ) -> None:
-    """Track a simulated microphone; needs no device."""
+    """Track a simulated microphone, and map a small scan; needs no device."""
     from streamrir.files.output import check_output
     from streamrir.motion.route import Route
-    from streamrir.plots.comparison import plot_comparison
+    from streamrir.plots.comparison import Mapped, plot_comparison
     from streamrir.streaming.stream import RIRStream
 
     names = (Path(f"streamrir-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
@@ -51,7 +54,7 @@ def demo(
         f"smooth, with a lag of {LIVE_LAG_S} s": RIRStream(rate, REVERBERANT_TAPS, method="smooth"),
     }
     rirs, curves = _compare("In a reverberant room, with no route", REVERBERANT_ROOM, path, streams)
-    plot_comparison(rirs, rate, curves, output)
+    plot_comparison(rirs, rate, curves, Mapped(*_map_scan()), output)
     print(f"\nLower misalignment is better. The picture is in {output}.")
 
 
@@ -72,3 +75,21 @@ def _compare(
         curves[name] = samples / room.samplerate, errors
         print(f"  {name:42}{errors.mean():9.1f} dB   {speed:.1f} times real time")
     return rirs, curves
+
+
+def _map_scan() -> tuple[Array, int, float]:
+    """Print how well the field matches. Returns its RIRs along the line, their rate, and the line's length."""
+    from streamrir.fields.mapping import map_field
+    from streamrir.motion.route import Route
+    from streamrir.scans import LOG_RATE_HZ, scan_path
+
+    rate, length_m = SCAN_ROOM.samplerate, float(np.linalg.norm(np.subtract(*SCAN_ENDS_M)))
+    path = scan_path("line", SCAN_ENDS_M, SCAN_PASSES, SCAN_SPEED_M_S, rate).positions_m
+    feed, rows = white_noise(len(path)), np.arange(0, len(path), rate // LOG_RATE_HZ)
+    print(f"\nMapped from {SCAN_PASSES} passes along {length_m:.2f} m, at {SCAN_SPEED_M_S} m/s")
+    field = map_field(feed, SCAN_ROOM.record(feed, path), Route.from_positions(rows / rate, path[rows]), rate)
+    places, delay = np.linspace(SCAN_ENDS_M[0], SCAN_ENDS_M[1], SCAN_PLACES), field.info["delay_samples"]
+    rirs = slide(field.rir_at(places)[:, 0], delay)
+    errors = misalignment_db(rirs, [SCAN_ROOM.rir(place, rirs.shape[1]) for place in places])
+    print(f"  {f'the whole RIR, at {SCAN_PLACES} places':42}{errors.mean():9.1f} dB")
+    return rirs[:, : REVERBERANT_TAPS * rate // REVERBERANT_ROOM.samplerate], rate, length_m

@@ -1,6 +1,7 @@
-"""The demo's picture: a tracked RIR over time, above each method's error against the truth."""
+"""The demo's picture: a tracked RIR over time, above each method's error against the truth, beside a mapped line."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import matplotlib
 
@@ -8,15 +9,28 @@ from streamrir.basics.signals import Array
 from streamrir.plots.common import BLUE, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
 
 
-def plot_comparison(rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], path: Path) -> None:
+class Mapped(NamedTuple):
+    rirs: Array  # evenly spaced along a line
+    samplerate: int
+    length_m: float
+
+
+def plot_comparison(
+    rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], mapped: Mapped, path: Path
+) -> None:
     """`curves` maps a method's name to its times and misalignments; `rirs` belongs to the last one."""
     end_s = max(times[-1] for times, _ in curves.values())
     levels = levels_db(rirs)
     with matplotlib.rc_context(STYLE):
-        figure = new_figure(10, 6.4, window=False)
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[2.2, 1])
+        figure = new_figure(12, 6.4, window=False)
+        panels = figure.subplot_mosaic("TS;BS", height_ratios=[2.2, 1], width_ratios=[2.6, 1])
+        top, bottom, side = panels["T"], panels["B"], panels["S"]
+        bottom.sharex(top)
+        along = levels_db(mapped.rirs)
+        draw_history(side, along, (0, mapped.length_m, 0, 1000 * along.shape[1] / mapped.samplerate), along.max())
+        side.set(title="Mapped from a scan", xlabel="Place on the line (m)")
         image = draw_history(top, levels, (0, end_s, 0, 1000 * rirs.shape[1] / samplerate), levels.max())
-        figure.colorbar(image, ax=top, label="Envelope (dB re peak)", pad=0.015)
+        figure.colorbar(image, ax=side, label="Envelope (dB re peak)", pad=0.015)
         top.set_title("The RIR of a moving microphone, tracked in a simulated reverberant room")
         for (name, curve), colour in zip(curves.items(), (ORANGE, BLUE), strict=True):
             bottom.plot(*curve, color=colour, label=name)

@@ -21,11 +21,12 @@ def test_every_public_name_loads_without_plots_or_portaudio():
 
 @pytest.mark.slow
 def test_the_demo_beats_its_baseline_and_saves_a_picture(tmp_path):
-    baseline, published, adaptive, reverberant, smoothed = map(
+    baseline, published, adaptive, reverberant, smoothed, mapped = map(
         float, re.findall(r"(-[\d.]+) dB", succeeded(command("demo", cwd=tmp_path)).stdout)
     )
     assert adaptive < published < baseline - 8
     assert smoothed < reverberant - 6
+    assert mapped < -20
     assert (tmp_path / "streamrir-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
