@@ -5,9 +5,8 @@ from typing import BinaryIO, NamedTuple
 
 UNKNOWN_SIZE = 0xFFFFFFFF
 RF64_DATA_SIZE_AT = 28
-MP3_RATE_RATIO = (
-    48  # of the highest bit rate to the lowest; without a tag, the length is guessed from the first frame's
-)
+# Of the highest bit rate to the lowest; without a tag, the length is guessed from the first frame's.
+MP3_RATE_RATIO = 48
 MP3_TAG_BYTES = 64  # of the first frame, within which such a tag stands
 OGG_PAGE_BYTES, OGG_END_OF_STREAM = 2**16, 4
 

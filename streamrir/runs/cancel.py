@@ -27,9 +27,7 @@ from streamrir.streaming.status import LOCKED, NO_ECHO
 from streamrir.streaming.subtractor import EchoSubtractor
 from streamrir.streaming.suppressor import Suppressor
 
-DRIFT_ALLOWED = (
-    2.5e-4  # a causal canceller needs the feed to stay ahead, even as the clocks drift this much (up to 1 s)
-)
+DRIFT_ALLOWED = 2.5e-4  # the feed must stay ahead of its echo, even as the clocks drift this much (up to 1 s)
 JUMP_ALLOWED_S = 0.25  # and as the latency falls by this much
 LOOK_AHEAD_BLOCKS = 24  # longer than the foreground filter takes to know a room again, so that none of that time leaks
 

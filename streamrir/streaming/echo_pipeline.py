@@ -28,7 +28,8 @@ class EchoPipeline(Pipeline):
 
     def __init__(self, plan: Plan, channels: Channels, rates: tuple[int, int] | None = None) -> None:
         super().__init__(plan, channels, rates)
-        self._proof, self._last = EchoProof(), list[Outcome]()
+        self._proof = EchoProof()
+        self._last: Outcome | None = None
         self._energies = deque[float](maxlen=FLOOR_BLOCKS)  # of the residual
         self.noise_energy = 0.0  # of a block, which no response can take away
 
@@ -38,21 +39,20 @@ class EchoPipeline(Pipeline):
 
     def _run(self, blocks: Iterable[AlignedBlock]) -> Iterator[Outcome]:
         for block in blocks:
-            if self._last and self._is_idle(block):
-                self._last = [self._passed_by(block, self._last[0])]
-                yield self._last[0]
+            if self._last and self._is_idle(block, self._last):
+                self._last = self._passed_by(block, self._last)
+                yield self._last
             else:
                 yield from (outcomes := [*super()._run([block])])
-                self._last = outcomes[-1:]
+                self._last = outcomes[-1] if outcomes else None
 
-    def _is_idle(self, block: AlignedBlock) -> bool:
+    def _is_idle(self, block: AlignedBlock, last: Outcome) -> bool:
         """The last block had no feed within the method's reach, and none has come."""
-        if self._last[0].step.echo or self._plan.route or block.delay != self._last[0].block.delay or block.first_found:
+        if last.step.echo or self._plan.route or block.delay != last.block.delay or block.first_found:
             return False
         return not self.aligner.feed_for(block, len(block.mic), len(block.mic)).any()
 
     def _passed_by(self, block: AlignedBlock, last: Outcome) -> Outcome:
-        self._past_mic.append(block.mic)
         self.method.skip()
         return last._replace(
             output=block.mic[: block.valid], block=block, step=last.step._replace(residual=block.mic.T)

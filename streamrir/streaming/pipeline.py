@@ -16,7 +16,6 @@ from streamrir.alignment.feed_check import FeedCheck
 from streamrir.basics.clipping import ClippingLog
 from streamrir.basics.events import Event, EventLog
 from streamrir.basics.findings import ClocksDrift, Distorted, Finding, Overflowed
-from streamrir.basics.history import History
 from streamrir.basics.machine.blas import one_blas_thread
 from streamrir.basics.signals import Array, Channels
 from streamrir.methods.catalogue import builder_for, check_method
@@ -181,8 +180,7 @@ class Pipeline:
 
     def _advance(self, block: AlignedBlock) -> list[Outcome]:
         method = self.method
-        self._past_mic.append(block.mic)
-        mic = self._past_mic.read(self._past_mic.end - method.mic_span, self._past_mic.end).T.copy()
+        mic = self.aligner.mic_for(block.start, method.mic_span)
         feed = self.aligner.feed_for(block, method.feed_span, method.feed_ahead)
         newest = feed[:, method.feed_span - len(block.mic) : method.feed_span]
         weights = self._weigher.weigh(
@@ -217,7 +215,6 @@ class Pipeline:
         self._method = self._build_method(self._plan.settings, self._channels, self.aligner.route)
         if self.trajectory:
             self._method.expect_trajectory(self.trajectory)
-        self._past_mic = History(self._method.mic_span, self._channels.mics)
         self._health = Health(self._plan.settings.samplerate, self._channels)
         return self._method
 

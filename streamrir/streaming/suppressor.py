@@ -9,6 +9,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner
 from streamrir.basics.errors import InputError
+from streamrir.basics.machine.compiled import compile_ahead
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, moving_average, pair_powers, power
 from streamrir.methods.echo.residual import LOWEST_BIN, STRENGTHS, Frame, first_state, suppression_gains
@@ -35,6 +36,7 @@ class Suppressor:
     """Its output is lined up with its input, so the last half block comes only with the next, or with `finish`."""
 
     def __init__(self, aligner: Aligner, strength: str, block: int, mics: int) -> None:
+        compile_ahead(suppression_gains)
         self._aligner, self._strength, self._block, half = aligner, STRENGTHS[strength], block, block // 2
         self._analysis = np.sqrt(fade(block, half, half))
         self._synthesis = fade(half, half, half) / self._analysis[half:]

@@ -84,7 +84,7 @@ def called_from_python(*functions: Compiled) -> None:
 
 
 def compile_ahead(*others: Compiled) -> None:
-    """Have every `compiled` function that has been imported ready, so that none holds a stream up."""
+    """Have every `compiled` function that has been imported ready, and these, so that none holds a stream up."""
     with _LOADING:
         if waiting := [each for each in dict.fromkeys([*_IMPORTED, *others]) if each.dispatcher is None]:
             load_side_by_side(waiting)

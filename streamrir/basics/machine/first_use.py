@@ -23,7 +23,7 @@ class _Progress(event.Listener):
     def on_start(self, _: event.Event) -> None:
         now = time.monotonic()
         if self._reported_at is None:
-            state = "this is done once, in under a minute on most machines"
+            state = "this is done once, and takes under a minute on most machines"
         elif self.count_done and now - self._reported_at > REPORT_EVERY_S:
             state = f"{self.count_done()} so far"
         else:

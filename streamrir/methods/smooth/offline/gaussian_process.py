@@ -36,9 +36,8 @@ from streamrir.methods.smooth.prior import MISSING_NOISE
 # signal, in a bump this wide (as a fraction of the band), makes the fit ignore them.
 EDGE_WIDTH = 0.055
 ROUNDING_FLOOR = 3e-5  # of S's diagonal, for single precision
-LEAST_KNOWN_FRACTION = (
-    1e-3  # of a band's gain; known RIRs with less were measured at a lower rate, and say nothing of it
-)
+# Of a band's gain; known RIRs with less were measured at a lower rate, and say nothing of it.
+LEAST_KNOWN_FRACTION = 1e-3
 UNUSED = np.inf  # as the known RIRs' error
 MOST_RAISED = 1e12  # times R, to keep S positive
 DRAWS = 3  # random solutions that stand in for S⁻¹ (Hutchinson 1989), which would cost several times the factoring

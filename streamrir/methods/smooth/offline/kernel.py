@@ -26,9 +26,7 @@ class DiffuseKernel(NamedTuple):
 
     times_s: Array
     distances_m: Array
-    roughness: float = (
-        0.0  # the fraction of the field that changes faster than it should, as when the microphone shakes
-    )
+    roughness: float = 0.0  # the fraction of the field that changes too fast, as when the microphone shakes
 
     def moving_fractions(self, times_s: Array) -> Array:
         """At each time, the square of the speed over the usual one in motion, up to 1."""
