@@ -19,6 +19,7 @@ from streamrir.methods.smooth.offline.posterior import Posterior
 from streamrir.methods.smooth.shrinkage import between_arrivals
 
 DIFFERENCE_BLOCKS, DIFFERENCE_BANDS = 21, 3  # over which the two estimates' difference is averaged
+AGREEING_WEIGHT = 0.75  # at most, unless the gaps ask for more; two estimates that agree are better mixed
 FAR_WORSE = 30.0  # times the posterior's error; real rooms give the tracker up to this much, and it still helps
 HELPED_FRACTION = 0.25  # of a segment's blocks; its ends are always poor, and are mostly not used
 TIMING_DOUBT_BLOCKS = 6  # the moment of a change of speed, and so of the variance, is known no better
@@ -104,7 +105,7 @@ def _weights_by_difference(differences: Array, errors: Array) -> Array:
     finer = -(-differences.shape[2] // period)
     powers = power(rfft(differences, finer * period)).sum(axis=1)
     gaps = uniform_filter(powers, (DIFFERENCE_BLOCKS, DIFFERENCE_BANDS * finer))[:, ::finer]
-    return weight_by_variance(errors, np.maximum(gaps - errors, 0)) ** 2
+    return AGREEING_WEIGHT * weight_by_variance(errors, np.maximum(gaps - errors, 0)) ** 2
 
 
 def _tracker_part(differences: Array, weights: Array, doppler_hz: float, block_s: float) -> Array:
