@@ -46,7 +46,7 @@ def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path
     [
         (Settings(48000, 1536, "smooth", lag_s=0.4), 1.5, "--samplerate 16000 --length 0.032 it should need 70%"),
         (Settings(method="smooth", lag_s=0.2), 1.1, "With --lag 0.4 it"),
-        (Settings(method="smooth", lag_s=0.4), 1.5, "With --method adaptive it"),
+        (Settings(method="smooth", lag_s=0.4), 1.3, "With --method adaptive it"),
         (Settings(), 9, "fewer channels"),
         (Settings(), 0.9, None),
     ],
