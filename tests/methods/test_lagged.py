@@ -12,7 +12,7 @@ from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Channels
 from streamrir.methods.interface import Block
 from streamrir.methods.smooth.lagged.smoother import LaggedSmoother
-from streamrir.simulation import Room, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.scenes import command, delayed, moving, power_db, record, run_errors, succeeded, write_pair
 
@@ -93,6 +93,25 @@ def test_it_follows_rests_and_changes_of_speed(tmp_path):
     assert slow < -27
     assert fast < -15
     assert result.info["top_speed_m_s"] == pytest.approx(0.4, rel=0.3)
+
+
+@pytest.mark.parametrize(("decay_s", "speed_m_s", "idles"), [(0.4, 0.1, True), (0.01, 0.1, False)])
+def test_the_tracker_idles_only_where_reverberation_leaves_it_behind(decay_s, speed_m_s, idles):
+    room, feed = Diffuse(decay_s, speed_m_s), white_noise(3 * Diffuse.rate)
+    stream = RIRStream(room.rate, 320, method="smooth")
+    stream.process(feed, room.record(feed))
+    assert stream._pipeline.method._tracker.is_idle == idles
+
+
+def test_an_idle_tracker_still_gives_the_direct_sounds_rate():
+    room, path = Room(order=8, reflection=0.85), straight_path()
+    feed, stream = white_noise(len(path)), RIRStream(method="smooth")
+    stream.process(feed, room.record(feed, path))
+    estimate, distances_m = stream.estimates.latest(), np.linalg.norm(path - room.source_m, axis=1)
+    assert stream._pipeline.method._tracker.is_idle
+    assert 343 * estimate.arrivals()[0].delay_rate == pytest.approx(
+        16000 * np.diff(distances_m)[estimate.sample], rel=0.3
+    )
 
 
 def test_speech_that_rings_on_beyond_the_modelled_taps_counts_as_noise():

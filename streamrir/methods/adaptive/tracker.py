@@ -45,7 +45,7 @@ ROUNDING_FRACTION = 1e-6  # of P's largest variance, added to all so that float3
 COHERENCE_FORGETTING = 0.992  # a block; 2 s, as what was learned under another mix does not last
 RECENT_FORGETTING = 0.97  # a block; about one sweep
 # When idle it makes so many observations in one of so many blocks: enough for the delay rates and the residual.
-IDLE_OBSERVATIONS, IDLE_EVERY_BLOCKS = 256, 3
+IDLE_OBSERVATIONS, IDLE_EVERY_BLOCKS = 256, 4
 
 
 class _Size(NamedTuple):
@@ -219,10 +219,11 @@ class AdaptiveTracker(Method):
         self._sweeps.update(early_feed)
         self._coherence.update(early_feed[:, -self._block :])
         self._noise.is_present = is_present
-        if valid >= FEWEST_SAMPLES:
+        learns = valid >= FEWEST_SAMPLES and not (self.is_idle and start // self._block % IDLE_EVERY_BLOCKS)
+        if learns:
             errors = self._restart_if_diverged(early_feed, mic, errors, start, valid)
         self.latest_residual = self.refined_residual = errors[:, WHITENING_ORDER:]
-        if valid >= FEWEST_SAMPLES and not (self.is_idle and start // self._block % IDLE_EVERY_BLOCKS):
+        if learns:
             self._measurement_update(early_feed, mic, errors, start, valid)
 
     def _time_update(self, centre: int) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ Infrasound in the feed gives the mic a mean too, so the offset is the mean of wh
 
 import numpy as np
 
+from streamrir.basics.machine.compiled import compiled
+from streamrir.basics.machine.layouts import Boolean, Double, Matrix, Strided, Vector
 from streamrir.basics.signals import TINY, Array
 
 NOTABLE_FRACTION = 0.3  # of the sound's RMS; a smaller mean does little harm, and may well be sound
@@ -21,12 +23,24 @@ class DcOffset:
 
     def follow(self, mic: Array, residual: Array, is_whole: Array) -> Array:
         """Take a (mics, samples) block, and return the offset so far as (mics, 1). Only whole blocks count."""
-        sound, samples = mic.astype(float), mic.shape[1]
-        sound -= sound.sum(axis=1, keepdims=True) / samples
-        newest = np.array([residual.sum(axis=1), np.vecdot(sound, sound), np.full(len(mic), samples)]) / samples
-        self._sums = np.where(is_whole, FORGETTING * self._sums + newest, self._sums)
+        _add_block(mic, residual, is_whole, self._sums)
         mean, variance, _ = self._sums / (self._sums[2] + TINY)
         # Over the first blocks, the mean of the sound itself is still large.
-        return significant(mean, np.sqrt(variance / (1 - FORGETTING) / (self._sums[2] + TINY))).astype(np.float32)[
-            :, None
-        ]
+        rms = np.sqrt(variance / (1 - FORGETTING) / (self._sums[2] + TINY))
+        return significant(mean, rms).astype(np.float32)[:, None]
+
+
+@compiled
+def _add_block(
+    mic: Strided[Matrix], residual: Strided[Matrix], is_whole: Boolean[Vector], sums: Double[Matrix]
+) -> None:
+    samples = mic.shape[1]
+    for row in range(len(mic)):
+        unpredicted = mean = variance = 0.0
+        for at in range(samples):
+            unpredicted, mean = unpredicted + residual[row, at] / samples, mean + mic[row, at] / samples
+        for at in range(samples):
+            variance += (mic[row, at] - mean) ** 2 / samples
+        if is_whole[row]:
+            for kind, newest in enumerate((unpredicted, variance, 1.0)):
+                sums[kind, row] = FORGETTING * sums[kind, row] + newest

@@ -27,8 +27,7 @@ from streamrir.methods.decay import decay_envelope
 from streamrir.methods.smooth.filter_bank import PRECURSORS, FilterBank
 
 MODELLED_FRACTION = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
-# With a lag: modelled at least, and kept for a full length. What comes later is noise. The cost grows with the square.
-LAGGED_RIR_S, LAGGED_FULL_RIR_S = 0.21, 0.25
+LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise. 0.21 s loses 2 dB at 0.03 m/s in a live room
 BEYOND_TAPS_S = 0.1  # modelled offline at least, after the taps that are asked for
 MISSING_NOISE = 30.0  # where audio is missing, in the power that it would have had
 PRECURSOR_DECAY = 8.0  # times faster
@@ -46,7 +45,7 @@ def decay(count: int, step_s: float, decay_s: float = DEFAULT_DECAY_S) -> Array:
 def modelled_taps(settings: Settings, channels: Channels) -> int:
     """Of the response, unless more are to be kept."""
     if settings.lag_s is not None:
-        return round(LAGGED_FULL_RIR_S * settings.samplerate)
+        return round(LAGGED_RIR_S * settings.samplerate)
     seconds = min(MODELLED_FRACTION * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
     return round(round(seconds, 2) * settings.samplerate)
 
@@ -96,12 +95,17 @@ def sampling(rates: Array, moments: Array, others: Array, whole: float) -> Sampl
     """`rates` is each band's phase in a unit of time. The rest are times from the stage's start, `whole` at its end."""
     poles, parts, c = _modes()
 
-    def modes(times: Array, weights: Array) -> Array:
-        distinct, places = np.unique(times, return_inverse=True)
-        found = (np.exp(np.outer(rates, distinct).reshape(-1, 1) * poles) @ weights).real
-        return found.reshape(len(rates), len(distinct), *weights.shape[1:])[:, places.reshape(times.shape)]
-
-    on_start, others_on_start = np.split(modes(np.r_[moments, others], c @ parts), [len(moments)], axis=1)
-    on_end = modes(whole - moments, parts @ c) - on_start @ transition(rates * whole).mT
-    among = modes(np.abs(moments[:, None] - others), c @ parts @ c)
+    spans = np.abs(moments[:, None] - others)
+    distinct, places = np.unique(
+        np.concatenate([moments, others, whole - moments, spans], axis=None), return_inverse=True
+    )
+    of_moments, of_others, of_rests, of_spans = np.split(places, np.cumsum([len(moments), len(others), len(moments)]))
+    modes = np.exp(np.outer(rates, distinct).reshape(-1, 1) * poles)
+    rows, columns, both = (
+        (modes @ weights).real.reshape(len(rates), len(distinct), -1)
+        for weights in (c @ parts, parts @ c, c @ parts @ c)
+    )  # cᵀ F, F c and cᵀ F c
+    on_start, others_on_start = rows[:, of_moments], rows[:, of_others]
+    on_end = columns[:, of_rests] - on_start @ transition(rates * whole).mT
+    among = both[:, of_spans.reshape(spans.shape), 0]
     return Sampling(*map(np.ascontiguousarray, (on_start, on_end, among - on_start @ others_on_start.mT)))

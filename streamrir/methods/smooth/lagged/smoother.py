@@ -35,6 +35,7 @@ from streamrir.motion.trajectory import Trajectory
 STAGE_SAMPLES = (4, 8)
 SPARE_COVARIANCES = 2.5  # the newest, the next, and their like in other arrays
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
+IDLE_ERROR_RATIO = 10.0  # of the tracker's error to the median band's; with less, as in a very live room, it helps
 LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
@@ -95,8 +96,6 @@ class LaggedSmoother(Method):
 
     def push(self, block: Block) -> list[Step]:
         feed, mic, start, valid, weights = block
-        # Limited by reverberation, it would only make the bands' estimate worse.
-        self._tracker.is_idle = self._tracker.is_limited_by_reverberation
         tracked = self._tracker.step(block)
         self.latest_residual = tracked.residual
         if not self._mic.end:
@@ -218,6 +217,7 @@ class LaggedSmoother(Method):
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
         rirs = np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs])
         spectra = self._bands.error_spectra(times, variances)
+        self._judge_tracker(waiting[-1].tracked, spectra[-1])
         if waiting[-1].is_idle:
             spectra = unfused(spectra)
         else:
@@ -242,6 +242,12 @@ class LaggedSmoother(Method):
             )
             for at, (tracked, *_, offset) in enumerate(waiting)
         ]
+
+    def _judge_tracker(self, tracked: Step, error_spectra: Array) -> None:
+        """Where reverberation leaves it far behind, it would only make the bands' estimate worse."""
+        of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._taps)
+        is_behind = all(tracked.error_energy > IDLE_ERROR_RATIO * of_bands)
+        self._tracker.is_idle = is_behind and self._tracker.is_limited_by_reverberation
 
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""
