@@ -28,6 +28,7 @@ benchmark: .venv/has-dev
 	$(BIN)/python apps/benchmark/echo.py
 	$(BIN)/python apps/benchmark/calls.py
 	$(BIN)/python apps/benchmark/speed.py
+	$(BIN)/python apps/benchmark/first_run.py
 	$(BIN)/python apps/benchmark/compare.py
 
 $(BIN)/python:

@@ -5,6 +5,7 @@ that fails only leaves it more to do.
 """
 
 import gc
+import multiprocessing
 import os
 import pkgutil
 import subprocess
@@ -69,7 +70,7 @@ class _Team(event.Listener):
             helper.wait()
 
     def on_start(self, _: event.Event) -> None:
-        if self._has_compiled or os.environ.get(ALONE) or not _can_run_python():
+        if self._has_compiled or not _may_start_helpers():
             return
         self._has_compiled, left = True, self._functions[self._claimed_alone :]
         paths = [each.path for each in left if each.path.startswith("streamrir.") and each.is_cacheable]
@@ -96,9 +97,10 @@ class _Team(event.Listener):
         self._helpers.append(helper)
 
 
-def _can_run_python() -> bool:
-    """Not so in a frozen program, or in one that embeds Python, whose executable is itself."""
-    return not hasattr(sys, "frozen") and Path(sys.executable or "").name.lower().startswith("python")
+def _may_start_helpers() -> bool:
+    """A pool's worker has no cores to spare. The executable of a frozen or embedding program is no Python."""
+    is_python = not hasattr(sys, "frozen") and Path(sys.executable or "").name.lower().startswith("python")
+    return is_python and not os.environ.get(ALONE) and not multiprocessing.parent_process()
 
 
 def _claim(folder: Path, path: str) -> bool:

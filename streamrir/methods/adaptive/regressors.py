@@ -46,7 +46,7 @@ def combine(regressors: Regressors, weights: Matrix) -> Array:
     """weights @ X"""
     feed, first, step, shapes, rumble = regressors
     taps = rumble.shape[1] // len(feed)
-    sums, oldest_first = (zeros((len(weights), rumble.shape[1]), np.float32), zeros((len(weights), taps), np.float32))
+    sums, oldest_first = zeros((len(weights), rumble.shape[1]), np.float32), zeros((len(weights), taps), np.float32)
     for loudspeaker in range(len(feed)):
         correlate(feed[loudspeaker, first:], step, weights, 0, oldest_first)
         gather(oldest_first[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
