@@ -138,6 +138,13 @@ def test_a_whole_response_costs_its_taps_on_disk():
 
 
 @pytest.mark.slow
+def test_the_first_run_is_timed_with_a_cache_of_its_own():
+    ((row,),) = tables("first_run.py", "replay")
+    assert (row["Command"], row["The baseline's first run"]) == ("`replay`", "")
+    assert min(numbers(row["First run"] + row["Second run"])) > 0
+
+
+@pytest.mark.slow
 def test_a_short_soak():
     cycles = list(soak.soak(cycles=3, cycle_s=10))
     assert soak.faults(cycles) == []

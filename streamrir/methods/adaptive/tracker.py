@@ -65,7 +65,10 @@ def size_for(taps: int, samplerate: int) -> _Size:
 
 
 class AdaptiveTracker(Method):
-    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
+    def __init__(
+        self, settings: Settings, channels: Channels, route: Route | None, runs_in_spells: bool = False
+    ) -> None:
+        """One that `runs_in_spells` is always starting, so its errors do not tell how reverberant the room is."""
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
         (mics, loudspeakers), self._channels = channels, channels
         size = size_for(loudspeakers * taps, samplerate)
@@ -85,7 +88,7 @@ class AdaptiveTracker(Method):
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise)
-        self._chunk = size.chunk
+        self._chunk, self._runs_in_spells = size.chunk, runs_in_spells
         self._gain, self._late_energy, self._sweeps = PathGain(mics), LateEnergy(), SweepDetector(block)
         self._coherence = ChannelCoherence(loudspeakers, block, COHERENCE_FORGETTING)
         self._route = RoutePrior(route, channels, self._state_taps) if route else None
@@ -124,7 +127,7 @@ class AdaptiveTracker(Method):
 
     @property
     def is_limited_by_reverberation(self) -> bool:
-        return self._late_energy.is_limiting
+        return self._late_energy.is_limiting and not self._runs_in_spells
 
     @property
     def response(self) -> Array:

@@ -38,7 +38,7 @@ class EchoEstimator(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._block = block = settings.block
         self._settings, self._channels, mics = settings, channels, channels.mics
-        self._tracker, self._trials = AdaptiveTracker(settings, channels, route), TrackerTrials()
+        self._tracker, self._trials = AdaptiveTracker(settings, channels, route, runs_in_spells=True), TrackerTrials()
         self.path_taps = self._tracker.response.shape[2]
         # Only the tracker can follow a route, or a tail that is too long for the bands.
         self._always_tracks = route is not None or EARLY_S + settings.tail_s > MOST_TAPS * LONGEST_BLOCK_S
@@ -173,10 +173,9 @@ def _tracker_weights(products: Double[Matrices], sums: Double[Matrices]) -> Arra
     for mic in range(len(weights)):
         for at in range(weights.shape[1]):
             tracked, common, banded = products[0, mic, at], products[1, mic, at], products[2, mic, at]
-            cross = WEIGHT_FORGETTING * sums[0, mic, at] + (banded - common) / (tracked + banded + TINY)
-            difference = WEIGHT_FORGETTING * sums[1, mic, at] + (banded - 2 * common + tracked) / (
-                tracked + banded + TINY
-            )
+            both = tracked + banded + TINY
+            cross = WEIGHT_FORGETTING * sums[0, mic, at] + (banded - common) / both
+            difference = WEIGHT_FORGETTING * sums[1, mic, at] + (banded - 2 * common + tracked) / both
             sums[0, mic, at], sums[1, mic, at] = cross, difference
             weights[mic, at] = weight_by_prediction(cross, difference, 0.5, PRIOR_WEIGHT)
     return moving_average_rows(weights, WEIGHT_RADIUS // 2).astype(np.float32)
