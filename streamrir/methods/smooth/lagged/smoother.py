@@ -42,7 +42,6 @@ FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that swee
 
 class _Waiting(NamedTuple):
     tracked: Step
-    is_idle: bool  # the tracker was
     start: int  # counted from the first block
     slid: int  # taps by which the RIR had been moved by then, in all
     offset: Array  # (mics, block): the DC that was taken out of the mic
@@ -103,7 +102,7 @@ class LaggedSmoother(Method):
         mic = mic[:, -self._block :]
         is_whole = np.ones(len(mic), bool) if weights is None else ~weights.missing[:, self._block :].max(axis=1)
         offset = self._dc.follow(mic[:, :valid], tracked.residual[:, :valid], is_whole) * (mic != 0)
-        self._waiting.append(_Waiting(tracked, self._tracker.is_idle, self._mic.end, self._slid, offset))
+        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
         self._end = self._mic.end + valid
         self._mic.append((mic - offset).T)
         self._weights.append(weights)
@@ -217,14 +216,15 @@ class LaggedSmoother(Method):
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
         rirs = np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs])
         spectra = self._bands.error_spectra(times, variances)
-        self._judge_tracker(waiting[-1].tracked, spectra[-1])
-        if waiting[-1].is_idle:
+        is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
+        self._tracker.is_idle = not any(is_wanted)
+        if self._tracker.is_idle:
             spectra = unfused(spectra)
         else:
             rirs, spectra = fuse(
                 rirs.reshape(-1, self._channels.loudspeakers, self._taps),
                 spectra.reshape(-1, bank.bands),
-                np.concatenate([each.tracked.rirs for each in waiting]),
+                np.concatenate([each.tracked.rirs * is_wanted[:, None, None] for each in waiting]),
                 np.concatenate([each.tracked.error_energy for each in waiting]),
             )
         rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
@@ -240,14 +240,13 @@ class LaggedSmoother(Method):
                 residuals[:, at] + offset,
                 error_spectra=spectra[at],
             )
-            for at, (tracked, *_, offset) in enumerate(waiting)
+            for at, (tracked, _, _, offset) in enumerate(waiting)
         ]
 
-    def _judge_tracker(self, tracked: Step, error_spectra: Array) -> None:
-        """Where reverberation leaves it far behind, it would only make the bands' estimate worse."""
+    def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
+        """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""
         of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._taps)
-        is_behind = all(tracked.error_energy > IDLE_ERROR_RATIO * of_bands)
-        self._tracker.is_idle = is_behind and self._tracker.is_limited_by_reverberation
+        return (tracked.error_energy > IDLE_ERROR_RATIO * of_bands) & self._tracker.is_limited_by_reverberation
 
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""
