@@ -69,3 +69,12 @@ def test_microphones_that_differ_do_as_well_together_as_alone():
         assert errors_db[0] < errors_db[1] + 2
     assert not together.rirs[:, 3].any()
     assert misalignment_db(1e3 * together.rirs[40, 4], together.rirs[40, 0]) < -40
+
+
+def test_a_covariance_that_rounding_has_left_barely_positive_is_not_believed():
+    times, mics, ones = np.arange(SAMPLES) / 100, noise(1, 1, SAMPLES), np.ones(SAMPLES)
+    observed = Observed(times, noise(0, SAMPLES, 1, TAPS), mics, ones, np.zeros(0), np.zeros((1, 0, TAPS)))
+    rounding = np.float32(-0.9999 * np.outer(ones, ones) / SAMPLES)  # takes nearly all of R = 1 in one direction
+    band = BandProcess(HERTZ, observed, rounding)
+    band.fit(DiffuseKernel(np.arange(2.0), np.zeros(2)))
+    assert np.abs(band.solutions).max() < 5

@@ -39,6 +39,7 @@ ROUNDING_FLOOR = 3e-5  # of S's diagonal, for single precision
 # Of a band's gain; known RIRs with less were measured at a lower rate, and say nothing of it.
 LEAST_KNOWN_FRACTION = 1e-3
 UNUSED = np.inf  # as the known RIRs' error
+ROUNDING_MARGIN = 2.0  # by which rounding may lower R in any direction
 MOST_RAISED = 1e12  # times R, to keep S positive
 DRAWS = 3  # random solutions that stand in for S⁻¹ (Hutchinson 1989), which would cost several times the factoring
 NOISE_RANGE = (1e-6, 1.0)  # of the band's power
@@ -112,15 +113,11 @@ class BandProcess:
         noise = self.noise + self.extra_noise
         if self.rest_ratio < 1:
             noise -= self.noise * (1 - self.rest_ratio) * (1 - self._moving)
+        noise += ROUNDING_FLOOR * (self._gram[:, 0].diagonal()[: len(noise)] + 1)
         raised = 1.0
-        while True:
-            upper = _assemble(self._gram, self._conditioned_waves, self._waves, self._ignored, noise, raised)
-            self._factor, raised = hermitian.Factor(upper, *hermitian.factor(upper)), 10 * raised
-            if np.isfinite(self._factor.log_determinant):
-                break
-            if raised > MOST_RAISED:
+        while not self._factorise(raised * noise):
+            if (raised := 10 * raised) > MOST_RAISED:
                 raise FloatingPointError("A band's covariance is not finite.")
-        self._white = self._factor.solve(self._mics - self._expected)
         self.innovation_energies = power(self._white).sum(axis=1)  # of each microphone
         return float(-self.innovation_energies.sum() - 2 * len(self._mics) * self._factor.log_determinant)
 
@@ -130,7 +127,7 @@ class BandProcess:
         Those are the energy that data which was drawn from the prior would give.
         """
         mics, draws = len(self._mics), np.exp(2j * np.pi * self._random.random((DRAWS, len(self._times))))
-        solutions = self._factor.solve(np.concatenate([self._white, draws]), adjoint=True)
+        solutions = np.concatenate([self.solutions, self._factor.solve(draws, adjoint=True)])
         gradients = _gradients(self._waves, self._feed, solutions)
         conditioned = self._conditioned(gradients)
         sums = np.einsum("swt,swt->st", gradients.view(np.float32), conditioned.view(np.float32))
@@ -156,11 +153,6 @@ class BandProcess:
         """
         by_audio = power(by_real(waves.T, self._last_gradients[-DRAWS:, :, taps])).mean(axis=0) * self.variances[taps]
         return np.asarray(by_audio + 1 - self._unknown_fractions(waves)[:, None])
-
-    @property
-    def solutions(self) -> Array:
-        """a, as (mics, samples)."""
-        return self._factor.solve(self._white, adjoint=True)
 
     @property
     def sample_powers(self) -> Array:
@@ -219,6 +211,16 @@ class BandProcess:
         del self._factor, self._conditioned_waves, self._feed, self._gram
         self._gram_of, self._means, self._wave_covariance, self._last_gradients = None, None, None, np.zeros(0)
 
+    def _factorise(self, noise: Array) -> bool:
+        """Returns False if rounding has spoilt S. It may be positive all the same, but then aᴴ R a exceeds yᴴ a."""
+        upper = _assemble(self._gram, self._conditioned_waves, self._waves, self._ignored, noise)
+        self._factor = hermitian.Factor(upper, *hermitian.factor(upper))
+        if not np.isfinite(self._factor.log_determinant):
+            return False
+        self._white = self._factor.solve(self._mics - self._expected)
+        self.solutions = self._factor.solve(self._white, adjoint=True)  # a, (mics, samples)
+        return bool(np.all(power(self.solutions) @ noise <= ROUNDING_MARGIN * power(self._white).sum(axis=1)))
+
     def _condition(self, known_error: float) -> None:
         """The known RIRs give each wave a mean, and leave the waves a smaller covariance than I."""
         known = self._kernel.waves(self.top_hz, self._known_times).astype(float)
@@ -275,9 +277,9 @@ def _gradients(waves: Matrix, feed: Complex[Matrix], solutions: Complex[Matrix])
 
 @compiled(allocates=True)
 def _assemble(
-    gram: Matrices, conditioned_waves: Matrix, waves: Matrix, ignored: Matrix, noise: Double[Vector], raised: float
+    gram: Matrices, conditioned_waves: Matrix, waves: Matrix, ignored: Matrix, noise: Double[Vector]
 ) -> Array:
-    """S as `hermitian` holds it, with R raised by a factor."""
+    """S as `hermitian` holds it."""
     size = len(gram)
     out, rho = complex_zeros(size, size), empty((STRIP, size), np.float32)
     for first in range(0, size, STRIP):
@@ -288,5 +290,5 @@ def _assemble(
             own, target, other = rho[row - first, first:], out[row, 0, first:], out[row, 1, first:]
             for at in range(len(own)):
                 target[at], other[at] = real[at] * own[at] + added[at], imaginary[at] * own[at]
-            out[row, 0, row] += raised * (noise[row] + ROUNDING_FLOOR * (gram[row, 0, row] + 1))
+            out[row, 0, row] += noise[row]
     return out
