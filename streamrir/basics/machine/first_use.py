@@ -74,6 +74,9 @@ def uncollected() -> Iterator[None]:
         yield
     finally:
         if was_enabled:
+            if not gc.get_freeze_count():  # this makes all objects old, or the next collections would go through them
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 
