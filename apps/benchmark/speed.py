@@ -3,19 +3,21 @@
 python apps/benchmark/speed.py [--baseline FOLDER] [--quick] [CASE ...]
 
 FOLDER holds that release's `streamrir` package: git archive 9aa8dec streamrir | tar -x -C FOLDER
-Each case runs in a new process, by turns with the baseline, a few times. Every run does the same work in each call,
-so a call's quickest time counts.
+Each case runs a few times, in new processes. Every run does the same work in each call, so a call's quickest time
+counts for the load. A machine's pace drifts within seconds, so within a run the two packages take short turns, and each
+run gives a ratio of its own.
 """
 
 import argparse
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -29,6 +31,8 @@ SNR_DB, MIC_SPACING_M = 40, 0.03
 WALK_M = (3.6, 0.4, 1.6), (1.6, 5.3, 1.2)  # the paper's path is too short for more than a rail's speed
 SECONDS, ORDER, REPEATS = 6, 6, 5
 SETTLING_FRACTION = 0.25  # of a stream, that is not timed
+CALLS_A_TURN = 25  # of a stream; with far fewer, each turn would begin with a cold cache
+OFFLINE_TURNS = 3  # each is the whole recording
 
 
 class Case(NamedTuple):
@@ -91,30 +95,54 @@ def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
     }
 
 
-def time_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Calls:
-    """With public names only, so that it runs on a release too."""
-    rate, process, pieces = case.samplerate, cast(Callable[..., object], streamrir.smooth), [slice(None)]
-    settling = slice(rate // 2)
+def turns_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Iterator[Calls]:
+    """The first is not timed. With public names only, so that it runs on a release too."""
+    rate, process, settling = case.samplerate, cast(Callable[..., object], streamrir.smooth), case.samplerate // 2
+    turns = [[slice(None)]] * OFFLINE_TURNS
     if case.kind == "canceller":
         process, block = streamrir.EchoCanceller(rate).process, rate // 100
     elif case.kind != "offline":
         method = "smooth" if case.kind == "lagged" else "adaptive"
         process, block = streamrir.RIRStream(rate, case.taps, method=method).process, rate * 16 // 1000
     if case.kind != "offline":
-        settling = slice(int(SETTLING_FRACTION * len(feed)) // block * block)
-        pieces = [slice(at, at + block) for at in range(settling.stop, len(feed), block)]
-    process(feed[settling], mic[settling])
-    calls = []
-    for piece in pieces:
+        settling = int(SETTLING_FRACTION * len(feed)) // block * block
+        pieces = [slice(at, at + block) for at in range(settling, len(feed), block)]
+        turns = [pieces[at : at + CALLS_A_TURN] for at in range(0, len(pieces), CALLS_A_TURN)]
+
+    def timed(piece: slice) -> tuple[float, float, float]:
         processor_s, clock_s = time.process_time(), time.perf_counter()
         process(feed[piece], mic[piece])
-        calls.append((time.process_time() - processor_s, time.perf_counter() - clock_s, len(feed[piece]) / rate))
-    return calls
+        return time.process_time() - processor_s, time.perf_counter() - clock_s, len(feed[piece]) / rate
+
+    process(feed[:settling], mic[:settling])
+    yield []
+    for turn in turns:
+        yield [*map(timed, turn)]
 
 
-def time_apart(name: str, scene: Path, package: Path | None) -> Calls:
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"PYTHONPATH": str(package)} if package else {})
-    return json.loads(subprocess.check_output([sys.executable, __file__, name, "--scene", scene], env=environment))
+def time_by_turns(name: str, scene: Path, packages: list[Path | None]) -> list[Calls]:
+    """One run of each package. A process takes a turn for each line that it is sent, and answers with the times."""
+    with ExitStack() as stack:
+        workers, runs = [], [Calls() for _ in packages]
+        for package in packages:
+            variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | ({"PYTHONPATH": str(package)} if package else {})
+            line = [sys.executable, __file__, name, "--scene", str(scene)]
+            workers.append(stack.enter_context(Popen(line, stdin=PIPE, stdout=PIPE, env=variables, text=True)))
+        while True:
+            for worker, calls in zip(workers, runs, strict=True):
+                assert worker.stdin and worker.stdout
+                print(file=worker.stdin, flush=True)
+                if not (answer := worker.stdout.readline()):
+                    sys.exit(f"The case {name} failed.")
+                if (turn := json.loads(answer)) is None:
+                    return runs
+                calls += turn
+
+
+def beside(now: list[Calls], before: list[Calls]) -> str:
+    """The baseline's load, and the median and the range of the runs' ratios."""
+    least, median, most = np.quantile(np.sum(before, axis=1)[:, 0] / np.sum(now, axis=1)[:, 0], (0, 0.5, 1))
+    return f"{Timing.of(before).load:.2f}, or {median:.2f} times ({least:.2f} to {most:.2f})"
 
 
 def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
@@ -134,11 +162,11 @@ def peer_load(case: Case, feed: np.ndarray, mic: np.ndarray) -> float:
 def row(name: str, baseline: Path | None, quick: bool) -> str:
     case, repeats = CASES[name], range(1 if quick else REPEATS)
     signals = record(case, 0.4, 1) if quick else record(case, SECONDS, ORDER)
-    packages = [None, baseline] if baseline else [None]
+    packages: list[Path | None] = [None, baseline] if baseline else [None]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(scene := Path(folder) / "scene.npz", feed=signals["feed"], mic=signals["mic"])
-        turns = [[time_apart(name, scene, each) for each in packages] for _ in repeats]
-    now, *before = map(Timing.of, zip(*turns, strict=True))
+        runs, *before = map(list, zip(*(time_by_turns(name, scene, packages) for _ in repeats), strict=True))
+    now = Timing.of(runs)
     peer = (
         min(peer_load(case, signals["feed"], signals["mic"][:, 0]) for _ in repeats)
         if case.kind in ("adaptive", "canceller")
@@ -148,8 +176,7 @@ def row(name: str, baseline: Path | None, quick: bool) -> str:
         f"{now.load:.2f}",
         f"{now.wall:.2f}" * (case.cores > 1),
         f"{now.slow_call:.0%}" * bool(peer),
-        *(f"{each.load:.2f}, or {each.load / now.load:.2f} times" for each in before),
-        *[""] * (not before),
+        beside(runs, *before) if before else "",
         (f"adafilt, {peer / now.load:.0f} times" if case.kind == "adaptive" else f"SpeexDSP, 1/{now.load / peer:.0f}")
         if peer
         else "",
@@ -172,7 +199,9 @@ def main() -> None:
         case = CASES[arguments.cases[0]]
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: case.cores])
-        print(json.dumps(time_here(case, **np.load(arguments.scene))))
+        turns = turns_here(case, **np.load(arguments.scene))
+        for _ in sys.stdin:
+            print(json.dumps(next(turns, None)), flush=True)
         return
     print("| Case | Load | On the clock, two cores | 99th percentile of a call | The baseline's load | A peer's load |")
     print("| --- " * 6 + "|")

@@ -76,8 +76,8 @@ def test_speed_is_timed_beside_a_baseline_and_the_peers():
     (rows,) = tables("speed.py", "--quick", "--baseline", ROOT, "adaptive", "canceller", "offline-4", "lagged-stereo")
     assert [row["A peer's load"].split(",")[0] for row in rows] == ["adafilt", "SpeexDSP", "", ""]
     for row in rows:
-        (load,), (baseline, ratio) = numbers(row["Load"]), numbers(row["The baseline's load"])
-        assert load > 0
+        (load,), (baseline, ratio, least, most) = numbers(row["Load"]), numbers(row["The baseline's load"])
+        assert load > 0 and least == ratio == most  # of one run
         assert ratio == pytest.approx(baseline / load, rel=0.15, abs=0.01)  # as far as they are rounded
 
 
@@ -139,7 +139,7 @@ def test_a_whole_response_costs_its_taps_on_disk():
 
 @pytest.mark.slow
 def test_the_first_run_is_timed_with_a_cache_of_its_own():
-    ((row,),) = tables("first_run.py", "replay")
+    ((row,),) = tables("first_run.py", "--repeats", "1", "replay")
     assert (row["Command"], row["The baseline's first run"]) == ("`replay`", "")
     assert min(numbers(row["First run"] + row["Second run"])) > 0
 
