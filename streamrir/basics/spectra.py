@@ -111,7 +111,8 @@ def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
 @subroutine(allocates=True)
 def delay_phasors(bins: int, samples: float) -> Array:
     """What a delay does to each bin, from 0 Hz to the Nyquist frequency."""
-    phasors, phasor, step = empty(bins, np.complex64), 1 + 0j, np.exp(-1j * np.pi * samples / (bins - 1))
+    phasors, phasor, radians = empty(bins, np.complex64), 1 + 0j, np.pi * samples / (bins - 1)
+    step = complex(np.cos(radians), -np.sin(radians))
     for at in range(bins):
         phasors[at], phasor = phasor, phasor * step
     return phasors

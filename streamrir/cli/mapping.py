@@ -1,4 +1,3 @@
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -22,12 +21,13 @@ def map(
     force: options.Force = False,
 ) -> None:
     """Fit one sound field to all the passes of a scan."""
+    from streamrir.basics.machine.compiled import working_clock_s
     from streamrir.fields.folder import check_field_folder, save_field
     from streamrir.fields.mapping import Given, map_pair
     from streamrir.files.pair import Pair
     from streamrir.files.routes import read_route
 
-    began = time.perf_counter()
+    began = working_clock_s()
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)
     pair = Pair(feed, mic, *(each or None for each in channels))
     given = Given(
@@ -41,4 +41,4 @@ def map(
         field = map_pair(pair, given, progress)
     save_field(field, output)
     report.warn(field.warnings)
-    report.summarise_field(field, output, time.perf_counter() - began)
+    report.summarise_field(field, output, working_clock_s() - began)

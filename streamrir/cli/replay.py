@@ -1,4 +1,3 @@
-import time
 from typing import Annotated
 
 from typer import Option
@@ -37,6 +36,7 @@ def replay(
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a recorded feed and mic."""
+    from streamrir.basics.machine.compiled import working_clock_s
     from streamrir.files.audio import AudioFile
     from streamrir.runs.replay import replay as replay_files
 
@@ -45,7 +45,7 @@ def replay(
     if (end_rir or end) and travel_time is None and isinstance(start_after_s, float):
         run_s = AudioFile(mic, [1]).duration_s - start_after_s
     path = options.load_route((route, body), *ends, travel_time, run_s)
-    began = time.perf_counter()
+    began = working_clock_s()
     with report.progress_bar("Tracking") as progress:
         run = replay_files(
             feed,
@@ -70,4 +70,4 @@ def replay(
             progress=progress,
         )
     report.warn(run.warnings)
-    report.summarise(run, time.perf_counter() - began)
+    report.summarise(run, working_clock_s() - began)

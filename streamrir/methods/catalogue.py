@@ -1,4 +1,4 @@
-"""The methods by name. All that is imported gets compiled, so the larger are imported only when they are wanted."""
+"""The methods by name. All that is imported gets compiled, so each is imported only when it is wanted."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,6 @@ from streamrir.basics.machine.compiled import compile_ahead
 from streamrir.basics.machine.memory import memory_bytes
 from streamrir.basics.settings import Settings, check_channels, most_taps_for
 from streamrir.basics.signals import Array, Channels
-from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Method
 from streamrir.motion.route import Route
 
@@ -33,6 +32,8 @@ def _import_builder(settings: Settings, cancels_echo: bool) -> Builder:
 
         return EchoEstimator
     if settings.method == "adaptive":
+        from streamrir.methods.adaptive.tracker import AdaptiveTracker
+
         return AdaptiveTracker
     if settings.method == "paper":
         from streamrir.methods.paper.blockwise import PaperTracker

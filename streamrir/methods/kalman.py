@@ -11,10 +11,11 @@ w is the whitened innovation, and the Kalman gain is Gᵀ L⁻¹ (Kailath, Sayed
 
 import numpy as np
 
+from streamrir.basics.machine.allocation import padded_zeros
 from streamrir.basics.machine.cholesky import whitening_matrix
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Matrices, Matrix
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.taps import slide
 from streamrir.motion.warp import RADIUS, warp_matrices
@@ -127,7 +128,7 @@ class Covariance:
 def _transform(tiles: Matrices, warps: Matrices) -> None:
     """P = A P Aᵀ from Aᵀ, and made symmetric again."""
     size = tiles.shape[1]
-    half, whole = aligned_zeros(size, size)[:, :size], aligned_zeros(size, size)[:, :size]
+    half, whole = padded_zeros(size, size)[:, :size], padded_zeros(size, size)[:, :size]
     for tile in range(len(tiles)):
         for first in range(0, size, BAND_ROWS):
             own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)

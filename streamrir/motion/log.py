@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline, make_interp_spline
 from scipy.linalg import solveh_banded
 
 from streamrir.basics.signals import TINY, Array
@@ -38,6 +37,8 @@ class Log(NamedTuple):
     @classmethod
     def through(cls, times_s: Array, values: Array) -> Self:
         """From (rows, 3) positions, or (rows, 1) angles that do not wrap."""
+        from scipy.interpolate import make_interp_spline  # here, as it would slow every command's start by a tenth
+
         is_sparse = len(times_s) < FEWEST_ROWS or np.median(np.diff(times_s)) >= WAYPOINTS_APART_S
         curve = make_interp_spline(times_s, values, 1) if is_sparse else _smoothed(times_s, values)
         first_s, last_s = float(times_s[0]), float(times_s[-1])
@@ -103,7 +104,9 @@ def on_circle(degrees: Array) -> Array:
     return np.stack([np.cos(radians), np.sin(radians), np.zeros(len(radians))], axis=1)
 
 
-def _smoothed(times_s: Array, values: Array) -> BSpline:
+def _smoothed(times_s: Array, values: Array) -> Callable[[Array], Array]:
+    from scipy.interpolate import BSpline
+
     step_s = max(float(np.median(np.diff(times_s))), CLOSEST_KNOTS_S, np.ptp(times_s) / len(times_s) / 4)
     knots = times_s[0] + step_s * np.arange(-DEGREE, int(np.ptp(times_s) / step_s) + DEGREE + 2)
     design, mean = BSpline.design_matrix(times_s, knots, DEGREE), values.mean(axis=0)

@@ -21,11 +21,9 @@ from streamrir.runs.first_look import find_first_delay
 from streamrir.streaming.advice import warnings_of
 from streamrir.streaming.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
 from streamrir.streaming.echo_pipeline import EchoPipeline
+from streamrir.streaming.echo_remover import EchoRemover
 from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.plan import Plan
-from streamrir.streaming.status import LOCKED, NO_ECHO
-from streamrir.streaming.subtractor import EchoSubtractor
-from streamrir.streaming.suppressor import Suppressor
 
 DRIFT_ALLOWED = 2.5e-4  # the feed must stay ahead of its echo, even as the clocks drift this much (up to 1 s)
 JUMP_ALLOWED_S = 0.25  # and as the latency falls by this much
@@ -63,21 +61,14 @@ def cancel_pair(
     lag = max(0, lead - first.delay)
     plan = replace(plan, start_after_s=lag / rate, delay=first.delay + lag)
     pipeline = EchoPipeline(plan, pair.channels, pair.rates)
-    subtractor = EchoSubtractor(pipeline, block, mics, echo_exists=first.found)
-
-    suppressor = choices.suppress and Suppressor(pipeline.aligner, choices.suppress, block, mics)
+    remover = EchoRemover(pipeline, block, mics, choices.suppress, echo_exists=first.found)
     energies, frames = np.zeros(2), 0
 
     def outputs() -> Iterator[Array]:
         for outcome in _late(_outcomes(pipeline, pair.blocks(lag)), LOOK_AHEAD_BLOCKS):
             energies[0] += audible_energies(outcome.mic.T).sum()
-            clean = subtractor.output(outcome)
-            yield (
-                suppressor.process(clean, outcome, LOCKED if subtractor.echo_exists else NO_ECHO)
-                if suppressor
-                else clean
-            )
-        yield from [suppressor.finish()] if suppressor else []
+            yield remover.output(outcome)
+        yield from remover.finish()
 
     with WavWriter(output, rate, mics) as writer:
         for clean in filter(len, outputs()):
@@ -86,7 +77,7 @@ def cancel_pair(
             if progress:
                 progress(writer.rows / rate, pair.mic.duration_s)
     # Echo may have been found by the canceller itself, or later than the first look went.
-    diagnosis = first.warnings * (first.found or not subtractor.echo_exists)
+    diagnosis = first.warnings * (first.found or not remover.echo_exists)
     warnings = pair.warnings + warnings_of(pipeline.findings) + diagnosis
     return Cancelled(float(ratio_db(*energies)), pipeline.aligner.delay - lag, warnings)
 

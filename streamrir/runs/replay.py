@@ -9,7 +9,7 @@ from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings
 from streamrir.basics.signals import as_channel_list
 from streamrir.files.pair import Pair, Progress
 from streamrir.files.recordings import make_way_for_replay
-from streamrir.methods.catalogue import check_method
+from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.motion.route import Route
 from streamrir.runs.first_look import prepared, usual_clock
 from streamrir.runs.log_offset import given_start, with_timed_route
@@ -88,7 +88,9 @@ def replay(
     clock = usual_clock(pair, plan) if clock_ppm is None else given_clock(clock_ppm)
     check_run_folder(Path(output), force, [pair.feed.path, pair.mic.path])
     check_method(plan.settings, pair.channels)
-    plan = prepared(with_live_route(plan, pair), pair, clock)
+    plan = with_live_route(plan, pair)
+    builder_for(plan.settings)  # compiled together with what the first look needs, it is ready sooner
+    plan = prepared(plan, pair, clock)
     return _replay_pair(pair, Path(output), *with_timed_route(plan, pair, route, given_s), progress)
 
 

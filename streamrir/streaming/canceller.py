@@ -13,14 +13,13 @@ from streamrir.basics.taps import resized
 from streamrir.motion.route import Route
 from streamrir.streaming.advice import warnings_of
 from streamrir.streaming.echo_pipeline import EchoPipeline
+from streamrir.streaming.echo_remover import EchoRemover, check_strength
 from streamrir.streaming.feed_queue import FeedQueue
 from streamrir.streaming.foreground import Foreground
 from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
-from streamrir.streaming.status import LOCKED, EchoStatus, EchoWatch
-from streamrir.streaming.subtractor import EchoSubtractor
-from streamrir.streaming.suppressor import Suppressor, check_strength
+from streamrir.streaming.status import LOCKED, SEARCHING, EchoStatus, EchoWatch
 from streamrir.streaming.warm_start import WarmStart
 
 SAMPLERATE_RANGE_HZ = (8000, 48000)
@@ -142,10 +141,7 @@ class EchoCanceller(BlockProcessor):
 
     def _begin(self, channels: Channels) -> None:
         pipeline, (rate, block) = self._pipeline, (self._plan.settings.samplerate, self._plan.settings.block)
-        self._subtractor = EchoSubtractor(pipeline, block, channels.mics)
-        self._suppressor = (
-            Suppressor(pipeline.aligner, self._strength, block, channels.mics) if self._strength else None
-        )
+        self._remover = EchoRemover(pipeline, block, channels.mics, self._strength)
         self._watch, self._erle_db = EchoWatch(pipeline, rate, channels.loudspeakers), np.zeros(channels.mics)
         warm = self._warm_start
         if warm and warm.samplerate == rate and warm.echo_path.shape[:2] == channels and warm.echo_path.any():
@@ -153,12 +149,12 @@ class EchoCanceller(BlockProcessor):
 
     def _output(self, outcome: Outcome) -> Array:
         self._watch.update(outcome.block)
-        output, self._erle_db = self._subtractor.output(outcome), outcome.estimate.echo_reduction_db
-        return self._suppressor.process(output, outcome, self._watch.state) if self._suppressor else output
+        self._erle_db = outcome.estimate.echo_reduction_db
+        return self._remover.output(outcome, self._watch.state == SEARCHING)
 
     def _last_outputs(self) -> list[Array]:
         self._feed_queue = FeedQueue(self._plan.settings.samplerate)
-        return super()._last_outputs() + ([self._suppressor.finish()] if self._suppressor else [])
+        return super()._last_outputs() + self._remover.finish()
 
 
 def canceller_plan(samplerate: int, route: Route | None, tail_s: float, delay: int) -> Plan:

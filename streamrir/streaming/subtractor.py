@@ -1,4 +1,4 @@
-"""From a pipeline's outcomes to the canceller's output."""
+"""The linear canceller's output: the mic less the better of two estimates of its echo, within the `limiter`."""
 
 import numpy as np
 

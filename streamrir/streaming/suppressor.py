@@ -8,8 +8,6 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.alignment.aligner import AlignedBlock, Aligner
-from streamrir.basics.errors import InputError
-from streamrir.basics.machine.compiled import compile_ahead
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import fade, moving_average, pair_powers, power
 from streamrir.methods.echo.residual import LOWEST_BIN, STRENGTHS, Frame, first_state, suppression_gains
@@ -27,16 +25,10 @@ NOISE_MARGIN = 10.0  # over the noise, for a bin to count
 GAIN_FORGETTING = 0.996  # a block
 
 
-def check_strength(name: object) -> None:
-    if name is not None and not (isinstance(name, str) and name in STRENGTHS):
-        raise InputError(f'suppress must be None, "mild" or "strong", not {name!r}.')
-
-
 class Suppressor:
     """Its output is lined up with its input, so the last half block comes only with the next, or with `finish`."""
 
     def __init__(self, aligner: Aligner, strength: str, block: int, mics: int) -> None:
-        compile_ahead(suppression_gains)
         self._aligner, self._strength, self._block, half = aligner, STRENGTHS[strength], block, block // 2
         self._analysis = np.sqrt(fade(block, half, half))
         self._synthesis = fade(half, half, half) / self._analysis[half:]

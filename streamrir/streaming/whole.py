@@ -11,7 +11,7 @@ from streamrir.basics.errors import InputError
 from streamrir.basics.events import Event
 from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, check_channels
 from streamrir.basics.signals import Array, Channels, as_pair
-from streamrir.methods.catalogue import suited_to_room
+from streamrir.methods.catalogue import builder_for, suited_to_room
 from streamrir.motion.route import Route
 from streamrir.streaming.pipeline import Pipeline
 from streamrir.streaming.plan import Plan
@@ -73,6 +73,7 @@ def smooth(
         raise InputError("There is nothing to smooth: the signals are empty.")
     channels = Channels(mics.shape[1], feeds.shape[1])
     check_channels(plan.settings, channels)
+    builder_for(plan.settings)  # compiled together with what the clock and the room need, it is ready sooner
     aligner = Aligner(plan.settings.samplerate, taps, channels, timing=Timing.TRUSTED)
     blocks = ((aligner.feed_for(each, len(each.mic)), each) for each in aligner.push(feeds, mics))
     plan = replace(plan, clock=given_clock(clock_ppm) or measured_clock(blocks, plan.settings, channels))

@@ -4,11 +4,13 @@ import os
 import subprocess
 import sys
 import tomllib
+from types import SimpleNamespace
 
 import pytest
 from packaging.requirements import Requirement
 
 from streamrir import RIRStream
+from streamrir.basics.machine import compiled
 from streamrir.methods import catalogue
 from streamrir.simulation import white_noise
 from tests.scenes import ROOT, assert_refused, command, python, succeeded
@@ -70,10 +72,11 @@ from streamrir.basics.machine.side_by_side import _Team
 side_by_side.usable_cores, side_by_side.FUNCTIONS_FOR_A_PROCESS = lambda: 2, 2
 start = _Team._start_helper
 _Team._start_helper = lambda team, paths: (start(team, paths), {})  # on a busy machine it might come too late
+waiting = list(compiled._WAITING)
 with numba.core.event.install_recorder("numba:compile") as compilations:
     compiled.compile_ahead()
 here = {{each.data["dispatcher"].py_func for _, each in compilations.buffer}}
-print(sum(each.function in here for each in compiled._IMPORTED), *spectra.moving_average(spectra.np.ones(3), 1))
+print(sum(each.function in here for each in waiting), *spectra.moving_average(spectra.np.ones(3), 1))
 """
 
 
@@ -89,6 +92,36 @@ def test_a_helper_compiles_its_share_and_nothing_depends_on_it(tmp_path):
     alone = compiled_here("alone", "team.wait()", STREAMRIR_COMPILE_ALONE="1")
     claims_and_dies = "[side_by_side._claim(team._claims, each) for each in paths], team._helpers[0].kill()"
     assert compiled_here("failed", claims_and_dies) == alone > 5
+
+
+@pytest.mark.parametrize(
+    ("stream", "unused"),
+    [
+        ("RIRStream(method='paper')", ["methods.adaptive", "methods.smooth", "methods.echo"]),
+        ("RIRStream()", ["methods.paper", "methods.smooth", "methods.echo"]),
+        ("EchoCanceller()", ["methods.paper", "methods.smooth", "methods.echo.residual"]),
+    ],
+)
+def test_a_method_loads_no_other(stream, unused):
+    loaded = succeeded(python("-c", f"import sys, streamrir; streamrir.{stream}; print(*sys.modules)")).stdout
+    assert [each for each in ["streaming.pipeline", *unused] if f"streamrir.{each}" in loaded] == ["streaming.pipeline"]
+
+
+def test_the_clock_of_a_summary_leaves_compiling_out(monkeypatch):
+    now_s = [0.0]
+    monkeypatch.setattr(compiled, "time", SimpleNamespace(perf_counter=lambda: now_s[-1]))
+    monkeypatch.setattr(compiled, "load_side_by_side", lambda functions: now_s.append(20.0))
+    monkeypatch.setattr(compiled, "_WAITING", [compiled.Compiled(lambda: None, allocates=False)])
+    monkeypatch.setattr(compiled, "_LOADS_S", [])
+    compiled.compile_ahead()
+    now_s.append(23.0)
+    assert compiled.working_clock_s() == 3
+
+
+def test_importing_compiles_nothing(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    succeeded(python("-c", "import streamrir.methods.adaptive.tracker", env=environment))
+    assert not [*tmp_path.rglob("*.nb*")]
 
 
 def test_ctrl_c_is_not_lost(tmp_path):

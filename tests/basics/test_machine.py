@@ -2,7 +2,7 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streamrir.basics.machine import hermitian
@@ -102,6 +102,20 @@ def test_new_arrays_are_as_numpys_and_begin_a_cache_line(rows, columns):
             assert (array.shape, array.dtype, array.flags.c_contiguous) == (wanted.shape, wanted.dtype, True)
             assert not array.size or array.ctypes.data % LINE_BYTES == 0
             array[...] = 1
+
+
+@compiled
+def extremes(first: float, second: int, third: float):
+    return min(first, second, third), max(first, second, third), max(second, 0), min(np.float32(first), 1)
+
+
+@given(st.floats(width=32), st.integers(-9, 9), st.floats())
+@example(np.nan, 1, 2.0)
+@example(1.0, -1, np.nan)
+def test_min_and_max_are_pythons(first, second, third):
+    found = extremes(first, second, third)
+    np.testing.assert_equal(np.add(found, 0), np.add(extremes.function(first, second, third), 0))
+    assert isinstance(found[2], int)
 
 
 CALLEE = """

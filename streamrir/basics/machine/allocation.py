@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
+from streamrir.basics.machine.compiled import subroutine
+from streamrir.basics.signals import Array
+
 LINE_BYTES = 64  # in a cache line; a vector that lies across two takes twice as long to load
+LINE_FLOATS = LINE_BYTES // 4
 
 
 def _allocation(shape: Any, dtype: Any, is_zeroed: bool) -> Any:
@@ -46,3 +51,9 @@ def _zeros(_: Any, shape: Any, dtype: Any) -> Any:
 # Each takes a shape and a type, and its array begins a cache line.
 empty: Any = intrinsic(_empty)
 zeros: Any = intrinsic(_zeros)
+
+
+@subroutine(allocates=True)
+def padded_zeros(rows: int, columns: int) -> Array:
+    """With at least this many columns, so that each row begins a cache line."""
+    return zeros((rows, -(-columns // LINE_FLOATS) * LINE_FLOATS), np.float32)

@@ -3,9 +3,10 @@
 import inspect
 import linecache
 import threading
+import time
 import zlib
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import llvmlite.binding
@@ -34,7 +35,8 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         if self.dispatcher is None:
-            compile_ahead(self)
+            called_from_python(self)
+            compile_ahead()
         return self.dispatcher(*arguments)
 
     @property
@@ -47,6 +49,7 @@ class Compiled:
     def load(self) -> None:
         """From the cache, or else by compiling."""
         if self.dispatcher is None:
+            _link_those_apart()
             options = {"_nrt": self._allocates, "no_cfunc_wrapper": True}
             self.dispatcher = _cached(partial(numba.njit, _signatures(self.function), **options), self.function)
 
@@ -56,9 +59,10 @@ class Compiled:
         return subroutine_type(self.function, _signatures(self.function), self._allocates)
 
 
-_IMPORTED: list[Compiled] = []
+_WAITING: list[Compiled] = []  # imported, and not yet loaded
 _LOADING = threading.RLock()
-_APART: list[Any] = []  # keeps their code loaded
+_LOADS_S: list[float] = []  # how long each took
+_APART: dict[str, Callable[[], Any]] = {}  # what loads each, by its symbol; it keeps their code loaded too
 
 
 def compiled(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
@@ -80,14 +84,22 @@ def subroutine(function: Callable[..., Any] | None = None, *, allocates: bool = 
 
 def called_from_python(*functions: Compiled) -> None:
     """For a module whose numpy code calls these subroutines."""
-    _IMPORTED.extend(functions)
+    _WAITING.extend(functions)
 
 
-def compile_ahead(*others: Compiled) -> None:
-    """Have every `compiled` function that has been imported ready, and these, so that none holds a stream up."""
+def compile_ahead() -> None:
+    """Have every `compiled` function that has been imported ready, so that none holds a stream up."""
     with _LOADING:
-        if waiting := [each for each in dict.fromkeys([*_IMPORTED, *others]) if each.dispatcher is None]:
-            load_side_by_side(waiting)
+        if waiting := _WAITING.copy():
+            began = time.perf_counter()
+            load_side_by_side([each for each in dict.fromkeys(waiting) if each.dispatcher is None])
+            del _WAITING[: len(waiting)]
+            _LOADS_S.append(time.perf_counter() - began)
+
+
+def working_clock_s() -> float:
+    """A clock that stands still while code is compiled or loaded."""
+    return time.perf_counter() - sum(_LOADS_S)
 
 
 def also_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,16 +110,21 @@ def also_compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 def compiled_apart(function: Callable[..., None]) -> list[Any]:
     """For a long function of numbers that many others call, as numba would compile it again into each of them.
 
-    It is compiled at once. Returns what to call for each of its signatures.
+    Returns what to call for each of its signatures.
     """
     function.__qualname__ += f"_{_fingerprint(function):08x}"
     entries = []
     for at, arguments in enumerate(_signatures(function)):
         name, signature = f"streamrir_{function.__name__}_{at}", numba.void(*arguments)
-        _APART.append(_cached(partial(numba.cfunc, signature), function))
-        llvmlite.binding.add_symbol(name, _APART[-1].address)  # it is called by name, as an address could not be cached
+        _APART[name] = cache(partial(_cached, partial(numba.cfunc, signature), function))
         entries.append(numba.types.ExternalFunction(name, signature))
     return entries
+
+
+def _link_those_apart() -> None:
+    """They are called by name, as an address could not be cached."""
+    for name, load in _APART.copy().items():
+        llvmlite.binding.add_symbol(name, load().address)
 
 
 def _annotations(function: Callable[..., Any]) -> list[Any]:

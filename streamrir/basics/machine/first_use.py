@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 
 from numba.core import event
 
+COMPILING = "numba:run_pass"  # the event of each step in compiling; loading from the cache has none
 REPORT_EVERY_S = 5.0
 
 
@@ -84,12 +85,11 @@ def uncollected() -> Iterator[None]:
 def compiling() -> Iterator[None]:
     interrupt = _Interrupt()
     with ExitStack() as stack:
-        stack.enter_context(event.install_listener("numba:compile", _PROGRESS))
+        stack.enter_context(event.install_listener(COMPILING, _PROGRESS))
         if threading.current_thread() is threading.main_thread():
-            stack.enter_context(event.install_listener("numba:run_pass", interrupt))
+            stack.enter_context(event.install_listener(COMPILING, interrupt))
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) is signal.default_int_handler:
                     stack.callback(signal.signal, number, signal.signal(number, interrupt.note))
-        stack.enter_context(uncollected())
         yield
     interrupt.on_start(None)

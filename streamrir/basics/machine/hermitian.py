@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import gather
-from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.allocation import empty, padded_zeros, zeros
 from streamrir.basics.machine.cholesky import invert_factor
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
 
 STRIP = 16  # rows; one vector's width, so that every strip begins a cache line
@@ -38,7 +38,7 @@ class Factor(NamedTuple):
 
 @subroutine(allocates=True)
 def complex_zeros(rows: int, columns: int) -> Array:
-    return aligned_zeros(2 * rows, columns).reshape(rows, 2, -1)
+    return padded_zeros(2 * rows, columns).reshape(rows, 2, -1)
 
 
 @subroutine
@@ -69,7 +69,7 @@ def gram(conjugate: Complex[Matrix], weights: Double[Vector]) -> Array:
 def factor(matrix: Matrices) -> tuple[Array, float]:
     """Turn S into U, and return the other fields of its `Factor`. Columns beyond the last row must be zero."""
     size, width, log_determinant = len(matrix), matrix.shape[2], 0.0
-    inverses, left = zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), aligned_zeros(2 * STRIP, width)
+    inverses, left = zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), padded_zeros(2 * STRIP, width)
     for first in range(0, size, STRIP):
         strip, inverse = matrix[first : first + STRIP], inverses[first // STRIP]
         _add_strip(-1, matrix[:first], first, strip)

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 from numba import types
-from numba.core import codegen, compiler, registry
+from numba.core import codegen, compiler, registry, untyped_passes
 from numba.core.typing.templates import AbstractTemplate
+
+from streamrir.basics.machine.extremes import InlineExtremes
 
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
@@ -15,6 +18,15 @@ class _Library(codegen.JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Left out, as the whole module is optimised later."""
         module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Once, and with no unrolling. numba's two rounds take a third longer, and their code is no quicker."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
 
 
 class _SubroutineLibrary(_Library):
@@ -34,7 +46,10 @@ class Compiler(compiler.Compiler):
         if state.library is None:
             state.library = _Library(state.targetctx.codegen(), state.func_id.func_qualname)
             state.library.enable_object_caching()
-        return super().define_pipelines()
+        (passes,) = super().define_pipelines()
+        passes.add_pass_after(InlineExtremes, untyped_passes.InlineInlinables)
+        passes.finalize()
+        return [passes]
 
 
 def subroutine_type(function: Callable[..., Any], signatures: list[tuple[Any, ...]], allocates: bool) -> Any:

@@ -4,15 +4,9 @@ Its matrices are small, and are often views whose rows overlap, as those of a co
 and at these sizes it is up to a third slower.
 """
 
-import numpy as np
-
-from streamrir.basics.machine.allocation import LINE_BYTES, zeros
 from streamrir.basics.machine.compiled import compiled_apart, subroutine
 from streamrir.basics.machine.layouts import AnyPrecision, Matrix, Scalar, Strided, Vector
 from streamrir.basics.machine.panels import VECTOR_BYTES, panel
-from streamrir.basics.signals import Array
-
-LINE_FLOATS = LINE_BYTES // 4
 
 
 def _product(
@@ -71,9 +65,3 @@ def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar,
     left = len(out), weights.shape[1], out.shape[1], weights.ctypes.data, weights.strides[0], weights.strides[1]
     right = signal.ctypes.data, 4 * step, out.ctypes.data, out.strides[0], VECTOR_BYTES // 4
     _SINGLE(*((1, keep) + left + right))  # noqa: RUF005
-
-
-@subroutine(allocates=True)
-def aligned_zeros(rows: int, columns: int) -> Array:
-    """Zeros whose rows each begin a cache line, and so have at least this many columns."""
-    return zeros((rows, -(-columns // LINE_FLOATS) * LINE_FLOATS), np.float32)

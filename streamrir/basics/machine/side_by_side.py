@@ -19,7 +19,7 @@ from typing import Protocol
 from numba.core import event
 
 from streamrir.basics.machine.cores import usable_cores
-from streamrir.basics.machine.first_use import counting, uncollected
+from streamrir.basics.machine.first_use import COMPILING, counting, uncollected
 
 MOST_PROCESSES = 4  # each takes 300 MB, and compiles again what the functions have in common
 FUNCTIONS_FOR_A_PROCESS = 4  # fewer would be done before a helper has started
@@ -38,7 +38,7 @@ class Loadable(Protocol):
 def load_side_by_side(functions: Sequence[Loadable]) -> None:
     with ExitStack() as stack:
         team = _Team(functions, stack)
-        stack.enter_context(event.install_listener("numba:compile", team))
+        stack.enter_context(event.install_listener(COMPILING, team))
         stack.enter_context(uncollected())
         stack.enter_context(counting(lambda: f"{team.claimed} of {len(functions)}"))
         for function in functions:
@@ -55,7 +55,7 @@ class _Team(event.Listener):
     def __init__(self, functions: Sequence[Loadable], stack: ExitStack) -> None:
         self._functions, self._stack, self._helpers = functions, stack, list[subprocess.Popen[bytes]]()
         self._claims: Path | None = None
-        self._claimed_alone, self._has_compiled = 0, False
+        self._claimed_alone, self._has_tried = 0, False
 
     @property
     def claimed(self) -> int:
@@ -70,9 +70,9 @@ class _Team(event.Listener):
             helper.wait()
 
     def on_start(self, _: event.Event) -> None:
-        if self._has_compiled or not _may_start_helpers():
+        if self._has_tried or not _may_start_helpers():
             return
-        self._has_compiled, left = True, self._functions[self._claimed_alone :]
+        self._has_tried, left = True, self._functions[self._claimed_alone :]
         paths = [each.path for each in left if each.path.startswith("streamrir.") and each.is_cacheable]
         count = min(usable_cores(), MOST_PROCESSES, len(paths) // FUNCTIONS_FOR_A_PROCESS)
         with suppress(OSError):

@@ -142,11 +142,11 @@ def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Ma
     for tile in range(len(outer)):
         taps = slice(tile * size, (tile + 1) * size)
         multiply(np.float32(scales[0]), gradients[:, taps], outer[tile], kept, sensitivities[0, :, taps])
-    shaped = empty(len(sides), np.float32)
+    weighted, shaped = empty(len(sides), np.float32), empty(len(sides), np.float32)
     for mic in range(len(gradients)):
-        multiply(
-            np.float32(scales[1]), (sides * gradients[mic]).reshape(-1, size), spectrum, 0, shaped.reshape(-1, size)
-        )
+        for tap in range(len(sides)):
+            weighted[tap] = sides[tap] * gradients[mic, tap]
+        multiply(np.float32(scales[1]), weighted.reshape(-1, size), spectrum, 0, shaped.reshape(-1, size))
         for tap in range(len(sides)):
             sensitivities[1, mic, tap] = kept * sensitivities[1, mic, tap] + sides[tap] * shaped[tap]
             sensitivities[2, mic, tap] = kept * sensitivities[2, mic, tap] + scales[2] * gradients[mic, tap]

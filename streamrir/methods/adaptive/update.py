@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.allocation import empty
+from streamrir.basics.machine.allocation import empty, padded_zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import TINY, Array
 from streamrir.methods.adaptive.delay_rates import FIRST_KNOT, DelayRates
 from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, NoiseLevel, raised_variance
@@ -161,10 +161,10 @@ def run_filter(
     chunks, common, total = -(-observations // chunk), EVERYWHERE * mics, (2 + SHAPES + members[-1, -1]) * mics
     # A tile's P, C and Z lie together, so that one visit to the cache serves the last chunk and the next.
     height = size + chunk + (1 + SHAPES + members.shape[1]) * mics
-    workspace = aligned_zeros(tiles * height, size).reshape(tiles, height, -1)[:, :, :size]
+    workspace = padded_zeros(tiles * height, size).reshape(tiles, height, -1)[:, :, :size]
     covariance, crosses, rows = workspace[:, :size], workspace[:, size:], workspace[:, size + chunk :]
-    columns, gains = aligned_zeros(size, chunk), aligned_zeros(chunk, size)[:, :size]
-    sums, scratch = aligned_zeros(chunk + total, chunk), aligned_zeros(chunk, chunk)
+    columns, gains = padded_zeros(size, chunk), padded_zeros(chunk, size)[:, :size]
+    sums, scratch = padded_zeros(chunk + total, chunk), padded_zeros(chunk, chunk)
     corrections, whitened = empty((mics, tiles * size), np.float32), empty((total, observations), np.float32)
     samples = empty(size + chunk, np.float32)
     whiteners, noises = empty((chunks, chunk, chunk), np.float32), empty(chunks, np.float64)

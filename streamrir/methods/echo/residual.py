@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.allocation import empty
-from streamrir.basics.machine.compiled import subroutine
+from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Double, Matrix, Vector
 from streamrir.basics.signals import TINY, Array
 from streamrir.basics.spectra import moving_average_rows
@@ -136,7 +136,7 @@ def _learn_weights(state: State, powers: Double[Vector], residual: Double[Vector
             state.weights[cause, at] = min(max(weight, LEAST_WEIGHTS[cause]), MOST_WEIGHT)
 
 
-@subroutine(allocates=True)
+@compiled(allocates=True)
 def suppression_gains(state: State, frame: Frame, strength: Strength, gains: Vector) -> None:
     """Fills in the gains, of amplitudes, and learns from the frame."""
     powers, residual = _pooled(frame.output, POWER_RADIUS), _residual_echo(state, frame)

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
-from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.allocation import empty, padded_zeros, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Matrices, Matrix, ReadOnly, Vector
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth.field.local_modes import PIECE_ROWS, LocalModes
 
@@ -99,7 +99,7 @@ def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, te
 @compiled(allocates=True)
 def _sound(regressors: Regressors, taps: Complex[Matrix]) -> Array:
     (_, local, feed), rows, floats = regressors, len(regressors.modes), 2 * taps.shape[1]
-    by_basis, by_row = aligned_zeros(PIECE_ROWS, floats), aligned_zeros(PIECE_ROWS, floats)
+    by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     sound = empty(rows, np.complex64)
     for piece, rank in enumerate(local.ranks):
         first = piece * PIECE_ROWS
@@ -113,7 +113,7 @@ def _sound(regressors: Regressors, taps: Complex[Matrix]) -> Array:
 @compiled(allocates=True)
 def _add_adjoint(regressors: Regressors, signal: Complex[Vector], taps: Complex[Matrix]) -> None:
     (_, local, feed), rows, floats = regressors, len(signal), 2 * taps.shape[1]
-    by_basis, by_row = aligned_zeros(PIECE_ROWS, floats), aligned_zeros(PIECE_ROWS, floats)
+    by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     for piece, rank in enumerate(local.ranks):
         first = piece * PIECE_ROWS
         count = min(PIECE_ROWS, rows - first)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import prefetch
-from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.allocation import empty, padded_zeros, zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.methods.smooth.lagged.covariance import Runs, times
 from streamrir.methods.smooth.lagged.forward import move
 from streamrir.methods.smooth.lagged.matrices import inner, product, solve
@@ -87,7 +87,7 @@ def step_back(feed: Complex[Matrices], dynamics: Dynamics, innovations: Innovati
         zeros((samples, mics), np.complex128),
         zeros((samples, ORDER * mics), np.complex128),
         zeros((feed.shape[1], ORDER * mics), np.complex64),
-        aligned_zeros(2 * max(samples, mics), 2 * max(samples, ORDER * mics)),
+        padded_zeros(2 * max(samples, mics), 2 * max(samples, ORDER * mics)),
     )
     for band in range(bands):
         _prefetch_band(innovations, feed, min(band + 1, bands - 1))

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.basics.machine.algebra import prefetch
-from streamrir.basics.machine.allocation import empty, zeros
+from streamrir.basics.machine.allocation import empty, padded_zeros, zeros
 from streamrir.basics.machine.compiled import called_from_python, compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Strided, Vector
-from streamrir.basics.machine.products import aligned_zeros, multiply
+from streamrir.basics.machine.products import multiply
 from streamrir.basics.signals import Array
 from streamrir.methods.smooth.lagged.covariance import (
     Runs,
@@ -37,7 +37,7 @@ from streamrir.methods.smooth.prior import ORDER
 ROUNDING_FRACTION = 1e-6  # of a sample's variance with nothing known, added to R so that float32 keeps S positive
 OUTLIER_RATIO = 6.0  # innovations this many times their variance come from a talker or a door
 
-called_from_python(aligned_zeros)
+called_from_python(padded_zeros)
 
 
 class Layout(NamedTuple):
@@ -102,7 +102,7 @@ def advance(
         errors=np.zeros((samples, columns), complex),
         solved=np.zeros((samples, len(layout.mic_weights)), complex),
         ones=np.ones(samples),
-        scratch=aligned_zeros(side, side),
+        scratch=padded_zeros(side, side),
     )
     _advance(layout, state, prior, dynamics, observations, probes, results, workspace)
 
@@ -155,7 +155,7 @@ def predict(
     """H z, as (bands, mics, samples)."""
     (bands, taps, samples), mics = feed.shape, sounds.shape[1]
     rows, found = _tall(taps, samples), empty((samples, mics), np.complex128)
-    scratch = aligned_zeros(2 * max(samples, mics), 2 * samples)
+    scratch = padded_zeros(2 * max(samples, mics), 2 * samples)
     for band in range(bands):
         _add_kronecker(on_start[band], feed[band], 0, scratch, rows)
         inner(rows, means[band], scratch, found)
