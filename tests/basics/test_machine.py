@@ -57,6 +57,18 @@ def test_a_hermitian_system_is_solved_as_by_lapack(size):
     assert np.isnan(hermitian.factor(-hermitian.gram(rows.conj(), weights))[1])
 
 
+@pytest.mark.parametrize("width", [3, 8, 20])
+def test_a_hermitian_system_whose_strips_are_ill_conditioned_is_whitened(width):
+    """As beside missing audio: a few loud and smooth directions, 60 dB above the rest."""
+    size, random = 96, np.random.default_rng(width)
+    bumps = np.exp(-0.5 * ((np.arange(size)[:, None] - random.uniform(0, size, 24)) / width) ** 2 + 1j * np.arange(24))
+    bumps *= np.exp(2j * np.pi * random.random((size, 1))) / np.linalg.norm(bumps, 2)
+    rows = np.hstack([bumps, 1e-3 * np.eye(size)]).astype(np.complex64)
+    upper = hermitian.gram(rows.conj(), np.ones(rows.shape[1]))
+    white = hermitian.Factor(upper, *hermitian.factor(upper)).solve(rows.T)
+    np.testing.assert_allclose(np.linalg.svd(white, compute_uv=False), 1, atol=0.03)
+
+
 @given(sizes, st.sampled_from([1, 1j]))
 def test_the_inverse_cholesky_factor_is_lapacks(size, unit):
     rows = np.random.default_rng(size).standard_normal((size, 2 * size, 2)) @ (1, unit)

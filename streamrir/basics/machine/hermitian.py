@@ -1,6 +1,6 @@
 """The blocked Cholesky factor of Hermitian systems of a few hundred unknowns, in single precision.
 
-It has twice the speed of LAPACK's at these sizes. The squares on the diagonal go to `cholesky`.
+It has twice the speed of LAPACK's at these sizes.
 
 A complex matrix is real (rows, 2, columns): each row's real parts and then its imaginary ones. Of S = Uᴴ U only the
 upper triangle counts, and it is worked through in strips of rows.
@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import gather
 from streamrir.basics.machine.allocation import empty, padded_zeros, zeros
-from streamrir.basics.machine.cholesky import invert_factor
 from streamrir.basics.machine.compiled import compiled, subroutine
 from streamrir.basics.machine.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
 from streamrir.basics.machine.products import multiply
@@ -65,31 +63,39 @@ def gram(conjugate: Complex[Matrix], weights: Double[Vector]) -> Array:
     return products
 
 
+@subroutine
+def _eliminate(strip: Matrices, first: int, weights: Matrix, inverse: Matrix) -> float:
+    """Finish a strip of U row by row, and take `inverse` from zeros to its square's. Returns that one's log det.
+
+    Multiplying the strip by that inverse would be simpler, but would magnify rounding by the square's condition.
+    """
+    both, log_determinant = strip.reshape(2 * len(strip), strip.shape[2])[:, first:], 0.0
+    for at in range(2 * STRIP):
+        inverse[at, at] = 1
+    for row in range(len(strip)):
+        pivot, done = np.float64(strip[row, 0, first + row]), 2 * row
+        for earlier in range(row):
+            real, imaginary = strip[earlier, 0, first + row], strip[earlier, 1, first + row]
+            weights[0, 2 * earlier] = weights[1, 2 * earlier + 1] = real
+            weights[0, 2 * earlier + 1], weights[1, 2 * earlier] = imaginary, -imaginary
+            pivot -= np.float64(real) ** 2 + np.float64(imaginary) ** 2
+        if not 0 < pivot < np.inf:
+            return np.nan
+        scale, log_determinant = np.float32(1 / np.sqrt(pivot)), log_determinant + np.log(pivot) / 2
+        multiply(-scale, weights[:, :done], both, scale, both[done : done + 2])
+        multiply(-scale, weights[:, :done], inverse, scale, inverse[done : done + 2])
+    return log_determinant
+
+
 @compiled(allocates=True)
 def factor(matrix: Matrices) -> tuple[Array, float]:
     """Turn S into U, and return the other fields of its `Factor`. Columns beyond the last row must be zero."""
-    size, width, log_determinant = len(matrix), matrix.shape[2], 0.0
-    inverses, left = zeros((width // STRIP, 2 * STRIP, 2 * STRIP), np.float32), padded_zeros(2 * STRIP, width)
-    for first in range(0, size, STRIP):
-        strip, inverse = matrix[first : first + STRIP], inverses[first // STRIP]
+    inverses = zeros((matrix.shape[2] // STRIP, 2 * STRIP, 2 * STRIP), np.float32)
+    weights, log_determinant = empty((2, 2 * STRIP), np.float32), 0.0
+    for first in range(0, len(matrix), STRIP):
+        strip = matrix[first : first + STRIP]
         _add_strip(-1, matrix[:first], first, strip)
-        for row in range(STRIP):
-            for column in range(row, STRIP):
-                real, imaginary = np.float32(row == column), np.float32(0)
-                if row < len(strip):
-                    real, imaginary = (
-                        strip[row, 0, first + column],
-                        strip[row, 1, first + column] * np.float32(row != column),
-                    )
-                inverse[2 * row, 2 * column] = inverse[2 * row + 1, 2 * column + 1] = real
-                inverse[2 * row, 2 * column + 1], inverse[2 * row + 1, 2 * column] = -imaginary, imaginary
-        if not invert_factor(inverse, 0):
-            return inverses, np.nan
-        for row in range(STRIP):
-            log_determinant -= np.log(np.float64(inverse[2 * row, 2 * row]))
-        rest = strip.reshape(2 * len(strip), width)[:, first + STRIP :]
-        gather(rest, left[: len(rest), : rest.shape[1]])
-        multiply(1, inverse[: len(rest), : len(rest)], left, 0, rest)
+        log_determinant += _eliminate(strip, first, weights, inverses[first // STRIP])
     return inverses, log_determinant
 
 

@@ -35,12 +35,12 @@ from streamrir.methods.smooth.prior import MISSING_NOISE
 # Motion carries sound across a band's edges, which the band alone cannot model. Noise as loud as the
 # signal, in a bump this wide (as a fraction of the band), makes the fit ignore them.
 EDGE_WIDTH = 0.055
-ROUNDING_FLOOR = 3e-5  # of S's diagonal, for single precision
+# Of S's diagonal, for single precision. The first serves unless all entries are rounded alike, as under a long tone.
+ROUNDING_FLOORS = (3e-5, 3e-4, 3e-3, 3e-2, 0.3, 3.0)
 # Of a band's gain; known RIRs with less were measured at a lower rate, and say nothing of it.
 LEAST_KNOWN_FRACTION = 1e-3
 UNUSED = np.inf  # as the known RIRs' error
 ROUNDING_MARGIN = 2.0  # by which rounding may lower R in any direction
-MOST_RAISED = 1e12  # times R, to keep S positive
 DRAWS = 3  # random solutions that stand in for S⁻¹ (Hutchinson 1989), which would cost several times the factoring
 NOISE_RANGE = (1e-6, 1.0)  # of the band's power
 
@@ -113,11 +113,9 @@ class BandProcess:
         noise = self.noise + self.extra_noise
         if self.rest_ratio < 1:
             noise -= self.noise * (1 - self.rest_ratio) * (1 - self._moving)
-        noise += ROUNDING_FLOOR * (self._gram[:, 0].diagonal()[: len(noise)] + 1)
-        raised = 1.0
-        while not self._factorise(raised * noise):
-            if (raised := 10 * raised) > MOST_RAISED:
-                raise FloatingPointError("A band's covariance is not finite.")
+        diagonal = self._gram[:, 0].diagonal()[: len(noise)] + 1
+        if not any(self._factorise(noise + floor * diagonal) for floor in ROUNDING_FLOORS):
+            raise FloatingPointError("A band's covariance is not finite.")
         self.innovation_energies = power(self._white).sum(axis=1)  # of each microphone
         return float(-self.innovation_energies.sum() - 2 * len(self._mics) * self._factor.log_determinant)
 
