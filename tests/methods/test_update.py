@@ -27,10 +27,8 @@ def spread(members, by_rate):
     return whole.reshape(len(whole), MICS, -1)
 
 
-@pytest.mark.parametrize(
-    ("loudspeakers", "step", "is_local"), [(1, 1, False), (2, 3, False), (1, 4, True), (2, 1, True)]
-)
-def test_the_trackers_update_is_the_kalman_filter_in_tiles(loudspeakers, step, is_local):
+@pytest.mark.parametrize(("loudspeakers", "step", "reach"), [(1, 1, 20), (2, 3, 20), (1, 4, 0), (2, 1, 0), (2, 1, 2)])
+def test_the_trackers_update_is_the_kalman_filter_in_tiles(loudspeakers, step, reach):
     taps, tiles = TILES * SIZE, TILES * loudspeakers
     feed = noise(loudspeakers, taps + step * OBSERVATIONS + 2)
     rows = Regressors(feed, 2, step, noise(5, OBSERVATIONS), 0.1 * noise(5, tiles * SIZE))
@@ -38,11 +36,11 @@ def test_the_trackers_update_is_the_kalman_filter_in_tiles(loudspeakers, step, i
     regressors, errors = regressors - rows.shapes.T.astype(float) @ rows.rumble, noise(MICS, OBSERVATIONS)
     np.testing.assert_allclose(combine(rows, errors), errors @ regressors, atol=1e-4)
 
-    members = DelayRates(TILES, SIZE, Channels(MICS, loudspeakers), 8000, is_local).members
+    members = DelayRates(TILES, SIZE, Channels(MICS, loudspeakers), 8000, reach).members
     roots = noise(tiles, SIZE, SIZE) / SIZE
     tiled, by_weight, by_rate = roots @ roots.mT, noise(SHAPES, MICS, tiles * SIZE), noise(*members.shape, MICS, SIZE)
     kept = np.concatenate([np.ones((1 + SHAPES, *by_weight.shape[1:])), spread(members, np.ones_like(by_rate))])
-    assert kept.all() != is_local
+    assert kept.all() == (reach == 20)
     covariance, white = block_diag(*tiled).astype(float), []
     states = np.concatenate([0 * by_weight[:1], by_weight, spread(members, by_rate)])
     for first in range(0, OBSERVATIONS, CHUNK):

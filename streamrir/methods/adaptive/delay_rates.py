@@ -9,7 +9,7 @@ any error in h. Over a block of B samples, with the RIR's slope h′, the whiten
     measurement update   Σ = (Σ⁻¹ + Mᵀ M)⁻¹        δθ = Σ Mᵀ w        h += U δθ
 
 Only this small stage belongs to one microphone, which is why several can share P. U is most of the work that a
-microphone adds. A local U keeps, in each of P's tiles, only the knots that lie there.
+microphone adds. So in each of P's tiles it keeps only the knots that lie there, and a `reach` of more on each side.
 """
 
 from typing import NamedTuple
@@ -57,7 +57,7 @@ class _Model(NamedTuple):
 
 
 class DelayRates:
-    def __init__(self, tiles: int, size: int, channels: Channels, samplerate: int, is_local: bool) -> None:
+    def __init__(self, tiles: int, size: int, channels: Channels, samplerate: int, reach: int) -> None:
         """For so many tiles of `size` taps for each loudspeaker. Each has knots of its own, but the more, the fewer."""
         (mics, loudspeakers), taps = channels, tiles * size
         self._taps, self._loudspeakers, most_knots = taps, loudspeakers, 2 * MOST_KNOTS // (loudspeakers + 1)
@@ -66,8 +66,8 @@ class DelayRates:
         knots, tiles = knots * loudspeakers, tiles * loudspeakers
         triangles = np.kron(np.eye(loudspeakers), np.maximum(0, 1 - np.abs(distance))).reshape(knots, tiles, size)
         own = triangles.any(axis=2)
-        near = own.sum(axis=0).max() if is_local else knots
-        nearby = np.minimum(own.argmax(axis=0), knots - near)[:, None] + np.arange(near)
+        near = min(own.sum(axis=0).max() + 2 * reach, knots)
+        nearby = np.clip(own.argmax(axis=0) - reach, 0, knots - near)[:, None] + np.arange(near)
         self.members = np.hstack([np.tile([GAIN, ROUTE], (tiles, 1)), FIRST_KNOT + nearby]).astype(np.int64)
         basis = np.zeros((*self.members.shape, mics, size), np.float32)
         basis[:, KNOTS] = triangles[nearby, np.arange(tiles)[:, None], None]

@@ -56,8 +56,9 @@ class _Size(NamedTuple):
 
 # Longer RIRs get a coarser model so that they stay in real time. docs/figures.md gives the cost in accuracy.
 SIZES = (_Size(1.7e7, 64, 64), _Size(np.inf, 32, 32))
-# Likewise for the taps of all microphones. Beyond it the rates are local, which costs a dead room under 1 dB.
-WHOLE_RATES_BUDGET = 1.2e7
+# Likewise for the taps of all microphones: within it, a delay rate is judged by the taps of so many more knots on each
+# side. Beside judging by all, that costs a dead room up to 0.4 dB, and no more knots 0.8 dB. A live one loses nothing.
+FAR_RATES_BUDGET, REACH_KNOTS = 1.2e7, 6
 
 
 def size_for(taps: int, samplerate: int) -> _Size:
@@ -83,8 +84,8 @@ class AdaptiveTracker(Method):
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((*channels, self._state_taps), np.float32)
-        is_local = mics * loudspeakers * taps * samplerate > WHOLE_RATES_BUDGET
-        self._rates = DelayRates(tiles, tile_taps, channels, samplerate, is_local)
+        reach = REACH_KNOTS if mics * loudspeakers * taps * samplerate <= FAR_RATES_BUDGET else 0
+        self._rates = DelayRates(tiles, tile_taps, channels, samplerate, reach)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise)
