@@ -11,7 +11,9 @@ ADAPTIVE_LOAD = 0.57  # ... and is this fraction without smoothing, ...
 HIGH_OMEGA, HIGH_OMEGA_LOAD = 8, 0.58  # ... or with this Ω.
 
 
-def too_slow(settings: Settings, load: float) -> str:
+def too_slow(settings: Settings, load: float, own_load: float) -> str:
+    """`load` is by the clock, and `own_load` by the time for which the tracking thread ran."""
+    others = f"It computes for only {own_load:.0%}, so stop other busy threads or programs. " * (own_load <= SAFE_LOAD)
     remedy = next(
         (
             f"With {flags} it should need {load * share:.0%}."
@@ -21,8 +23,8 @@ def too_slow(settings: Settings, load: float) -> str:
         "Use fewer channels or --taps, or only record here.",
     )
     return (
-        f"This machine cannot keep up: tracking needs {load:.0%} of the time, and will skip audio. {remedy} The raw "
-        "recording is whole either way, and can be replayed."
+        f"This machine cannot keep up: tracking needs {load:.0%} of the time, and will skip audio. {others}{remedy} "
+        "The raw recording is whole either way, and can be replayed."
     )
 
 

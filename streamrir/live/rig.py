@@ -28,6 +28,7 @@ from streamrir.files.recordings import RAW_FILES, make_way_for_live
 from streamrir.live.devices import Wiring
 from streamrir.live.dropouts import Dropouts
 from streamrir.live.duplex import Duplex
+from streamrir.live.interpreter import quick_switching
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker
 from streamrir.methods.catalogue import builder_for, check_method, suited_to_room
@@ -203,6 +204,7 @@ class LiveRig:
             self._worker = Worker(session, card.samplerate, self._channels)
             self._dropouts = Dropouts(card.samplerate, self._log_dropout)
             session.on_jump = self._dropouts.add_jump
+            stack.enter_context(quick_switching())
             card.start(self._source())
             self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
             self._cleanup = stack.pop_all()

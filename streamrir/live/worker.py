@@ -94,7 +94,8 @@ class Worker:
         self._worked_s += took_s
         is_behind = self._worked_s > tracked_s + TOO_SLOW_S and self._queued_frames > TOO_SLOW_S * self._rate
         if is_behind and not self._has_warned:
-            self._session.warn([too_slow(self._session.settings, self._worked_s / tracked_s)])
+            loads = self._worked_s / tracked_s, time.thread_time() / tracked_s
+            self._session.warn([too_slow(self._session.settings, *loads)])
             self._has_warned = True
 
     def _skip(self, frames: int) -> None:

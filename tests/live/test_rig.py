@@ -306,6 +306,20 @@ def test_the_route_starts_when_it_is_told_to_even_if_the_tracker_is_busy(card):
     assert float(succeeded(python("-c", BUSY_TRACKER, cwd=card.folder, env=card.environment)).stdout) < 0.001
 
 
+SWITCHING = """
+import sys, streamrir
+
+with streamrir.LiveRig("switching", device="room"):
+    print(sys.getswitchinterval())
+print(sys.getswitchinterval())
+"""
+
+
+def test_threads_switch_quickly_while_a_rig_runs_and_only_then(card):
+    during_s, after_s = succeeded(python("-c", SWITCHING, cwd=card.folder, env=card.environment)).stdout.split()
+    assert float(during_s) < 1e-4 and float(after_s) == 0.005
+
+
 STALLED_RECORDER = """
 import contextlib, time
 from streamrir.live import devices, duplex, sources

@@ -1,5 +1,7 @@
+import sys
 import threading
 import tracemalloc
+from contextlib import ExitStack
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from streamrir import open_run
 from streamrir.basics.settings import Settings
 from streamrir.basics.signals import Channels
+from streamrir.live.interpreter import SWITCH_INTERVAL_S, quick_switching
 from streamrir.live.worker import BACKLOG_S, Worker
 from streamrir.runs.session import Session
 from streamrir.simulation import white_noise
@@ -42,16 +45,17 @@ def test_a_tracker_that_falls_behind_skips_audio_and_says_what_to_lower(tmp_path
 
 
 @pytest.mark.parametrize(
-    ("settings", "load", "remedy"),
+    ("settings", "load", "own_load", "remedy"),
     [
-        (Settings(48000, 1536, "smooth", lag_s=0.4), 1.5, "--samplerate 16000 --length 0.032 it should need 70%"),
-        (Settings(method="smooth", lag_s=0.2), 1.1, "With --lag 0.4 it"),
-        (Settings(method="smooth", lag_s=0.4), 1.3, "With --method adaptive it"),
-        (Settings(), 9, "fewer channels"),
-        (Settings(), 0.9, None),
+        (Settings(48000, 1536, "smooth", lag_s=0.4), 1.5, 1.5, "--samplerate 16000 --length 0.032 it should need 70%"),
+        (Settings(method="smooth", lag_s=0.2), 1.1, 1.0, "With --lag 0.4 it"),
+        (Settings(method="smooth", lag_s=0.4), 1.3, 1.3, "With --method adaptive it"),
+        (Settings(), 9, 9, "fewer channels"),
+        (Settings(), 3, 0.2, "only 20%, so stop other busy threads"),
+        (Settings(), 0.9, 0.9, None),
     ],
 )
-def test_a_slow_machine_is_told_what_would_do(tmp_path, monkeypatch, settings, load, remedy):
+def test_a_slow_machine_is_told_what_would_do(tmp_path, monkeypatch, settings, load, own_load, remedy):
     session = Session(tmp_path, Plan.for_run(settings, None, 0, delay=0), Channels(1), (RATE, RATE), {})
     worker, clock, piece = Worker(session, RATE, Channels(1)), [0.0], np.zeros((RATE // 10, 1), np.float32)
 
@@ -64,13 +68,28 @@ def test_a_slow_machine_is_told_what_would_do(tmp_path, monkeypatch, settings, l
             worker.end(abandon=True)
 
     monkeypatch.setattr(session, "push", push)
-    monkeypatch.setattr("streamrir.live.worker.time", SimpleNamespace(perf_counter=lambda: clock[-1]))
+    clocks = SimpleNamespace(perf_counter=lambda: clock[-1], thread_time=lambda: clock[-1] * own_load / load)
+    monkeypatch.setattr("streamrir.live.worker.time", clocks)
     for _ in range(20 if load < 1 else 1):  # a backlog that it works off is no cause
         worker.put(piece, piece)
     worker.run()
     session.close()
     told = [each for each in session.info["warnings"] if "cannot keep up" in each]
     assert [f"needs {load:.0%}" in each and remedy in each for each in told] == [True] * bool(remedy)
+    assert any("busy" in each for each in told) == (own_load < load / 2)
+
+
+@pytest.mark.parametrize("own_s", [0.005, 0.00002])
+def test_the_programs_switch_interval_comes_back_after_the_last_run(own_s):
+    usual_s = sys.getswitchinterval()
+    sys.setswitchinterval(own_s)
+    with ExitStack() as first, ExitStack() as second:
+        second.callback(sys.setswitchinterval, usual_s)
+        first.enter_context(quick_switching())
+        with quick_switching():
+            first.close()
+            assert sys.getswitchinterval() == pytest.approx(min(own_s, SWITCH_INTERVAL_S), abs=3e-6)
+        assert sys.getswitchinterval() == pytest.approx(own_s, abs=3e-6)
 
 
 def test_drift_is_warned_of_while_the_run_goes_on(tmp_path):
