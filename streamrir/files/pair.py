@@ -14,6 +14,7 @@ from streamrir.files.audio import AudioFile, BlockQueue, FeedFile, check_is_file
 Progress = Callable[[float, float], None]  # seconds of audio done, and in all
 
 FEED_BEYOND_S = 10.0  # the most by which the mic may lead the feed
+SAME_LENGTH_S = 0.001  # a smaller difference is not worth a note, and would not show in it
 
 
 class Pair:
@@ -64,7 +65,7 @@ class Pair:
             notes.append(
                 f"Resampled to {samplerate} Hz: the feed is {feed.samplerate} Hz, the mic {mic.samplerate} Hz."
             )
-        if abs(feed.duration_s - mic.duration_s) > 1 / min(feed.samplerate, mic.samplerate):
+        if abs(feed.duration_s - mic.duration_s) > SAME_LENGTH_S:
             notes.append(
                 f"The lengths differ: the feed is {feed.duration_s:.3f} s, the mic {mic.duration_s:.3f} s. All of "
                 "the mic is used, and the feed counts as silent after its end."

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from streamrir.basics.signals import Array
 from streamrir.files.pair import Pair
 from streamrir.files.recordings import is_raw_recording, live_info
 from streamrir.methods.catalogue import suited_to_room
+from streamrir.runs.pair_reader import PairReader
 from streamrir.streaming.diagnosis import PairCheck
 from streamrir.streaming.intake import Intake
 from streamrir.streaming.plan import Plan
@@ -68,11 +68,8 @@ def find_first_delay(pair: Pair, plan: Plan) -> FirstDelay:
 
 def lined_up(pair: Pair, plan: Plan) -> Iterator[tuple[Array, AlignedBlock]]:
     """Each block of the pair, with its (loudspeakers, block) feed."""
-    rate = plan.settings.samplerate
-    aligner = Aligner(rate, plan.settings.taps, pair.channels, delay=plan.delay, timing=plan.timing)
-    intake = Intake(pair.rates, rate, pair.channels, plan.clock.ppm or 0)
-    pushed = (block for blocks in pair.blocks() for block in aligner.push(*intake.push(*blocks)))
-    return ((aligner.feed_for(block, len(block.mic)), block) for block in chain(pushed, aligner.finish()))
+    reader = PairReader(pair, plan)
+    return ((reader.aligner.feed_for(block, len(block.mic)), block) for block in reader.blocks())
 
 
 def opening(pair: Pair, plan: Plan, delay: int) -> tuple[Array, Array]:

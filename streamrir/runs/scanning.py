@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamrir.alignment.aligner import AlignedBlock, Aligner
 from streamrir.alignment.feed_check import FeedCheck
-from streamrir.basics.clipping import ClippingLog
 from streamrir.basics.events import Event, EventLog
 from streamrir.basics.findings import ChannelsAlike
 from streamrir.basics.settings import Settings
@@ -15,9 +13,8 @@ from streamrir.files.spool import Spool
 from streamrir.methods.interface import Block
 from streamrir.methods.smooth import prior
 from streamrir.methods.smooth.field.scan import Scan, Splitter, bank_for
+from streamrir.runs.pair_reader import PairReader
 from streamrir.streaming.advice import warnings_of
-from streamrir.streaming.diagnosis import PairCheck
-from streamrir.streaming.intake import Intake
 from streamrir.streaming.plan import Plan
 from streamrir.streaming.weigher import Weigher
 
@@ -30,17 +27,13 @@ class ScanReader:
     def __init__(self, pair: Pair, plan: Plan) -> None:
         rate, channels = plan.settings.samplerate, pair.channels
         self._pair, self._plan, self._ratio = pair, plan, 1 + 1e-6 * (plan.clock.ppm or 0)
-        self._aligner = Aligner(rate, plan.settings.taps, channels, delay=plan.delay, timing=plan.timing)
-        self._log, self._clipping = (
-            EventLog(rate / self._ratio, channels.mics),
-            ClippingLog(pair.rates[1], channels.mics),
-        )
-        self._check, self.feed_check = PairCheck(channels.loudspeakers), FeedCheck(plan.settings, channels)
+        self._reader, self._log = PairReader(pair, plan), EventLog(rate / self._ratio, channels.mics)
+        self._aligner, self.feed_check = self._reader.aligner, FeedCheck(plan.settings, channels)
         self.delay: int | None = None  # of lag 0, until any jump
 
     @property
     def events(self) -> list[Event]:
-        return sorted(self._log.events + self._clipping.events, key=lambda each: each.start_s)
+        return sorted(self._log.events + self._reader.clipping.events, key=lambda each: each.start_s)
 
     def can_fit(self, scan: Scan) -> bool:
         """Whether the feed's echo was found, in enough audio."""
@@ -50,7 +43,8 @@ class ScanReader:
     def warnings(self) -> list[str]:
         """Of the pair, and of a feed that cannot tell the loudspeakers apart."""
         alike = [each for each in self.feed_check.findings if isinstance(each, ChannelsAlike)]
-        return self._check.warnings(self._aligner.onset, None, self._plan.settings.samplerate) + warnings_of(alike)
+        of_pair = self._reader.check.warnings(self._aligner.onset, None, self._plan.settings.samplerate)
+        return of_pair + warnings_of(alike)
 
     def read(
         self,
@@ -78,7 +72,7 @@ class ScanReader:
         """The first one's feed begins so many samples earlier."""
         rate, aligner = self._plan.settings.samplerate, self._aligner
         weigher, slid = Weigher(rate, self._pair.channels, self._log, mutes_are_missing=True), 0
-        for block in self._aligned():
+        for block in self._reader.blocks():
             if block.start > longest_s * rate:
                 return
             if block.jumped_at is not None:
@@ -94,13 +88,3 @@ class ScanReader:
             if weights := weigher.weigh(newest, mic, block.start, block.valid, is_lined_up=True):
                 self._log.add("disturbance", block.start, block.start + block.valid, weights.is_disturbed)
             yield Block(feed, mic, block.start, block.valid, weights)
-
-    def _aligned(self) -> Iterator[AlignedBlock]:
-        pair = self._pair
-        intake = Intake(pair.rates, self._plan.settings.samplerate, pair.channels, self._plan.clock.ppm or 0)
-        for feed, mic in pair.blocks():
-            self._clipping.add(mic)
-            self._check.add(*(signals := intake.push(feed, mic)))
-            yield from self._aligner.push(*signals)
-        yield from self._aligner.push(*intake.finish())
-        yield from self._aligner.finish(intake.feed_beyond)
