@@ -26,7 +26,7 @@ def test_the_demo_beats_its_baseline_and_saves_a_picture(tmp_path):
     )
     assert adaptive < published < baseline - 8
     assert smoothed < reverberant - 6
-    assert mapped < -20
+    assert mapped < -50
     assert (tmp_path / "streamrir-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

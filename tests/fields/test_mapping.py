@@ -42,6 +42,15 @@ def test_the_passes_of_a_line_give_its_rirs_and_how_good_they_are():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("passes", "speed_m_s"), [(4, 1.2), (3, 0.9)])
+def test_a_short_scan_is_no_worse_for_being_quiet(passes, speed_m_s):
+    short = scan("line", passes, speed_m_s)
+    fields = [short.but(mic=heard(short.feed, short.path, snr_db=each)).map() for each in (40, 55, 100)]
+    noisy_db, *quiet_db = (field_errors_db(each, short.places())[:, -1].mean() for each in fields)
+    assert max(quiet_db) < noisy_db - 3
+
+
+@pytest.mark.slow
 def test_a_plane_is_known_between_its_loops():
     places_m = np.random.default_rng(0).uniform((2.53, 2.03, 1.3), (2.77, 2.27, 1.3), (12, 3))
     assert_accurate_and_honest(mapped("plane", 12), places_m, -40)

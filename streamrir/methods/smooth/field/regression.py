@@ -24,7 +24,8 @@ MOST_STEPS = 150
 CONVERGED = 2e-3  # of the determined taps, if a step takes no more off the cost, whose unit is one tap's variance
 ROUGHLY = 8e-3  # likewise, for a fit that only serves to learn the prior
 RAISED = 200.0  # times R, in the preconditioner: until the taps are found, each is noise to the others
-NOISE_RANGE = (1e-6, 1.0)  # of the band's power
+# Of the band's power. With less, a short scan's iteration does not converge, and k then grows to fit what it has left.
+NOISE_RANGE = (3e-5, 1.0)
 PRIOR_WEIGHT = 0.3  # in fully determined taps; a lag about which the data says nothing keeps its variance
 NEIGHBOUR_LAGS, EARLY_LAGS = 5, 4  # after the first reflections, neighbouring lags are pooled
 OUTLIER_RATIO, OUTLIER_RADIUS = 4.0, 6  # of the residual's power over so many rows on each side, to its median
