@@ -8,7 +8,7 @@ from apps.benchmark.voices import babble
 from streamrir.alignment.aligner import Aligner, Timing
 from streamrir.basics.signals import Channels
 from streamrir.motion.arrivals import onset
-from streamrir.simulation import Room, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.echoes import echo_of, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record
 
@@ -31,6 +31,14 @@ def walk(start_m, end_m, speed_m_s, feed=None):
 def direct_taps(scene, lag, delays):
     samples = (256 * np.arange(len(delays)) - lag).clip(0, len(scene.path) - 1)
     return lag + np.linalg.norm(scene.path[samples] - HALL.source_m, axis=1) / 343 * RATE - delays
+
+
+@pytest.mark.parametrize("seed", [3, 8, 12])
+def test_a_rail_that_starts_to_move_keeps_its_delay(seed):
+    move = straight_path((1.94, 3.1, 1.09), (2.54, 2.9, 0.31), 0.25)[: 3 * RATE // 2]
+    feed = white_noise(len(path := np.pad(move, ((2 * RATE, RATE), (0, 0)), "edge")), seed=seed)
+    _, changes = aligned(feed, delayed(Room().record(feed, path), 85), timing=Timing.FOLLOWED)
+    assert [each.cause for each in changes] == ["found"]
 
 
 @pytest.mark.parametrize("speed_m_s", [1.5, 0.8])

@@ -86,10 +86,14 @@ class CloseUp:
         precursors, width = self._precursors, int(np.argmax(self._precursors < MAIN_LOBE))
         least = np.clip(np.clip(SIDELOBE_MARGIN * precursors, ONSET_FRACTION**2 / 2, MOST_ASKED), 2 * precursors, 1)
         is_sure, found = self._is_noise_like and least[self._view // 4] < MOST_ASKED, []
-        for profile in filter(np.any, self._profiles):
-            peak = int(profile.argmax())
+        for profile, (count, top_m_s) in zip(self._profiles, SCALES, strict=True):
+            if not profile.any():
+                continue
+            # A track that crosses an arrival takes a little of it along, to wherever that track ends.
+            peak, ghost_reach = int(profile.argmax()), count * self._hop * top_m_s / SOUND_SPEED_M_S / self._step
             near = np.arange(max(peak - int(reach / self._step), 0), peak + 1)
-            first = near[np.argmax(profile[near] >= least[peak - near] * profile[peak])]
+            asked = np.maximum(least[peak - near], MOST_ASKED * (peak - near <= ghost_reach))
+            first = near[np.argmax(profile[near] >= asked * profile[peak])]
             first = peak_from(profile, int(first), RIPPLE_TAPS // 2) - width + 1
             blur = width if is_sure else peak + 1 - first
             found.append(Onset(self._lag + round((first - self._view) * self._step), round(blur * self._step)))

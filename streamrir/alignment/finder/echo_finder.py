@@ -19,7 +19,7 @@ from streamrir.alignment.period import find_period, lag_from_onset
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import Channels
 
-LOOK_BLOCKS = 16  # between close-ups; at 1.5 m/s the direct sound moves 1 ms
+LOOK_BLOCKS, MOST_MOVED_S = 16, 0.0011  # between close-ups; and how far the direct sound then moves at 1.5 m/s
 RARE_LOOK_BLOCKS = 128  # likewise for a canceller, whose foreground filter sees a step sooner, once the onset is known
 EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves the range
 REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
@@ -187,13 +187,18 @@ class EchoFinder:
 
     def _each_onset(self) -> list[Onset]:
         """For each loudspeaker that was heard."""
-        return [_borne_out(recent, SHARP_S * self._audio.samplerate) for recent in self._onsets if recent]
+        return [_borne_out(recent, self._audio.samplerate) for recent in self._onsets if recent]
 
 
-def _borne_out(onsets: Collection[Onset], near: float) -> Onset:
-    """The earliest that is sharp and agrees with another, or that most agree with; or else the sharpest."""
+def _borne_out(onsets: Collection[Onset], samplerate: int) -> Onset:
+    """The earliest that is sharp and agrees with another, or that most agree with; or else the sharpest.
+
+    A change of speed can show a ghost just before the direct sound. So none counts as further ahead of the next than
+    the microphone can have moved.
+    """
+    near = SHARP_S * samplerate
     for onset in sorted(onsets):
-        agreeing = sum(abs(each.lag - onset.lag) <= near for each in onsets)
-        if agreeing > (1 if onset.blur <= near else max(len(onsets) / 2, 1)):
-            return onset
+        agreeing = sorted(each.lag for each in onsets if abs(each.lag - onset.lag) <= near)
+        if len(agreeing) > (1 if onset.blur <= near else max(len(onsets) / 2, 1)):
+            return onset._replace(lag=max(onset.lag, agreeing[1] - round(MOST_MOVED_S * samplerate)))
     return min(onsets, key=lambda each: each.blur)
