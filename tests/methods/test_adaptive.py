@@ -67,6 +67,13 @@ def test_a_bent_route_with_waits_at_both_ends():
     assert np.mean(gains_db) > 3  # a known RIR is evidence
 
 
+@pytest.mark.parametrize(("rate", "speed_m_s"), [(48000, 0.4), (32000, 0.6), (16000, 1.0)])
+def test_a_right_route_fits_though_the_rir_moves_a_tap_in_its_last_blocks(rate, speed_m_s):
+    path = straight_path((1.94, 3.1, 1.09), (2.24, 3.0, 0.7), speed_m_s, rate)
+    scene = record(path, Room(samplerate=rate), taps=rate // 50)
+    assert scene.track(scene.route())[1].warnings == []
+
+
 @pytest.mark.parametrize("fault", ["reversed", "too slow", "too fast", "other room"])
 def test_a_wrong_route_is_reported_and_costs_under_a_decibel(fault):
     scene, other = moving(2.9, snr_db=30), Room((6, 4, 3), (1, 1, 1))

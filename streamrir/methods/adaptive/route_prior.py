@@ -87,13 +87,14 @@ class RoutePrior:
             self._report(WaypointMismatch(waypoint))
         return np.minimum(1, 2 * error_energy / (difference + TINY)) * ~mismatch
 
-    def check(self, rirs: Array, error_energy: Array, soon: float) -> None:
-        """Compare the estimate with the waypoint ahead, in case the recording ends before sample `soon`."""
+    def check(self, rirs: Array, rates: Array, error_energy: Array, sample: int, soon: int) -> None:
+        """Compare the estimate of `sample` with the waypoint ahead, in case the recording ends before `soon`."""
         if self.findings or not self._progress or self._passed is None:
             return
         behind, ahead = self._early_rirs[self._passed - 1 : self._passed + 1]
         if soon >= self._marks[self._passed]:
-            self.trust_in(self._passed, ahead, rirs, error_energy)
+            arrived = warp(rirs, -self.samples_past(self._passed, sample) * rates)
+            self.trust_in(self._passed, ahead, arrived, error_energy)
         elif self._progress < EARLY_PROGRESS:
             size, way, gap = (np.vdot(each, each) for each in (ahead, ahead - behind, ahead - rirs))
             if way > MISMATCH_FRACTION * size and gap < EARLY_MATCH_FRACTION * way:

@@ -263,7 +263,7 @@ class AdaptiveTracker(Method):
             past = np.clip(route.samples_past(waypoint, centre), -self._block, self._block)
             self._rirs = warp(self._rirs, last_rates * (samples - past) + rates * past)
             self._pass_waypoint(route, waypoint, rates * past)
-        route.check(self._rirs, self._last_error_energy, centre + 2 * self._block)
+        route.check(self._rirs, rates, self._last_error_energy, centre, centre + 2 * self._block)
         return rates
 
     def _start_from_waypoint(self, route: RoutePrior, centre: int, rates: Array) -> None:
