@@ -18,7 +18,7 @@ from scipy.fft import rfft
 from streamrir.basics.events import EventLog
 from streamrir.basics.machine.allocation import zeros
 from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Boolean, Complex, Double, Integer, Matrix, Vector
+from streamrir.basics.machine.layouts import Boolean, Complex, Double, Integer, Matrices, Matrix, Vector
 from streamrir.basics.settings import block_frames
 from streamrir.basics.signals import TINY, Array, Channels
 from streamrir.basics.spectra import fade
@@ -60,6 +60,7 @@ class Weigher:
         (envelopes, peaks, last_powers), by_mic = np.zeros((3, bands)), np.zeros((4, mics, bands))
         self._state = _State(envelopes, peaks, last_powers, np.zeros(bands, np.int64), *by_mic)
         self._missing, self._zeros = np.zeros((mics, 2 * self._block), bool), np.zeros(mics, np.int64)
+        self._frames = np.zeros((sum(channels), 2, self._block), np.float32)
         self._has_sounded, self._muted_blocks = np.zeros(mics, bool), np.zeros(mics, int)
         self._has_played, self._is_in_mute, self._mutes_are_missing = False, False, mutes_are_missing
 
@@ -76,7 +77,7 @@ class Weigher:
         is_whole = np.full(len(mic), valid == self._block)
         if has_gap:
             is_whole &= ~self._missing[:, self._block :].any(axis=1)
-        spectra = rfft(np.concatenate([feed, mic]) * fade(self._block // 2, 0, self._block // 2))
+        spectra = self._spectra(np.concatenate([feed, mic]))
         bands, is_muted = np.ones(self._state.ceilings.shape), np.zeros(len(mic), bool)
         is_playing, is_amiss = _weigh_bands(self._state, spectra, self._edges, is_whole, bands, is_muted)
         if has_gap and is_playing:
@@ -94,6 +95,12 @@ class Weigher:
             first = start - (MUTED_BLOCKS - 1) * self._block
             self._log.add("mute", first, start + valid, self._muted_blocks >= MUTED_BLOCKS)
         return Weights(self._missing.copy(), bands) if has_gap or bands.min() < 1 else None
+
+    def _spectra(self, signals: Array) -> Array:
+        """(channels, 2, bins). With no frame across the blocks' edge, a sweep could cross a band there unseen."""
+        frames, half = self._frames, self._block // 2
+        frames[:, 0, :half], frames[:, 0, half:], frames[:, 1] = frames[:, 1, half:], signals[:, :half], signals
+        return np.asarray(rfft(frames * fade(half, 0, half)))
 
     def _log_gaps(self, start: int) -> None:
         """Zeros before a microphone's first sound are no dropout: the recording had yet to begin."""
@@ -118,10 +125,11 @@ def _mark_gaps(mic: Matrix, valid: int, shortest: int, runs: Integer[Vector], mi
 
 
 @subroutine
-def _band_power(spectrum: Complex[Vector], first: int, stop: int) -> float:
+def _band_power(spectra: Complex[Matrix], first: int, stop: int) -> float:
     total = 0.0
-    for at in range(first, stop):
-        total += np.float64(spectrum[at].real) ** 2 + np.float64(spectrum[at].imag) ** 2
+    for frame in range(len(spectra)):
+        for at in range(first, stop):
+            total += np.float64(spectra[frame, at].real) ** 2 + np.float64(spectra[frame, at].imag) ** 2
     return total
 
 
@@ -175,7 +183,7 @@ def _is_muted(state: _State, mic: int, feed: Double[Vector], powers: Double[Vect
 @compiled(allocates=True)
 def _weigh_bands(
     state: _State,
-    spectra: Complex[Matrix],
+    spectra: Complex[Matrices],
     edges: Integer[Vector],
     is_whole: Boolean[Vector],
     weights: Double[Matrix],

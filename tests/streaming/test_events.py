@@ -2,11 +2,13 @@ import json
 
 import numpy as np
 import pytest
+from scipy.signal import fftconvolve
 
 from apps.benchmark.voices import babble
 from streamrir import EchoCanceller, Event, RIRStream, Route, misalignment_db, open_run, replay, smooth
 from streamrir.flaws import Flaw, as_played, parse_flaw
-from streamrir.live.sources import generator
+from streamrir.live.sources import FadedIn, generator
+from streamrir.simulation import Room, white_noise
 from tests.echoes import echo_of, hiss
 from tests.scenes import command, delayed, moving, record, succeeded, write_pair
 from tests.troubles import RATE, TAPS, flawed, take
@@ -45,6 +47,13 @@ def test_a_clean_take_has_none(signal, seed):
     feed = babble(96000, seed=seed) if signal == "speech" else 0.1 * generator(signal, 16000, 1, seed=seed)(96000)[:, 0]
     mic = np.round((echo_of(feed, lag=20) + hiss(len(feed))) * 2**15) / 2**15
     assert events_of(feed, mic, 16000) == []
+
+
+@pytest.mark.parametrize(("order", "period_s", "late"), [(6, 0.5, 32), (6, 0.25, 0), (1, 1.0, 224), (1, 0.5, 160)])
+def test_a_sweep_is_no_disturbance_wherever_it_falls_in_the_blocks(order, period_s, late):
+    feed = delayed(FadedIn(generator("sweep", 16000, 1, period_s), 16000, -26)(128000)[:, 0], late)
+    mic = fftconvolve(feed, Room(order=order).rir((1.94, 3.1, 1.09), 3000))[: len(feed)]
+    assert events_of(feed, mic + white_noise(len(mic), 1e-5), 16000) == []
 
 
 def test_a_mute_is_listed():
