@@ -21,4 +21,6 @@ with soundfile.SoundFile(sys.argv[1]) as feed, soundfile.SoundFile(sys.argv[2]) 
             output.write(canceller.process(feed.read(len(heard), fill_value=0), heard))
         output.write(canceller.flush())
 
-print(f"The echo comes {canceller.delay} samples after the feed; the output is {canceller.latency} samples late.")
+delay_s = canceller.status.delay_s
+found = "No echo was found" if delay_s is None else f"The echo comes {1000 * delay_s:.1f} ms after the feed"
+print(f"{found}; the output is {canceller.latency} samples late.")

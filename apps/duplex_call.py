@@ -22,6 +22,10 @@ parser.add_argument("--state", type=Path, help="starts the call warm if it exist
 arguments = parser.parse_args()
 
 far, samplerate = soundfile.read(arguments.far, dtype="float32", always_2d=True)
+try:
+    sounddevice.check_output_settings(arguments.device, samplerate=samplerate)
+except (sounddevice.PortAudioError, ValueError) as error:
+    parser.error(f"the device cannot play {arguments.far} at {samplerate} Hz ({error}); choose another, or resample it")
 state = np.load(arguments.state) if arguments.state and arguments.state.exists() else None
 canceller = streamrir.EchoCanceller(samplerate, suppress=arguments.suppress, state=state)
 captured: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()

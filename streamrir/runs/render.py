@@ -61,7 +61,9 @@ def render(snapshots: Snapshots, sound: FeedFile, output: Path, progress: Progre
     if sound.duration_s > (lasts_s := snapshots.samples[-1] / rate) + 0.1:
         notes.append(f"The move lasts {lasts_s:.2f} s; after that the microphone stays where it was.")
     if sound.samplerate > rate:
-        notes.append(f"The RIRs hold nothing above {rate / 2000:g} kHz; --samplerate native keeps what the mic had.")
+        notes.append(
+            f"The RIRs hold nothing above {rate / 2000:g} kHz. If the mic had more, replay it with --samplerate native."
+        )
     return notes
 
 
