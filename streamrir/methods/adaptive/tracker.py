@@ -66,10 +66,8 @@ def size_for(taps: int, samplerate: int) -> _Size:
 
 
 class AdaptiveTracker(Method):
-    def __init__(
-        self, settings: Settings, channels: Channels, route: Route | None, runs_in_spells: bool = False
-    ) -> None:
-        """One that `runs_in_spells` is always starting, so its errors do not tell how reverberant the room is."""
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None, economises: bool = True) -> None:
+        """One that `economises` judges its rates by nearer taps, and takes shorter chunks in a reverberant room."""
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
         (mics, loudspeakers), self._channels = channels, channels
         size = size_for(loudspeakers * taps, samplerate)
@@ -84,12 +82,14 @@ class AdaptiveTracker(Method):
         self.feed_span = self._state_taps + self._tail.feed_span
 
         self._rirs = np.zeros((*channels, self._state_taps), np.float32)
-        reach = REACH_KNOTS if mics * loudspeakers * taps * samplerate <= FAR_RATES_BUDGET else 0
+        is_large = mics * loudspeakers * taps * samplerate > FAR_RATES_BUDGET
+        reach = 0 if is_large else REACH_KNOTS if economises else taps
         self._rates = DelayRates(tiles, tile_taps, channels, samplerate, reach)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise)
-        self._chunk, self._runs_in_spells = size.chunk, runs_in_spells
+        # In reverberation the shortest chunks lose nothing.
+        self._chunk, self._reverberant_chunk = size.chunk, SIZES[-1].chunk if economises else size.chunk
         self._gain, self._late_energy, self._sweeps = PathGain(mics), LateEnergy(), SweepDetector(block)
         self._coherence = ChannelCoherence(loudspeakers, block, COHERENCE_FORGETTING)
         self._route = RoutePrior(route, channels, self._state_taps) if route else None
@@ -128,7 +128,7 @@ class AdaptiveTracker(Method):
 
     @property
     def is_limited_by_reverberation(self) -> bool:
-        return self._late_energy.is_limiting and not self._runs_in_spells
+        return self._late_energy.is_limiting
 
     @property
     def response(self) -> Array:
@@ -330,7 +330,7 @@ class AdaptiveTracker(Method):
         if observed.start >= valid:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
-        chunk = SIZES[-1].chunk if self.is_limited_by_reverberation else self._chunk  # it then loses nothing
+        chunk = self._reverberant_chunk if self.is_limited_by_reverberation else self._chunk
         corrections = self._update(rows, white_errors, chunk).reshape(self._rirs.shape)
         self._rirs = self._rirs + corrections
 

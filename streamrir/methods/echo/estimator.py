@@ -38,7 +38,8 @@ class EchoEstimator(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._block = block = settings.block
         self._settings, self._channels, mics = settings, channels, channels.mics
-        self._tracker, self._trials = AdaptiveTracker(settings, channels, route, runs_in_spells=True), TrackerTrials()
+        # It runs in spells, which are short and cheap already, and whose errors say nothing of the reverberation.
+        self._tracker, self._trials = AdaptiveTracker(settings, channels, route, economises=False), TrackerTrials()
         self.path_taps = self._tracker.response.shape[2]
         # Only the tracker can follow a route, or a tail that is too long for the bands.
         self._always_tracks = route is not None or EARLY_S + settings.tail_s > MOST_TAPS * LONGEST_BLOCK_S
