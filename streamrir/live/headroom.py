@@ -16,9 +16,9 @@ def too_slow(settings: Settings, load: float, own_load: float) -> str:
     others = f"It computes for only {own_load:.0%}, so stop other busy threads or programs. " * (own_load <= SAFE_LOAD)
     remedy = next(
         (
-            f"With {flags} it should need {load * share:.0%}."
-            for flags, share in _cheaper(settings)
-            if load * share <= SAFE_LOAD
+            f"With {flags} it should need {load * fraction:.0%}."
+            for flags, fraction in _cheaper(settings)
+            if load * fraction <= SAFE_LOAD
         ),
         "Use fewer channels or --taps, or only record here.",
     )
@@ -29,15 +29,15 @@ def too_slow(settings: Settings, load: float, own_load: float) -> str:
 
 
 def _cheaper(settings: Settings) -> list[tuple[str, float]]:
-    """Flags and their share of the load, those that lose least first."""
+    """Flags and their fraction of the load, those that lose least first."""
     rate, is_short = settings.samplerate, settings.lag_s is not None and settings.lag_s < LONG_STAGES_FROM_S
     rates: list[tuple[list[str], float]] = [([], 1.0)]
     for lower in (each for each in LOWER_RATES_HZ if each < rate):
         rates.append(([f"--samplerate {lower} --length {settings.taps / rate:.3g}"], (lower / rate) ** RATE_EXPONENT))
-    share = 1 / SHORT_LAG_LOAD if is_short else 1.0
-    methods = [([f"--lag {LIVE_LAG_S}"] * is_short, share)]
+    fraction = 1 / SHORT_LAG_LOAD if is_short else 1.0
+    methods = [([f"--lag {LIVE_LAG_S}"] * is_short, fraction)]
     if settings.lag_s is not None:
-        methods.append((["--method adaptive"], share * ADAPTIVE_LOAD))
+        methods.append((["--method adaptive"], fraction * ADAPTIVE_LOAD))
     elif settings.omega == 1:
         methods.append(([f"--omega {HIGH_OMEGA}"], HIGH_OMEGA_LOAD))
     return [(" ".join(one + other), a * b) for one, a in methods for other, b in rates if one + other]

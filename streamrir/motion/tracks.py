@@ -36,15 +36,15 @@ class Track(NamedTuple):
 class _Growing:
     def __init__(self, time_s: float, arrival_s: float, level_db: float) -> None:
         self.points = [(time_s, arrival_s, level_db)]
-        self.expected = (time_s, arrival_s, level_db, 0.0, FASTEST_RATE)  # and the delay rate, and the doubt of that
+        self.expected = (time_s, arrival_s, level_db, 0.0, FASTEST_RATE)  # and the delay rate, and its error
 
     def add(self, time_s: float, arrival_s: float, level_db: float) -> None:
         self.points.append((time_s, arrival_s, level_db))
         recent = np.array(self.points[-RECENT:])
         (since_s, later_s, _), (mean_s, mean_arrival_s, mean_db) = (recent - recent.mean(axis=0)).T, recent.mean(axis=0)
         rate = since_s @ later_s / (since_s @ since_s)
-        doubt = min(max(PACE_CHANGE, GATE_S / np.ptp(since_s)), FASTEST_RATE)
-        self.expected = (time_s, mean_arrival_s + rate * (time_s - mean_s), mean_db, rate, doubt)
+        rate_error = min(max(PACE_CHANGE, GATE_S / np.ptp(since_s)), FASTEST_RATE)
+        self.expected = (time_s, mean_arrival_s + rate * (time_s - mean_s), mean_db, rate, rate_error)
 
     def is_alive(self, previous_s: float) -> bool:
         """At the RIR after the one of this time."""
@@ -71,9 +71,9 @@ def _associate(tracks: list[_Growing], time_s: float, peaks: Array) -> Array:
     """Give each track the nearest of the (arrival, level) rows that is left, longest first. Returns the new ones."""
     is_free, is_merged = np.ones(len(peaks), bool), np.zeros(len(peaks), bool)
     for track in sorted(tracks, key=lambda each: -len(each.points)) * bool(len(peaks)):
-        last_s, arrival_s, level_db, rate, doubt = track.expected
+        last_s, arrival_s, level_db, rate, rate_error = track.expected
         misses_s = peaks[:, 0] - arrival_s - rate * (time_s - last_s)
-        gate_s = min(GATE_S + doubt * (time_s - last_s), SEPARATION_S)  # further off, it is another reflection
+        gate_s = min(GATE_S + rate_error * (time_s - last_s), SEPARATION_S)  # further off, it is another reflection
         distances = np.where(is_free, np.hypot(misses_s / gate_s, (peaks[:, 1] - level_db) / GATE_DB), np.inf)
         if distances[nearest := distances.argmin()] < 1:
             track.add(time_s, *peaks[nearest])

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamrir.alignment.aligner import AlignedBlock
 from streamrir.alignment.clocks.meter import ClockMeter
-from streamrir.alignment.clocks.single_sweep import doubt_of_sweep
+from streamrir.alignment.clocks.single_sweep import possible_drift
 from streamrir.basics.errors import InputError
 from streamrir.basics.findings import ClocksDrift, ClocksUnknown, Finding, SweepMayDrift
 from streamrir.basics.settings import MAX_CLOCK_PPM, Settings
@@ -51,5 +51,5 @@ def measured_clock(blocks: Iterable[tuple[Array, AlignedBlock]], settings: Setti
     meter.measure()
     if rate := meter.rate:
         return Clock(rate.ppm, (ClocksDrift(rate.ppm, is_taken_out=True),) * bool(rate.ppm))
-    doubt = doubt_of_sweep(np.concatenate(kept, axis=1), settings) if kept else None
-    return Clock(None, (doubt or ClocksUnknown(),))
+    suspected = possible_drift(np.concatenate(kept, axis=1), settings) if kept else None
+    return Clock(None, (suspected or ClocksUnknown(),))

@@ -19,7 +19,7 @@ REGULARISATION = 1e-3  # of the feed's mean power
 HARMFUL_FRACTION = 0.003  # of the energy; noise alone suggests less
 
 
-def doubt_of_sweep(signals: Array, settings: Settings) -> SweepMayDrift | None:
+def possible_drift(signals: Array, settings: Settings) -> SweepMayDrift | None:
     """Of the feed and the mic, lined up, as (2, whole blocks)."""
     (feed, mic), samplerate = signals, settings.samplerate
     check = SingleSweep(settings.block, samplerate)
@@ -27,10 +27,10 @@ def doubt_of_sweep(signals: Array, settings: Settings) -> SweepMayDrift | None:
     if not (check.is_found and mic.any()):
         return None
     size, view = 2 * next_fast_len(len(feed), real=True), 2 * next_fast_len(round(VIEW_S * samplerate / 2), real=True)
-    sent, heard, timed = rfft(np.array([feed, mic, feed * np.arange(len(feed))], float), size)
-    response = irfft(heard * sent.conj() / (power(sent) + REGULARISATION * power(sent).mean()))
+    of_feed, of_mic, timed = rfft(np.array([feed, mic, feed * np.arange(len(feed))], float), size)
+    response = irfft(of_mic * of_feed.conj() / (power(of_feed) + REGULARISATION * power(of_feed).mean()))
     spectrum = rfft(np.roll(response, view // 4)[:view])
-    moments = moving_average(np.array([(timed * sent.conj()).real, power(sent)]), size // view)
+    moments = moving_average(np.array([(timed * of_feed.conj()).real, power(of_feed)]), size // view)
     played_at = (moments[0] / (moments[1] + TINY))[np.arange(len(spectrum)) * size // view]
     weights = power(spectrum) / power(spectrum).sum()
     turns = 2 * np.pi * np.arange(len(spectrum)) / view

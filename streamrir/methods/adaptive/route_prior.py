@@ -37,7 +37,7 @@ class RoutePrior:
         self._rates = np.zeros((*channels, taps), np.float32)
         self._start_blocks_left, self._start_energies = START_BLOCKS * check_start, np.zeros(2)
         self.findings: list[Finding] = []  # the first sign that the route does not fit
-        self.misfits: set[int] = set()  # the waypoints whose RIRs are not what was heard at their times
+        self.mismatched: set[int] = set()  # the waypoints whose RIRs are not what was heard at their times
 
     def nearest_waypoint(self, sample: float) -> int:
         return int(np.abs(self._marks - sample).argmin())
@@ -121,7 +121,7 @@ class RoutePrior:
     def _report(self, finding: WaypointMismatch | WaypointReachedEarly) -> None:
         self.findings = self.findings or [finding]
         stop = finding.waypoint + 1 if isinstance(finding, WaypointMismatch) else len(self._marks)
-        self.misfits.update(range(finding.waypoint, stop))  # after a wrong time, the later ones are wrong too
+        self.mismatched.update(range(finding.waypoint, stop))  # after a wrong time, the later ones are wrong too
 
 
 def _as_columns(leg: Leg) -> Array:

@@ -107,9 +107,9 @@ class AdaptiveTracker(Method):
         return self._route.findings if self._route else []
 
     @property
-    def misfits(self) -> set[int]:
+    def mismatched_waypoints(self) -> set[int]:
         """The waypoints that were found not to fit."""
-        return self._route.misfits if self._route else set()
+        return self._route.mismatched if self._route else set()
 
     @property
     def findings(self) -> list[Finding]:

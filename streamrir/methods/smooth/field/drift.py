@@ -21,13 +21,13 @@ def drift_ppm(pilots: Pilots, log: Log, is_known_roughly: bool) -> float:
     top, ppm, plain_ppm = pilots.highest(pilots.scan.path_m(log)), 0.0, 0.0
     lower_hz = FIRST_HZ * STEP ** np.arange(np.log(top.hertz / FIRST_HZ) / np.log(STEP) - 0.5)
     for at, band in enumerate([*map(pilots.near, () if is_known_roughly else lower_hz), top]):
-        ppm = _likeliest_ppm(band, log, ppm, USUAL_PPM * (at == 0 and not is_known_roughly))
+        ppm = _least_cost_ppm(band, log, ppm, USUAL_PPM * (at == 0 and not is_known_roughly))
         if TELLING * held_out_error(_steadied(band, ppm), log) < held_out_error(band, log):
             plain_ppm = ppm
     return plain_ppm
 
 
-def _likeliest_ppm(band: Band, log: Log, guess_ppm: float, within_ppm: float) -> float:
+def _least_cost_ppm(band: Band, log: Log, guess_ppm: float, within_ppm: float) -> float:
     if not (modes := band.modes(band.scan.path_m(log))):
         return guess_ppm
     modes_at = modes_by_time(modes, log)

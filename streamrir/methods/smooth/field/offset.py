@@ -60,8 +60,8 @@ def guesses(pilots: Pilots, log: Log) -> Guesses:
     bands = sorted({pilots.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
     explained = np.mean([_explained(top._replace(number=each), path_m, is_covered, shifts) for each in bands], axis=0)
     covered = (totals := np.r_[0, from_first.as_logged.covers(times_s).cumsum()])[shifts + rows] - totals[shifts]
-    shares = covered / covered.max()
-    explained *= (shares >= LEAST_COVERED) * (1 - COVERING_BONUS * (1 - shares))
+    fractions = covered / covered.max()
+    explained *= (fractions >= LEAST_COVERED) * (1 - COVERING_BONUS * (1 - fractions))
     return Guesses(((rows - shifts) * scan.step_s - first_s)[::-1], explained[::-1], covered[::-1] * scan.step_s)
 
 

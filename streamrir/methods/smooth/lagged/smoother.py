@@ -195,7 +195,7 @@ class LaggedSmoother(Method):
         return [
             Known(float(times[each]), self._band_taps(waypoint_rirs(self._route, each, self._channels, length)))
             for each in np.flatnonzero((times >= first) & (times < stop)).tolist()
-            if each not in self._tracker.misfits
+            if each not in self._tracker.mismatched_waypoints
         ]
 
     def _band_taps(self, rirs: Array) -> Array:
@@ -229,7 +229,7 @@ class LaggedSmoother(Method):
             )
         rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
         rirs -= between_arrivals(rirs, spectra, self._samplerate)
-        spectra *= self._bands.surprises(times)[:, None]
+        spectra *= self._bands.innovation_ratios(times)[:, None]
         errors = spectra.mean(axis=2)
         return [
             Step(

@@ -43,7 +43,7 @@ MIC_RANGE = 1e12  # a microphone whose power is further below the loudest is dea
 UNPREDICTED = 0.03  # of the sound's power, about what is left in the innovations
 TOLERATED = 0.01  # of a stage; a microphone that has lost so much more than the best one teaches nothing
 RECOVERY_S = 0.1  # in which a microphone makes up for audio that it missed, by a factor of e
-SURPRISE_REACH_S, SURPRISE_RADIUS = 0.15, 3  # on each side, in time and in bands
+RATIO_REACH_S, RATIO_RADIUS = 0.15, 3  # on each side, in time and in bands
 SPEED_STAGES = 19  # the top speed is one that held for most of this many; the filter's own overshoots for moments
 
 
@@ -89,7 +89,7 @@ class SubbandEstimator:
         # The fraction of each microphone's taps that it knows less of than P says; for the last stages too.
         self._unknown = np.zeros((bank.bands, mics))
         self._unknown_at = deque[tuple[int, Array]](maxlen=round(LAG_RANGE_S[1] / self._stage_s) + 2)
-        self._surprises = deque[tuple[int, Array]](maxlen=self._unknown_at.maxlen)
+        self._innovation_ratios = deque[tuple[int, Array]](maxlen=self._unknown_at.maxlen)
         self.figures = Figures(mics, top_speed_m_s)
         self.length = self.taps * bank.step  # in samples, after which the response is taken to be over
         self.given_speed_m_s: float | None = None  # for a feed under which one stage cannot tell it
@@ -126,18 +126,18 @@ class SubbandEstimator:
 
         sound, later = sound_powers(feed_bands, learned.variances, self._samples)
         noise = learned.noise[:, None] + later + MODEL_ERROR * sound + TINY
-        heeded = np.ones(self._unknown.shape)
+        innovation_weights = np.ones(self._unknown.shape)
         if troubles.any():
             extra = prior.MISSING_NOISE * missing * (sound + learned.noise[:, None])[:, None]
             extra += disturbance_powers(mic_bands, band_weights) / (self.scales[:, None] + TINY)
             least, usual = extra[:, weights > 0].min(axis=1), (noise + UNPREDICTED * sound)[:, None]
             gains = np.minimum((usual + least[:, None]) / (usual + extra), 1)
-            mic_bands, noise, heeded = (
+            mic_bands, noise, innovation_weights = (
                 (mic_bands - (1 - gains) * errors).astype(np.complex64),
                 noise + least,
                 gains.mean(axis=2),
             )
-        self._follow_unknown(start, heeded)
+        self._follow_unknown(start, innovation_weights)
         observations = Observations(rows, mic_bands, noise)
         if is_usable:
             self._choose_speed(observations, weights)
@@ -148,7 +148,7 @@ class SubbandEstimator:
         span = Span(start, self._samples, tuple(range(self._samples)), self._speed.speed_m_s)
         smoother.advance(span, observations, weights)
         energies, freedoms = smoother.statistics.noise_evidence.T
-        self._surprises.append((start, energies / (freedoms + TINY)))
+        self._innovation_ratios.append((start, energies / (freedoms + TINY)))
         if not troubles[is_best].any():
             learned.learn(smoother.statistics, weights, observations.noise.mean(axis=1))
             error_gains = powers[1] @ weights / (feed_powers.mean(axis=1) + TINY)
@@ -163,13 +163,13 @@ class SubbandEstimator:
             * (probe_variances[:, None] + own * np.vecdot(self._probe_powers, self._hyperparameters.variances))
         )
 
-    def surprises(self, times: Array) -> Array:
+    def innovation_ratios(self, times: Array) -> Array:
         """(times, bands): by how much the innovations nearby outgrew their variance, as the errors then did too."""
-        if not self._surprises:
+        if not self._innovation_ratios:
             return np.ones((len(times), self._bank.bands))
-        starts, ratios = map(np.array, zip(*self._surprises, strict=True))
-        is_near = np.abs(starts + self._samples / 2 - times[:, None]) * self._bank.step_s <= SURPRISE_REACH_S
-        return np.asarray(np.max(is_near[..., None] * moving_average(ratios, SURPRISE_RADIUS), axis=1, initial=1))
+        starts, ratios = map(np.array, zip(*self._innovation_ratios, strict=True))
+        is_near = np.abs(starts + self._samples / 2 - times[:, None]) * self._bank.step_s <= RATIO_REACH_S
+        return np.asarray(np.max(is_near[..., None] * moving_average(ratios, RATIO_RADIUS), axis=1, initial=1))
 
     def shift(self, taps: int) -> None:
         self.smoother.shift(taps)
@@ -187,11 +187,12 @@ class SubbandEstimator:
         frames = np.lib.stride_tricks.sliding_window_view(missing, len(window), axis=1)[:, :: self._bank.step]
         return np.asarray(frames @ window**2 / (window @ window))
 
-    def _follow_unknown(self, start: int, heeded: Array) -> None:
-        """As far as its innovations were not heeded, a microphone loses what the motion has changed."""
+    def _follow_unknown(self, start: int, innovation_weights: Array) -> None:
+        """As far as its innovations were scaled down, a microphone loses what the motion has changed."""
         phases = prior.phases(self._bank.top_hz, self._speed.speed_m_s * self._stage_s)[:, None]
-        lost = np.sin(np.minimum(np.arcsin(np.sqrt(self._unknown)) + (1 - heeded) * phases / 2, np.pi / 2)) ** 2
-        self._unknown = lost * np.exp(-heeded * self._stage_s / RECOVERY_S)
+        angles = np.arcsin(np.sqrt(self._unknown)) + (1 - innovation_weights) * phases / 2
+        lost = np.sin(np.minimum(angles, np.pi / 2)) ** 2
+        self._unknown = lost * np.exp(-innovation_weights * self._stage_s / RECOVERY_S)
         self._unknown_at.append((start, lost))
 
     def _choose_speed(self, observations: Observations, weights: Array) -> None:

@@ -54,9 +54,9 @@ def learn_reflections(
 
     Returns the factor by which each band's posterior variance may then understate its error.
     """
-    doubts = np.ones(len(bands))
+    variance_factors = np.ones(len(bands))
     if not gapped.gaps or aliased_fraction(bands, segment, learned) < LEAST_ALIASING:
-        return doubts
+        return variance_factors
     way = Way(bands, segment, learned, gapped)
     first = readings = way.read(with_sounds=True)
     means = np.zeros((len(gapped.mics[0]), bands[0].loudspeakers, *way.shape), np.float32)
@@ -75,8 +75,8 @@ def learn_reflections(
         band.prior_means = np.float32(weight) * fitted.prior_means
         band.variances = plain + explained * (fitted.variances - plain)
         band.noise += explained * (fitted.noise - band.noise)
-        doubts[at] += unheard[at] * max(plain.sum() / (band.variances.sum() + TINY) - 1, 0)
-    return doubts
+        variance_factors[at] += unheard[at] * max(plain.sum() / (band.variances.sum() + TINY) - 1, 0)
+    return variance_factors
 
 
 def _specular_parts(way: Way, rirs: Array) -> Array:

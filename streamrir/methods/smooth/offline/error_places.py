@@ -17,10 +17,10 @@ def error_places(speeds_m_s: Array, unreliability: Array, from_known_m: Array) -
     Places are added where a line between the others is furthest from them (Douglas and Peucker 1973).
     """
     moments, places = np.linspace(0, 1, len(speeds_m_s)), list(USUAL_PLACES)
-    guide = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(unreliability)
-    guide += 2 * np.log(np.clip(from_known_m, *KNOWN_REACH_M))
+    log_variances = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(unreliability)
+    log_variances += 2 * np.log(np.clip(from_known_m, *KNOWN_REACH_M))
     for _ in range(MOST_ADDED):
-        misses = np.abs(guide - np.interp(moments, places, np.interp(places, moments, guide)))
+        misses = np.abs(log_variances - np.interp(moments, places, np.interp(places, moments, log_variances)))
         if misses.max() < TOLERANCE:
             break
         places = sorted([*places, float(moments[misses.argmax()])])

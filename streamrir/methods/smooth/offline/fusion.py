@@ -22,7 +22,7 @@ DIFFERENCE_BLOCKS, DIFFERENCE_BANDS = 21, 3  # over which the two estimates' dif
 AGREEING_WEIGHT = 0.75  # at most, unless the gaps ask for more; two estimates that agree are better mixed
 FAR_WORSE = 30.0  # times the posterior's error; real rooms give the tracker up to this much, and it still helps
 HELPED_FRACTION = 0.25  # of a segment's blocks; its ends are always poor, and are mostly not used
-TIMING_DOUBT_BLOCKS = 6  # the moment of a change of speed, and so of the variance, is known no better
+TIMING_ERROR_BLOCKS = 6  # the moment of a change of speed, and so of the variance, is known no better
 CHANGE_OF_SPEED = 1.2  # a ratio; less moves the variance by under 1 dB
 SHAKE_HZ = 5.0  # of change beyond the Doppler shift that may still be real
 
@@ -87,7 +87,7 @@ def fuse(audio: Audio, posterior: Posterior, tracked: Array, tracked_error: Arra
 
 def _widened(errors: Array, posterior: Posterior) -> Array:
     """Around a change of speed or a disturbance, each block takes the largest error of those near it."""
-    width, speeds_m_s = 2 * TIMING_DOUBT_BLOCKS + 1, posterior.speeds_m_s
+    width, speeds_m_s = 2 * TIMING_ERROR_BLOCKS + 1, posterior.speeds_m_s
     changes = maximum_filter1d(speeds_m_s, width) > CHANGE_OF_SPEED * minimum_filter1d(speeds_m_s, width)
     changes |= maximum_filter1d(posterior.is_disturbed, width)
     return np.where(changes[:, None], maximum_filter1d(errors, width, axis=0), errors)

@@ -157,7 +157,7 @@ class BandProcess:
         return np.asarray(power(self._mics).mean(axis=0))
 
     @property
-    def surprises(self) -> Array:
+    def innovation_ratios(self) -> Array:
         """Each sample's squared innovation over its variance, after a fit."""
         return np.asarray(power(self._white).mean(axis=0))
 
@@ -165,7 +165,7 @@ class BandProcess:
         """Fit, and give that of each sample given those before it, for one microphone."""
         self.fit(kernel)
         log_precisions = 2 * np.log(self._factor.inverse_diagonal[: len(self._times)])
-        return np.asarray(log_precisions - self.surprises)
+        return np.asarray(log_precisions - self.innovation_ratios)
 
     def solutions_without(self, gapped_mics: Array, gap_shapes: Array) -> Array:
         """a for mic signals with gaps cut out. `gap_shapes` (n, samples) spans what the gaps could hold."""

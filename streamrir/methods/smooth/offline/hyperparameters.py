@@ -129,9 +129,9 @@ def _start_noisy_bands(bands: list[BandProcess], learned: Learned, is_suspect: A
         envelope = np.maximum(extra_noise, moving_average(band.sample_powers, ENVELOPE_RADIUS))
         as_resonance = start(band, max(1 - band.noise, level), np.where(is_suspect, envelope, extra_noise))
         levels = np.minimum(np.array(TRIED_GAINS) * learned.typical_gain / band.gain**2, level)
-        as_noise, likeliest = max((start(band, each, envelope), each) for each in levels)
+        as_noise, best_level = max((start(band, each, envelope), each) for each in levels)
         noisy += [band] * (as_noise > as_resonance)
-        start(band, *((likeliest, envelope) if as_noise > as_resonance else (level, extra_noise)))
+        start(band, *((best_level, envelope) if as_noise > as_resonance else (level, extra_noise)))
         band.release()
     return noisy
 

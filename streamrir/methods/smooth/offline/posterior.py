@@ -21,7 +21,7 @@ from streamrir.methods.weights import Weights
 
 SYNTHESISED_AT_ONCE = 8  # moments; all at once would take much memory for a long RIR
 # Bands and band samples over which the innovations are averaged. Where they outgrow their variance, so do the errors.
-SURPRISE_POOL = (5, 17)
+INNOVATION_POOL = (5, 17)
 
 
 class Signals(NamedTuple):
@@ -71,7 +71,7 @@ class _BandFit(NamedTuple):
     middle: Array  # (mics, loudspeakers, band taps): all that is modelled, at one moment
     residuals: Array  # (mics, 2, band samples)
     errors: Array  # (lengths, places)
-    surprises: Array  # (band samples,)
+    innovation_ratios: Array  # (band samples,)
 
 
 def posteriors(signals: Signals, bank: FilterBank, wanted: Wanted, given: Given) -> list[Posterior]:
@@ -96,7 +96,8 @@ def posteriors(signals: Signals, bank: FilterBank, wanted: Wanted, given: Given)
         return apart(learned.is_unlike)
 
     error_samples = _error_samples(bands, segment, learned, wanted)
-    doubts = learn_reflections(bands, segment, learned, gapped := segment.without(scaled, gaps), given.repeats)
+    gapped = segment.without(scaled, gaps)
+    variance_factors = learn_reflections(bands, segment, learned, gapped, given.repeats)
     fits = _fit_bands(bands, segment, wanted, learned, gapped, error_samples)
     early_errors, whole_errors = (
         np.exp([np.interp(wanted.samples, error_samples, np.log(each.errors[length] + TINY)) for each in fits]).T
@@ -104,8 +105,8 @@ def posteriors(signals: Signals, bank: FilterBank, wanted: Wanted, given: Given)
     )
     errors = np.array([early_errors, np.maximum(whole_errors - early_errors, 0)])
     moments = np.searchsorted(segment.times_s, wanted.samples / segment.samplerate)
-    surprises = uniform_filter([each.surprises for each in fits], SURPRISE_POOL).T.take(moments, axis=0, mode="clip")
-    errors *= doubts * np.maximum(surprises, 1)
+    pooled_ratios = uniform_filter([each.innovation_ratios for each in fits], INNOVATION_POOL)
+    errors *= variance_factors * np.maximum(pooled_ratios.T.take(moments, axis=0, mode="clip"), 1)
     speeds_m_s = _speeds_m_s(wanted.samples, segment, learned)
     near_gaps = maximum_filter1d(segment.missing_noise > 0, 2 * bank.reach + 1)  # whose edges are no disturbance
     is_disturbed = (disturbed_samples(bands) & ~near_gaps).take(moments, mode="clip")
@@ -187,7 +188,7 @@ def _fit_bands(
             taps_at(waves[[len(times) // 2]], amplitudes[0])[:, 0],
             (segment.mics[at] - sounds).swapaxes(0, 1),
             np.array([band.error_at(error_samples / bank.step * bank.step_s, each) for each in spread]),
-            band.surprises,
+            band.innovation_ratios,
         )
         band.release()
         return found

@@ -117,7 +117,7 @@ class Segment:
         return (shapes * sizes)[:, :GAP_SHAPES] / np.linalg.norm(self.bank.window)
 
     def _analyse(self, signal: Array, start: int, first: int, last: int) -> Array:
-        """BandProcess samples `first` to `last` of a signal that begins at mic sample `start`."""
+        """Band samples `first` to `last` of a signal that begins at mic sample `start`."""
         step, reach = self.bank.step, self.bank.reach
         padded = np.pad(signal, (start - (first - reach) * step, (last + reach) * step))
         return self.bank.analyse(padded[: (last - first + 2 * reach) * step])

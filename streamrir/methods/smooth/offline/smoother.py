@@ -204,7 +204,7 @@ class OfflineSmoother(Method):
         return [
             (samples[waypoint], waypoint_rirs(self._route, waypoint, self._channels, self._rir_frames))
             for waypoint in near.tolist()
-            if waypoint not in self._tracker.misfits
+            if waypoint not in self._tracker.mismatched_waypoints
         ]
 
 

@@ -24,7 +24,7 @@ LEVEL_S = 0.008  # over which the other directions' level is taken; the bands th
 WEIGHT_S = 0.004  # over which each aperture's weight is fitted, ...
 WEIGHT_SUB_BANDS = 16  # ... in so many sub-bands
 HALF_KEPT = 1.5  # times the level, in power
-OVERLAP_GAIN = 1.2  # of a spot's pull on its own gain, as neighbouring sub-bands share some of its noise
+OVERLAP_GAIN = 1.2  # of a spot's effect on its own gain, as neighbouring sub-bands share some of its noise
 RIDGE = 1e-3  # of the apertures' mean energy, as they may find the same
 
 

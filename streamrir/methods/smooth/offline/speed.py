@@ -117,7 +117,9 @@ class SpeedSearch:
     def _as_stop_and_go(self) -> tuple[DiffuseKernel, float]:
         if not (motion := StopAndGo.like(self._knots_s, self._kernel.speeds_m_s(self._knots_s))):
             return self._kernel, -np.inf
-        motion = motion.likeliest(lambda each: log_likelihood(self._pilots, self._through(each.between(self._knots_s))))
+        motion = motion.maximum_likelihood(
+            lambda each: log_likelihood(self._pilots, self._through(each.between(self._knots_s)))
+        )
         return self._best_scale(self._through(motion.between(self._knots_s)), self._most_m_s / motion.speeds_m_s.max())
 
     def _with_rests(self) -> tuple[DiffuseKernel, float]:

@@ -36,7 +36,7 @@ class StopAndGo(NamedTuple):
         ramps = (1 + np.sin(np.pi * np.clip(since_s / self.ramp_s, -0.5, 0.5))) / 2
         return np.asarray(np.maximum(self.speeds_m_s[0] + ramps @ np.diff(self.speeds_m_s), 0))
 
-    def likeliest(self, log_likelihood: Callable[[Self], float]) -> Self:
+    def maximum_likelihood(self, log_likelihood: Callable[[Self], float]) -> Self:
         """With the slower speed as it is or at rest, and then each change and the ramps, one after the other."""
         resting = self._replace(speeds_m_s=self.speeds_m_s * (self.speeds_m_s == self.speeds_m_s.max()))
         best = max(self, resting, key=log_likelihood)
