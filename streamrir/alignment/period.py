@@ -121,11 +121,9 @@ def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float |
     correlations = yield from _correlations(np.diff(signal), compared)
     high = 1 + np.flatnonzero(correlations[1:-1] > ROUGHLY_SAME)
     peaks = high[(correlations[high] > correlations[high - 1]) & (correlations[high] >= correlations[high + 1])]
-    peaks, near, offsets = (
-        peaks[:MOST_CANDIDATES],
-        np.arange(-SINC_RADIUS, SINC_RADIUS + 1),
-        np.linspace(-0.5, 0.5, FINE + 1),
-    )
+    peaks = peaks[:MOST_CANDIDATES]
+    near = np.arange(-SINC_RADIUS, SINC_RADIUS + 1)
+    offsets = np.linspace(-0.5, 0.5, FINE + 1)
     if not len(peaks):
         return None
     distances = near[:, None] - offsets

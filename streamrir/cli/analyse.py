@@ -71,10 +71,8 @@ def analyse(
     else:
         subject = _of_run(run, options.numbers("--time", time), every, spacing, truth)
     check_channel(run, subject.channels, mic, loudspeaker)
-    calibrations, is_table = (
-        read_calibrations(calibration or [], subject.channels.mics),
-        output.suffix.lower() == ".csv",
-    )
+    calibrations = read_calibrations(calibration or [], subject.channels.mics)
+    is_table = output.suffix.lower() == ".csv"
     if not is_table:
         from streamrir.plots.analysis import plot_analysis
         from streamrir.plots.common import check_picture

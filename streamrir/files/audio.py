@@ -41,11 +41,9 @@ class AudioFile:
         with ExitStack() as stack:
             decoder = None if self.path.suffix.lower() in SUFFIXES else stack.enter_context(Decoder(self.path))
             if decoder and not decoder.is_matlab:
-                self.samplerate, self.channels, self.lossy_codec = (
-                    decoder.samplerate,
-                    decoder.channels,
-                    decoder.lossy_codec,
-                )
+                self.samplerate = decoder.samplerate
+                self.channels = decoder.channels
+                self.lossy_codec = decoder.lossy_codec
             else:  # libsndfile takes a MATLAB file's first variable for its rate, or else guesses one
                 decoder = None
                 self._load_array()

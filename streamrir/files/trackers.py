@@ -40,7 +40,7 @@ def plain_log(path: Path, lines: list[str], name: str | None) -> list[str] | Non
             except csv.Error as error:
                 raise InputError(f"{path} cannot be read as a tracker's export: {error}.") from None
             if bodies := read(path, rows):
-                return _rewritten(path, rows, chosen_body(path, bodies, name))
+                return _rewritten(path, rows, _chosen_body(path, bodies, name))
     return None
 
 
@@ -56,7 +56,7 @@ def choose(path: Path, names: list[str], wanted: str | None) -> int:
     raise InputError(f"{path} tracks {listed}. Say which one is the microphone with --body.")
 
 
-def chosen_body(path: Path, bodies: list[_Body], name: str | None) -> _Body:
+def _chosen_body(path: Path, bodies: list[_Body], name: str | None) -> _Body:
     """A rigid body's own markers are offered only by name."""
     offered = [each for each in bodies if each.is_rigid or name] or bodies
     return offered[choose(path, [each.name for each in offered], name)]
@@ -120,9 +120,9 @@ def _vicon(path: Path, rows: Rows) -> list[_Body]:
             return repr((as_number(cells[0]) - 1) / rate_hz)
 
         for at in (at for at, axis in enumerate(rows[header]) if axis in ("TX", "X")):
-            name, unit = [*filter(None, rows[header - 1][: at + 1]), ""], _cell(rows[header + 1], at)
-            columns, data = (at, at + 1, at + 2), range(header + 2, stop)
-            bodies.append(_Body(name[-2:][0], columns, unit, data, time_of, title != "Trajectories"))
+            name = next(filter(None, reversed(rows[header - 1][: at + 1])), "")  # it stands over its first column
+            unit, columns, data = _cell(rows[header + 1], at), (at, at + 1, at + 2), range(header + 2, stop)
+            bodies.append(_Body(name, columns, unit, data, time_of, title != "Trajectories"))
     if not bodies:
         raise InputError(f"{path} has no section of Objects, Segments or Trajectories with a frame rate and positions.")
     return bodies

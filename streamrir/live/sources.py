@@ -51,12 +51,10 @@ def generator(
 
 class FadedIn:
     def __init__(self, source: Source, samplerate: int, level_db: float) -> None:
-        self._source, self._rms, self._fade_frames, self._played = (
-            source,
-            amplitude(level_db),
-            FADE_IN_S * samplerate,
-            0,
-        )
+        self._source = source
+        self._rms = amplitude(level_db)
+        self._fade_frames = FADE_IN_S * samplerate
+        self._played = 0
 
     def __call__(self, frames: int) -> Array:
         fade = np.minimum((self._played + np.arange(frames)) / self._fade_frames, 1)

@@ -17,10 +17,8 @@ def plot_analysis(title: str, rows: list[Row], along: tuple[Array, str], path: P
     """`rows` are those of one microphone and loudspeaker. `along` is the horizontal axis and its label."""
     figures, octaves = curves(rows), list(dict.fromkeys(row.octave_hz for row in rows))
     axis, label = along
-    colours, errors_db = (
-        matplotlib.colormaps["turbo"](np.linspace(0.02, 0.98, len(octaves)))[:, :3] * SHADE,
-        figures.pop("misalignment_db", None),
-    )
+    colours = matplotlib.colormaps["turbo"](np.linspace(0.02, 0.98, len(octaves)))[:, :3] * SHADE
+    errors_db = figures.pop("misalignment_db", None)
     with matplotlib.rc_context(STYLE):
         figure = new_figure(11, 8.4, window=False)
         grid = figure.subplots(3, 2, sharex=True)

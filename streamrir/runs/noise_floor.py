@@ -5,10 +5,8 @@ import numpy as np
 from streamrir.basics.metrics import ratio_db
 from streamrir.basics.signals import Array
 
-STRETCHES, NOISE_STRETCHES = (
-    60,
-    10,
-)  # of the response, over each of which the power is averaged; and its last, for noise
+STRETCHES = 60  # of the response, over each of which the power is averaged
+NOISE_STRETCHES = 10  # the last of them, which give the floor
 FITTED_ABOVE_DB, FITTED_RANGE_DB = 8.0, 30.0  # over the floor: the part of the decay that is continued
 # Reverberation after a strong direct sound passes for a floor, unless it is seen for long enough to fall.
 SHORTEST_S, LEVEL_RATIO = 0.4, 2.0  # of the response; and the most by which a floor's first half tops its second

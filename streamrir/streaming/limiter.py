@@ -177,10 +177,8 @@ def _band_gains(products: Double[Matrices], powers: Double[Matrices]) -> Array:
             past = BAND_FORGETTING * powers[1, mic, band]
             is_over = past + mic_power - 2 * overlap + echo_power > LOUDEST * powers[0, mic, band]
             gain = min(max(2 * overlap / (echo_power + TINY), 0), 1) if is_over else 1  # which leaves the band as loud
-            gains[mic, band], powers[1, mic, band] = (
-                gain,
-                past + max(mic_power - 2 * gain * overlap + gain**2 * echo_power, 0),
-            )
+            gains[mic, band] = gain
+            powers[1, mic, band] = past + max(mic_power - 2 * gain * overlap + gain**2 * echo_power, 0)
     return gains
 
 
@@ -197,12 +195,10 @@ def _find_gain(
 ) -> None:
     """For one microphone. The block's every start may exceed the bound by `slack`, and its every end by a margin."""
     size, width = len(mic), len(rise)
-    knots, left, allowed, is_over = (
-        np.ones(CELLS + 1),
-        zeros(size, np.float64),
-        zeros(size, np.float64),
-        zeros(size, np.bool_),
-    )
+    knots = np.ones(CELLS + 1)
+    left = zeros(size, np.float64)
+    allowed = zeros(size, np.float64)
+    is_over = zeros(size, np.bool_)
     knots[0] = first
     for attempt in range(CELLS + 2):
         for cell in range(CELLS):

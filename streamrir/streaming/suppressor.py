@@ -32,10 +32,8 @@ class Suppressor:
         self._aligner, self._strength, self._block, half = aligner, STRENGTHS[strength], block, block // 2
         self._analysis = np.sqrt(fade(block, half, half))
         self._synthesis = fade(half, half, half) / self._analysis[half:]
-        self._states, self._gains = (
-            [first_state(block + 1) for _ in range(mics)],
-            np.ones((mics, block + 1), np.float32),
-        )
+        self._states = [first_state(block + 1) for _ in range(mics)]
+        self._gains = np.ones((mics, block + 1), np.float32)
         self._frames = np.zeros((3, mics, 2 * block), np.float32)  # of the output, the echo and the mic
         self._removed = np.zeros((mics, half), np.float32)  # by the last frame, from what is held back
         self._nothing = np.zeros((mics, block + 1))

@@ -236,11 +236,9 @@ def _correct_rir(state: _State, mic: int, changes: Vector, correction: Vector) -
 @compiled(allocates=True)
 def _correct(state: _State, effects: Matrices, innovations: Matrix, corrections: Matrix, balance: Matrix) -> None:
     count, mics, observations = effects.shape
-    columns, white, gradient = (
-        empty((observations, count), np.float64),
-        empty((1, observations), np.float64),
-        empty((1, count), np.float64),
-    )
+    columns = empty((observations, count), np.float64)
+    white = empty((1, observations), np.float64)
+    gradient = empty((1, count), np.float64)
     scratch, changes = empty((count, count), np.float64), empty((1, count), np.float32)
     for mic in range(mics):
         own, scale, parameters = slice(mic, mic + 1), np.float64(balance[mic, 0]), state.parameters[mic]

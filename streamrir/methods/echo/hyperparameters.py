@@ -94,11 +94,8 @@ def add_process_noise(
 @compiled(allocates=True)
 def innovation_precisions(error_powers: Double[Matrix], explained: Double[Vector], noises: Double[Vector]) -> Array:
     """1 / S, from |e|² as one row and xᵀ C. Moves the `noises` R by their update."""
-    pooled, precisions, posterior = (
-        moving_average_rows(error_powers, NOISE_RADIUS)[0],
-        empty(len(noises), np.float64),
-        error_powers.copy(),
-    )
+    pooled = moving_average_rows(error_powers, NOISE_RADIUS)[0]
+    precisions, posterior = empty(len(noises), np.float64), error_powers.copy()
     for band in range(len(noises)):
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = max(noises[band], pooled[band]) + TINY + INFRASOUND_FRAMES * noises[band] * (band < INFRASOUND_BANDS)
@@ -118,11 +115,8 @@ def tune_renewal(scores: Double[Vector], renewal: Double[Vector]) -> None:
     for band in range(len(scores)):
         moments[0, band], moments[1, band] = scores[band], scores[band] ** 2
         total, squares = total + scores[band], squares + scores[band] ** 2
-    means, overall, count = (
-        moving_average_rows(moments, SCORE_RADIUS),
-        standardised(total, squares),
-        2 * SCORE_RADIUS + 1,
-    )
+    means, count = moving_average_rows(moments, SCORE_RADIUS), 2 * SCORE_RADIUS + 1
+    overall = standardised(total, squares)
     for band in range(len(scores)):
         nearby = standardised(count * means[0, band], count * means[1, band])
         renewal[band] = ascend(TUNING, renewal[band], LOCAL_WEIGHT * nearby + (1 - LOCAL_WEIGHT) * overall)

@@ -33,11 +33,9 @@ def _add_products(a: Vector, b: Vector, sign: Scalar, c: Vector, d: Vector, real
 def cross_covariance(covariances: Matrices, feed: Complex[Matrix], cross: Complex[Matrix]) -> Array:
     """C = P x*. Returns xᵀ C, the variance that P explains."""
     taps, bands = feed.shape
-    x, sums, explained = (
-        empty((2, taps, bands), np.float32),
-        zeros((2, taps, bands), np.float32),
-        zeros(bands, np.float64),
-    )
+    x = empty((2, taps, bands), np.float32)
+    sums = zeros((2, taps, bands), np.float32)
+    explained = zeros(bands, np.float64)
     _split(feed, x[0], x[1])
     for row in range(taps):
         for column in range(row):

@@ -44,7 +44,7 @@ from streamrir.methods.path_gain import PREDICTED_FRACTION, PathGain
 MOST_TAPS = 32  # half a second; the cost grows with the square
 LEAD_FRACTION = 3 / 16  # of a block, before the first tap's centre: where the aligner puts the direct sound
 RISE_FRACTION = 1 / 8  # over which the response fades in; a hard edge would leak a loud band into all others
-FALL_FRACTION = 0.8  # over which a frame fades out; shorter heeds the newest samples more, and leaks more
+FALL_FRACTION = 0.8  # over which a frame fades out; shorter weights the newest samples more, and leaks more
 NEW_FRACTION = 0.85  # of a frame's information; frames overlap, so each tells less than it seems to
 RESUMED_ERROR = 0.01  # of a resumed path's power, as its variance
 # What was learned under a feed that is this many times quieter was fitted to noise, unless it predicted the mic.
@@ -67,7 +67,7 @@ class SubbandFilter:
         self.length = self.lead + taps * block
         decay = decay_envelope(LONGEST_BLOCK_S * np.arange(taps)) * (1 + (np.arange(taps) == 0))
         self._prior = self._usual_decay = np.tile(decay / decay.sum() / loudspeakers, loudspeakers)
-        bands, self._apart = block + 1, (loudspeakers, taps, block + 1)
+        bands, self._by_loudspeaker = block + 1, (loudspeakers, taps, block + 1)
         # Which frames make up the feed's power, and the power whose echo is surely in the newest frame.
         self._feed_weights = np.array([self._prior, np.tile(np.arange(taps) == 0, loudspeakers) / loudspeakers])
         taps *= loudspeakers
@@ -93,7 +93,7 @@ class SubbandFilter:
     @property
     def response(self) -> Array:
         """(loudspeakers, length): each tap's bands make a piece of it, and the pieces are crossfaded."""
-        response = overlap_add(irfft(self._weights.reshape(self._apart)), self.lead, self._crossfade)
+        response = overlap_add(irfft(self._weights.reshape(self._by_loudspeaker)), self.lead, self._crossfade)
         rise = round(RISE_FRACTION * self._block)
         response[:, :rise] *= fade(rise)
         return response
@@ -121,7 +121,7 @@ class SubbandFilter:
 
     def advance(self, feed: Array, blocks: int = 1) -> None:
         """Take the spectra of the feed's newest frame, `lead` samples late, and follow so many blocks' drift."""
-        frames = self._feed.reshape(self._apart)
+        frames = self._feed.reshape(self._by_loudspeaker)
         frames[:, 1:], frames[:, 0] = frames[:, :-1], feed
         delay(self._weights, blocks * self.drift)
         self.is_cold = False

@@ -112,10 +112,8 @@ def smoothed_taps(
     (bands, taps, samples), (_, moments, count, mics) = feed.shape, out.shape
     (means, covariances), (at_start, at_end, of_noise) = state, adjoints
     changes = zeros((2, ORDER * taps, mics), np.complex64)  # P λ, and scratch
-    terms, found = (
-        empty((2 * ORDER + samples, count, mics), np.complex64),
-        empty((moments, count, mics), np.complex64),
-    )
+    terms = empty((2 * ORDER + samples, count, mics), np.complex64)
+    found = empty((moments, count, mics), np.complex64)
     sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
     for band in range(bands):
         prefetch(covariances[min(band + 1, bands - 1)])

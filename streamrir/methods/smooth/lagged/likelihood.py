@@ -48,10 +48,8 @@ def _sum_over_taps(
     sums: _Sums,
 ) -> None:
     taps, samples = feed.shape
-    halves, plain = (
-        empty((ORDER**2 * taps, samples), np.complex64),
-        empty((ORDER**2, samples, samples), np.complex128),
-    )
+    halves = empty((ORDER**2 * taps, samples), np.complex64)
+    plain = empty((ORDER**2, samples, samples), np.complex128)
     multiply(1, covariance.reshape(-1, taps), feed.view(np.float32), 0, halves.view(np.float32))
     for pair in range(ORDER**2):  # X M Xᴴ, for the real M of `covariance`
         inner(feed, halves[pair * taps : (pair + 1) * taps], scratch, plain[pair])
@@ -81,16 +79,12 @@ def _innovations_at(
     samples, mics = errors.shape
     for row in range(samples):
         for column in range(row, samples):
-            real, imaginary = (
-                among[row, column] * of_prior[row, column].real,
-                among[row, column] * of_prior[row, column].imag,
-            )
+            real = among[row, column] * of_prior[row, column].real
+            imaginary = among[row, column] * of_prior[row, column].imag
             for one in range(ORDER):
                 for other in range(ORDER):
-                    weight, term = (
-                        on_start[row, one] * on_start[column, other],
-                        of_state[row, column, one * ORDER + other],
-                    )
+                    weight = on_start[row, one] * on_start[column, other]
+                    term = of_state[row, column, one * ORDER + other]
                     real, imaginary = real + weight * term.real, imaginary + weight * term.imag
             predicted[row, column] = complex(real, imaginary)
         for each in range(mics):

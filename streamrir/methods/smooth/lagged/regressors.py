@@ -15,10 +15,8 @@ LATER_TAPS, LATER_DECAY = 10, 0.75
 def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array, Array]:
     """Xᴴ as (bands, loudspeakers × taps, samples), and its mean power in each tap."""
     bands, loudspeakers, count = feed.shape
-    rows, powers = (
-        empty((bands, loudspeakers * taps, samples), np.complex64),
-        empty((bands, loudspeakers * taps), np.float64),
-    )
+    rows = empty((bands, loudspeakers * taps, samples), np.complex64)
+    powers = empty((bands, loudspeakers * taps), np.float64)
     for band in range(bands):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
@@ -34,11 +32,9 @@ def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array,
 def sound_powers(feed: Complex[Matrices], variances: Double[Matrix], samples: int) -> Array:
     """(2, bands, samples): the power that the taps with these variances make, and that the later sound does."""
     bands, loudspeakers, count = feed.shape
-    taps, sums, powers = (
-        variances.shape[1] // loudspeakers,
-        zeros((2, bands, samples), np.float64),
-        empty(count, np.float64),
-    )
+    taps = variances.shape[1] // loudspeakers
+    sums = zeros((2, bands, samples), np.float64)
+    powers = empty(count, np.float64)
     for band in range(bands):
         for loudspeaker in range(loudspeakers):
             for at, value in enumerate(feed[band, loudspeaker]):

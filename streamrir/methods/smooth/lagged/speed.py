@@ -78,9 +78,7 @@ class SpeedEstimator:
 
     def _sampling(self, number: int) -> prior.Sampling:
         if number not in self._samplings:
-            rates, moments = (
-                prior.phases(self._bank.top_hz[self._bands], self._grid[number] * self._bank.step_s),
-                np.arange(self._samples),
-            )
+            rates = prior.phases(self._bank.top_hz[self._bands], self._grid[number] * self._bank.step_s)
+            moments = np.arange(self._samples)
             self._samplings[number] = prior.sampling(rates, moments, moments, self._samples)
         return self._samplings[number]

@@ -132,11 +132,9 @@ class SubbandEstimator:
             extra += disturbance_powers(mic_bands, band_weights) / (self.scales[:, None] + TINY)
             least, usual = extra[:, weights > 0].min(axis=1), (noise + UNPREDICTED * sound)[:, None]
             gains = np.minimum((usual + least[:, None]) / (usual + extra), 1)
-            mic_bands, noise, innovation_weights = (
-                (mic_bands - (1 - gains) * errors).astype(np.complex64),
-                noise + least,
-                gains.mean(axis=2),
-            )
+            mic_bands = (mic_bands - (1 - gains) * errors).astype(np.complex64)
+            noise = noise + least
+            innovation_weights = gains.mean(axis=2)
         self._follow_unknown(start, innovation_weights)
         observations = Observations(rows, mic_bands, noise)
         if is_usable:

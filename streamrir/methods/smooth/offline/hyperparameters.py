@@ -140,10 +140,8 @@ def _unlike(pilots: list[BandProcess], kernel: DiffuseKernel) -> Array:
     """The fastest microphone sets the speed and the noisiest the noise, so look for slower ones, then quieter ones."""
     log_likelihoods = []
     for each in (kernel.scaled(SLOWER), kernel):
-        shared, innovation_energies = (
-            log_likelihood(pilots, each),
-            np.sum([band.innovation_energies for band in pilots], axis=0),
-        )
+        shared = log_likelihood(pilots, each)
+        innovation_energies = np.sum([band.innovation_energies for band in pilots], axis=0)
         log_likelihoods.append(shared + innovation_energies.mean() - innovation_energies)
     if 0 < (is_slower := log_likelihoods[0] > log_likelihoods[1] + PACE_EVIDENCE).mean() < 1:
         return is_slower

@@ -68,10 +68,8 @@ class Segment:
         disturbances = (
             disturbance_powers(self.mics[..., self._inside], weights) if self.is_suspect.any() else 0 * weights
         )
-        self._disturbances, self._weights = (
-            disturbances.mean(axis=1),
-            weights[:, 0] / (1 - missing.sum() / (frames + 1)),
-        )
+        self._disturbances = disturbances.mean(axis=1)
+        self._weights = weights[:, 0] / (1 - missing.sum() / (frames + 1))
         self._carriers = bank.carriers(self._observed)
         self.known_times = np.array([sample for sample, _ in known]) / bank.step * bank.step_s
         self._known_taps = np.zeros((bank.bands, len(mics), len(known), len(feed), count), complex)

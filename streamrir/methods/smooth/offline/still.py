@@ -25,10 +25,8 @@ from streamrir.methods.smooth.filter_bank import PRECURSORS, SHARP, FilterBank
 from streamrir.methods.smooth.offline.hyperparameters import FIRST_NOISE, PRIOR_WEIGHT
 from streamrir.motion.route import Route
 
-SEGMENT_BLOCKS, LONGEST_SEGMENT_BLOCKS = (
-    4000,
-    5000,
-)  # about a minute, longer than any sweep; the last takes in a short rest
+SEGMENT_BLOCKS = 4000  # about a minute, longer than any sweep
+LONGEST_SEGMENT_BLOCKS = 5000  # the last takes in a short rest
 RIR_S = 0.8  # modelled at least; less for several loudspeakers, as the cost grows with the cube
 SAMPLES_A_TAP = 3  # at least, as far as `taps` allows
 LEAST_NOISE = 5e-3  # of a band's power; with less, the bands' own error is fitted
@@ -163,10 +161,8 @@ class _Problem:
     def _learn(self, mic: Array) -> tuple[Array, Array, Array]:
         """K and R by the evidence update, and the degrees of freedom that the taps leave to the noise."""
         gradients, energies = self._gradients(mic)
-        feed_energies, samples = (
-            np.einsum("bll->b", self._grams).real / gradients.shape[1],
-            BAND_FRACTION * self._samples,
-        )
+        feed_energies = np.einsum("bll->b", self._grams).real / gradients.shape[1]
+        samples = BAND_FRACTION * self._samples
         decay = self._decay
         expected = np.tile(
             energies[1:] @ feed_energies[1:] / (feed_energies[1:] @ feed_energies[1:] + TINY) * decay,
