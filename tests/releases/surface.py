@@ -9,6 +9,7 @@ import json
 import typing
 from enum import Enum
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import typer
@@ -17,6 +18,7 @@ import streamrir
 from streamrir.cli.__init__ import app
 
 MODULES = ("streamrir", "streamrir.paper", "streamrir.simulation")
+STORED = Path(__file__).parents[1] / "files"
 
 
 def arguments(function):
@@ -40,7 +42,7 @@ def members(kind):
     return found
 
 
-def returned_kinds(run_folder):
+def returned_kinds():
     """What the public names return is public too, under whatever name."""
     noise = np.random.default_rng(0).standard_normal(600)
     stream, route = streamrir.RIRStream(taps=16), streamrir.Route.from_rirs([noise, noise], [0, 1], 16000)
@@ -52,13 +54,15 @@ def returned_kinds(run_folder):
         "leg": route.legs[0][0],
         "reflection": route.legs[0][0].transition.reflections[0],
         "smoothed": streamrir.smooth(noise, noise, taps=16),
-        "run": streamrir.open_run(run_folder),
+        "run": streamrir.open_run(STORED / "format1/run"),
+        "field": streamrir.open_field(STORED / "field1"),
+        "echo_status": streamrir.EchoCanceller().status,
     }
     status = typing.get_type_hints(streamrir.LiveRig.status.fget)["return"]  # there is no device to ask for one
     return {label: type(value) for label, value in values.items()} | {"status": status}
 
 
-def python_surface(run_folder):
+def python_surface():
     surface = {}
     for module in map(import_module, MODULES):
         for name in module.__all__:
@@ -66,7 +70,7 @@ def python_surface(run_folder):
             surface[path] = arguments(value) if callable(value) else repr(value)
             if inspect.isclass(value):
                 surface |= {f"{path}.{member}": each for member, each in members(value).items()}
-    for label, kind in returned_kinds(run_folder).items():
+    for label, kind in returned_kinds().items():
         surface |= {f"{label}.{member}": each for member, each in members(kind).items()}
     return surface
 
@@ -84,7 +88,7 @@ def command_surface():
 
 
 if __name__ == "__main__":
-    parts = {"python": python_surface("tests/files/format1/run"), "commands": command_surface()}
+    parts = {"python": python_surface(), "commands": command_surface()}
     texts = []
     for part, rows in parts.items():  # a line for each name
         lines = ",\n".join(f"  {json.dumps(name)}: {json.dumps(row)}" for name, row in rows.items())

@@ -1,15 +1,19 @@
-"""Programs written against a release keep working."""
+"""Programs written against a release keep working, and what it stored keeps opening."""
 
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from streamrir import EchoCanceller, open_field
+from streamrir.simulation import Room, white_noise
 from tests.releases.surface import command_surface, python_surface
-from tests.scenes import ROOT, python, succeeded
+from tests.scenes import power_db, python, succeeded
 
 HERE = Path(__file__).parent
-every_release = pytest.mark.parametrize("release", ["9aa8dec", "8dba6f5"])
+STORED = HERE / "stored_c8e316a"
+every_release = pytest.mark.parametrize("release", ["c8e316a", "9aa8dec", "8dba6f5"])
 
 
 def call_breaks(old, new):
@@ -45,7 +49,7 @@ def test_the_comparison_tells_a_break_from_an_addition(new, breaks):
 
 @every_release
 def test_names_arguments_and_defaults(release):
-    now = python_surface(ROOT / "tests/files/format1/run")
+    now = python_surface()
     for name, old in json.loads((HERE / f"{release}.json").read_text())["python"].items():
         if isinstance(old, list):
             assert not list(call_breaks(old, now[name])), name
@@ -69,3 +73,26 @@ def test_commands_flags_and_defaults(release):
 @every_release
 def test_its_program_still_runs(release, tmp_path):
     succeeded(python(HERE / f"program_{release}.py", cwd=tmp_path))
+
+
+def test_a_stored_field_gives_what_it_gave():
+    """Of two microphones on a turntable."""
+    field = open_field(STORED / "field")
+    expected = np.load(STORED / "expected.npz")
+    np.testing.assert_allclose(field.rir_at(expected["places"]), expected["rirs"], atol=1e-6)
+    np.testing.assert_allclose(field.uncertainty_db_at(expected["places"]), expected["uncertainty_db"], atol=0.1)
+
+
+def test_a_stored_state_still_cancels_from_the_start():
+    """It is from a call in this room, at this place and latency, with another feed."""
+    feed = white_noise(4000, seed=5)
+    echo = Room(order=3).record(feed, np.tile([2, 3, 1], (len(feed), 1)))
+    mic = np.pad(echo, (1000, 0))[: len(feed)]
+
+    def removed_db(state):
+        canceller = EchoCanceller(16000, state=state)
+        clean = canceller.process(feed, mic)[canceller.latency :]
+        return power_db(mic[1500:2500]) - power_db(clean[1500:2500])
+
+    assert removed_db(np.load(STORED / "state.npz")) > 30
+    assert removed_db(None) < 10
