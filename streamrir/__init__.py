@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 
 if TYPE_CHECKING:
-    from streamrir.basics.events import Event
-    from streamrir.basics.metrics import misalignment_db
-    from streamrir.fields.folder import open_field
-    from streamrir.fields.mapping import map_field
+    from streamrir.cancel.canceller import EchoCanceller
+    from streamrir.dsp.metrics import misalignment_db
+    from streamrir.field.folder import open_field
+    from streamrir.field.mapping import map_field
     from streamrir.files.routes import read_route
     from streamrir.live.rig import LiveRig
     from streamrir.motion.route import Route
+    from streamrir.report.events import Event
     from streamrir.runs.reader import open_run
     from streamrir.runs.replay import replay
-    from streamrir.streaming.canceller import EchoCanceller
     from streamrir.streaming.estimates import Estimate
+    from streamrir.streaming.offline import smooth
     from streamrir.streaming.stream import RIRStream
-    from streamrir.streaming.whole import smooth
 
 __all__ = [
     "EchoCanceller",
@@ -38,19 +38,19 @@ __all__ = [
 
 # Each name loads on first use, so that importing the package and `streamrir --help` answer at once.
 _HOMES = {
-    "EchoCanceller": "streaming.canceller",
+    "EchoCanceller": "cancel.canceller",
     "Estimate": "streaming.estimates",
-    "Event": "basics.events",
+    "Event": "report.events",
     "LiveRig": "live.rig",
     "RIRStream": "streaming.stream",
     "Route": "motion.route",
-    "map_field": "fields.mapping",
-    "misalignment_db": "basics.metrics",
-    "open_field": "fields.folder",
+    "map_field": "field.mapping",
+    "misalignment_db": "dsp.metrics",
+    "open_field": "field.folder",
     "open_run": "runs.reader",
     "read_route": "files.routes",
     "replay": "runs.replay",
-    "smooth": "streaming.whole",
+    "smooth": "streaming.offline",
 }
 
 

@@ -9,14 +9,14 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Array, as_pair
+from streamrir.dsp.signals import Array, as_pair
+from streamrir.jit.blas import one_blas_thread
 from streamrir.methods.paper.blockwise import PAPER_PROCESS_NOISE
 from streamrir.methods.paper.literal import literal_filter
 from streamrir.motion.route import Route
 from streamrir.motion.transition import Transition, location_variant_matrix
+from streamrir.report.errors import InputError
+from streamrir.settings import Settings
 from streamrir.streaming.stream import RIRStream, track_whole
 
 __all__ = ["ALGORITHMS", "Transition", "location_variant_matrix", "track"]

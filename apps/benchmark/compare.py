@@ -19,12 +19,12 @@ import peers
 from threadpoolctl import threadpool_limits
 
 from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, paper, smooth
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Channels
+from streamrir.dsp.signals import Channels
 from streamrir.methods.adaptive import tracker as adaptive_tracker  # internal, to count and vary its work
 from streamrir.methods.adaptive.process_noise import SHAPES
 from streamrir.methods.adaptive.update import TRIANGLE_ROWS
-from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.settings import Settings
+from streamrir.simulation.room import Room, straight_path, white_noise
 
 SNR_DB = 40
 FAR_TEXT = (

@@ -14,9 +14,15 @@ import numpy as np
 import soundfile
 
 from streamrir import misalignment_db, replay
-from streamrir.flaws import Flaw, as_played, as_recorded, parse_flaw, recorded_samples  # internal, as `simulate`'s
 from streamrir.runs.reader import Run
-from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.simulation.flaws import (  # internal, as `simulate`'s
+    Flaw,
+    as_played,
+    as_recorded,
+    parse_flaw,
+    recorded_samples,
+)
+from streamrir.simulation.room import Room, straight_path, white_noise
 
 FLAWS = (
     "none",

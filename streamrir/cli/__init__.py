@@ -10,7 +10,6 @@ from typing import Annotated
 import typer
 
 from streamrir import __version__
-from streamrir.basics.errors import DeviceError, InputError
 from streamrir.cli import (
     analyse,
     attach,
@@ -26,6 +25,7 @@ from streamrir.cli import (
     replay,
     simulate,
 )
+from streamrir.report.errors import DeviceError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from typer import Option
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.octaves import octave_label
-from streamrir.basics.signals import Array, Channels
 from streamrir.cli import options, report
+from streamrir.dsp.octaves import octave_label
+from streamrir.dsp.signals import Array, Channels
+from streamrir.report.errors import InputError
 
 if TYPE_CHECKING:
-    from streamrir.runs.analysis import Place, Row
+    from streamrir.results.analysis import Place, Row
 
 OLD_RUN = "This run has no uncertainty by octave, so its overall one stands in, and may flatter the treble. Replay it."
 
@@ -46,11 +46,11 @@ def analyse(
     force: options.Force = False,
 ) -> None:
     """EDT, T20, C50, C80 and DRR by octave, along a run's path or over a field; or a run's reflections."""
-    from streamrir.fields.folder import field_files
+    from streamrir.field.folder import field_files
     from streamrir.files.calibration import read_calibrations
     from streamrir.files.output import check_output, replacing
-    from streamrir.runs import analysis
-    from streamrir.runs.selection import check_channel
+    from streamrir.results import analysis
+    from streamrir.results.selection import check_channel
     from streamrir.runs.writer import run_files
 
     of_runs: dict[str, object] = {
@@ -101,9 +101,9 @@ def _write_reflections(
     import numpy as np
 
     from streamrir.files.output import replacing
+    from streamrir.results.reflections import reflection_tracks, write_tracks
+    from streamrir.results.selection import channels_of, choose_times
     from streamrir.runs.reader import open_run
-    from streamrir.runs.reflections import reflection_tracks, write_tracks
-    from streamrir.runs.selection import channels_of, choose_times
 
     times_s, tracks = choose_times(run := open_run(folder), times, every, spacing), {}
     channels = [(mic + 1, loudspeaker + 1) for mic, loudspeaker in np.ndindex(channels_of(run))]
@@ -123,9 +123,9 @@ def _of_run(
     folder: Path, times: list[float], every: float | None, spacing: float | None, truth: Path | None
 ) -> _Subject:
     from streamrir.files.truth import Truth
-    from streamrir.runs import analysis
+    from streamrir.results import analysis
+    from streamrir.results.selection import channels_of, choose_times, picture_axis
     from streamrir.runs.reader import open_run
-    from streamrir.runs.selection import channels_of, choose_times, picture_axis
 
     times_s = choose_times(run := open_run(folder), times, every, spacing)
     times_s = analysis.usual_times(run) if times_s is None else times_s
@@ -136,10 +136,10 @@ def _of_run(
 
 
 def _of_field(folder: Path, at: Path | None, spacing: float | None, degrees: float | None) -> _Subject:
-    from streamrir.fields import results
-    from streamrir.fields.field import channels_of
-    from streamrir.fields.folder import open_field
-    from streamrir.fields.places import choose_places
+    from streamrir.field.field import channels_of
+    from streamrir.field.folder import open_field
+    from streamrir.results import of_field as results
+    from streamrir.results.places import choose_places
 
     chosen = choose_places(field := open_field(folder), at, spacing, degrees)
     places, columns = results.analysed_places(field, chosen), results.place_columns(chosen)
@@ -148,8 +148,8 @@ def _of_field(folder: Path, at: Path | None, spacing: float | None, degrees: flo
 
 
 def _summarise(rows: "list[Row]") -> None:
-    from streamrir.runs.analysis import LABELS, medians
-    from streamrir.runs.parameters import REMEDIES
+    from streamrir.results.analysis import LABELS, medians
+    from streamrir.results.parameters import REMEDIES
 
     typical = medians(rows)
     print(

@@ -1,5 +1,5 @@
-from streamrir.basics.errors import InputError
 from streamrir.cli import options, report
+from streamrir.report.errors import InputError
 
 
 def attach(

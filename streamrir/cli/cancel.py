@@ -3,8 +3,8 @@ from typing import Annotated
 
 from typer import Option
 
-from streamrir.basics.settings import TAIL_S
 from streamrir.cli import options, report
+from streamrir.settings import TAIL_S
 
 
 class Strength(StrEnum):
@@ -29,9 +29,9 @@ def cancel(
     force: options.Force = False,
 ) -> None:
     """Take the feed's echo out of a mic recording."""
+    from streamrir.cancel.files import Choices, cancel_pair
     from streamrir.files.pair import Pair
     from streamrir.files.routes import read_route
-    from streamrir.runs.cancel import Choices, cancel_pair
 
     pair = Pair(
         feed,

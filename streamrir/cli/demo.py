@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import numpy as np
 from typer import Option
 
-from streamrir.basics.metrics import misalignment_db
-from streamrir.basics.settings import LIVE_LAG_S
-from streamrir.basics.signals import Array
-from streamrir.basics.taps import slide
 from streamrir.cli import options
-from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.dsp.metrics import misalignment_db
+from streamrir.dsp.signals import Array
+from streamrir.dsp.taps import slide
+from streamrir.settings import LIVE_LAG_S
+from streamrir.simulation.room import Room, straight_path, white_noise
 
 if TYPE_CHECKING:
     from streamrir.streaming.stream import RIRStream
@@ -79,9 +79,9 @@ def _compare(
 
 def _map_scan() -> tuple[Array, int, float]:
     """Print how well the field matches. Returns its RIRs along the line, their rate, and the line's length."""
-    from streamrir.fields.mapping import map_field
+    from streamrir.field.mapping import map_field
     from streamrir.motion.route import Route
-    from streamrir.scans import LOG_RATE_HZ, scan_path
+    from streamrir.simulation.scans import LOG_RATE_HZ, scan_path
 
     rate, length_m = SCAN_ROOM.samplerate, float(np.linalg.norm(np.subtract(*SCAN_ENDS_M)))
     path = scan_path("line", SCAN_ENDS_M, SCAN_PASSES, SCAN_SPEED_M_S, rate).positions_m

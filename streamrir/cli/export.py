@@ -29,11 +29,12 @@ def export(
     force: options.Force = False,
 ) -> None:
     """Write the RIRs of a run or a field as SOFA, MATLAB or wav."""
-    from streamrir.fields import folder, results
-    from streamrir.fields.places import choose_places
-    from streamrir.runs import exports
+    from streamrir.field import folder
+    from streamrir.results import exports
+    from streamrir.results import of_field as results
+    from streamrir.results.places import choose_places
+    from streamrir.results.selection import choose_times
     from streamrir.runs.reader import open_run
-    from streamrir.runs.selection import choose_times
 
     form = exports.Form(force, convention and convention.value, calibration or [])
     if options.is_field(run, {"--time": time, "--every": every}, {"--at": at, "--degrees": degrees}):

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, LIVE_LAG_S
 from streamrir.cli import options, report
+from streamrir.report.errors import InputError
+from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, LIVE_LAG_S
 
 if TYPE_CHECKING:
     from streamrir.live.rig import LiveRig
@@ -61,8 +61,8 @@ def live(
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a sound card."""
+    from streamrir.cli.live_plot import live_plot
     from streamrir.live.rig import LiveRig
-    from streamrir.plots.live import live_plot
     from streamrir.runs.reader import open_run
 
     if output_channel and loudspeaker_channel:

@@ -3,8 +3,8 @@ from typing import Annotated
 
 from typer import Option
 
-from streamrir.basics.settings import working_rate
 from streamrir.cli import options, report
+from streamrir.settings import working_rate
 
 
 def map(
@@ -21,11 +21,11 @@ def map(
     force: options.Force = False,
 ) -> None:
     """Fit one sound field to all the passes of a scan."""
-    from streamrir.basics.machine.compiled import working_clock_s
-    from streamrir.fields.folder import check_field_folder, save_field
-    from streamrir.fields.mapping import Given, map_pair
+    from streamrir.field.folder import check_field_folder, save_field
+    from streamrir.field.mapping import Given, map_pair
     from streamrir.files.pair import Pair
     from streamrir.files.routes import read_route
+    from streamrir.jit.compiled import working_clock_s
 
     began = working_clock_s()
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)

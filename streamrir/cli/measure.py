@@ -2,8 +2,8 @@ from typing import Annotated
 
 from typer import Option
 
-from streamrir.basics.settings import DEFAULT_LEVEL_DB
 from streamrir.cli import options, report
+from streamrir.settings import DEFAULT_LEVEL_DB
 
 
 def measure(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streamrir.basics.errors import InputError
+from streamrir.report.errors import InputError
 
 if TYPE_CHECKING:
     from streamrir.motion.route import Route
@@ -105,7 +105,7 @@ DeviceSamplerate = Annotated[int | None, Option(metavar="HZ", help="Open the dev
 
 def is_field(folder: Path, of_runs: dict[str, object], of_fields: dict[str, object]) -> bool:
     """Whether the folder holds a field. Refuses flags that are given, and serve only the other kind."""
-    from streamrir.fields import folder as fields
+    from streamrir.field import folder as fields
 
     found = fields.is_field(folder)
     for flag in (flag for flag, value in (of_runs if found else of_fields).items() if value is not None):

@@ -3,8 +3,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from streamrir.basics.settings import DEFAULT_SAMPLERATE
 from streamrir.cli import options, report
+from streamrir.settings import DEFAULT_SAMPLERATE
 
 
 def plot(
@@ -21,16 +21,16 @@ def plot(
     force: options.Force = False,
 ) -> None:
     """Draw a run, a field, or the DTW of a route."""
-    from streamrir.fields import folder
-    from streamrir.fields.field import channels_of
+    from streamrir.field import folder
+    from streamrir.field.field import channels_of
     from streamrir.files.output import check_output
     from streamrir.files.routes import read_route
     from streamrir.plots.common import can_show
     from streamrir.plots.field import plot_field
     from streamrir.plots.route import plot_route
     from streamrir.plots.run import plot_run
+    from streamrir.results.selection import check_channel
     from streamrir.runs.reader import open_run
-    from streamrir.runs.selection import check_channel
 
     field = folder.open_field(source) if folder.is_field(source) else None
     run = None if field or source.is_file() else open_run(source)

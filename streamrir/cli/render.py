@@ -18,11 +18,12 @@ def render(
     force: options.Force = False,
 ) -> None:
     """Play any sound through a run's moving RIR, or along a route through a field."""
-    from streamrir.fields import folder, results
+    from streamrir.field import folder
     from streamrir.files.audio import FeedFile
     from streamrir.files.output import check_output
     from streamrir.files.routes import read_route
-    from streamrir.runs import render as rendering
+    from streamrir.results import of_field as results
+    from streamrir.results import render as rendering
     from streamrir.runs.reader import open_run
     from streamrir.runs.writer import run_files
 

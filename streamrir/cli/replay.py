@@ -2,8 +2,8 @@ from typing import Annotated
 
 from typer import Option
 
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS
 from streamrir.cli import options, report
+from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS
 
 
 def replay(
@@ -36,8 +36,8 @@ def replay(
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a recorded feed and mic."""
-    from streamrir.basics.machine.compiled import working_clock_s
     from streamrir.files.audio import AudioFile
+    from streamrir.jit.compiled import working_clock_s
     from streamrir.runs.replay import replay as replay_files
 
     ends = (start_rir, end_rir), (start, end)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamrir.basics.events import Event, described
-from streamrir.basics.octaves import USABLE_DB, USABLE_FRACTION, octave_label, span_label
-from streamrir.basics.settings import LONGEST_RIR_S
-from streamrir.basics.signals import Channels
+from streamrir.dsp.octaves import USABLE_DB, USABLE_FRACTION, octave_label, span_label
+from streamrir.dsp.signals import Channels
+from streamrir.report.events import Event, described
+from streamrir.settings import LONGEST_RIR_S
 
 if TYPE_CHECKING:
-    from streamrir.fields.field import Field
+    from streamrir.field.field import Field
     from streamrir.runs.reader import Run
 
 

@@ -5,12 +5,22 @@ from typing import Annotated
 import numpy as np
 from typer import Option
 
-from streamrir import simulation
-from streamrir.basics.errors import InputError
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, block_frames
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, whole_number
 from streamrir.cli import options
 from streamrir.cli.options import Point
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, whole_number
+from streamrir.report.errors import InputError
+from streamrir.settings import DEFAULT_SAMPLERATE, block_frames
+from streamrir.simulation.room import (
+    PAPER_END_M,
+    PAPER_FEED_RMS,
+    PAPER_ROOM_M,
+    PAPER_SOURCE_M,
+    PAPER_SPEED_M_S,
+    PAPER_START_M,
+    Room,
+    straight_path,
+    white_noise,
+)
 
 LONGEST_S = 600.0  # the whole scene is held in memory
 FILES = ("feed.wav", "mic.wav", "start.wav", "end.wav", "route.csv", "truth.npz")
@@ -29,14 +39,14 @@ class Shape(StrEnum):
 
 def simulate(
     output: Annotated[Path, Option("--output", "-o", metavar="FOLDER", help="Where to write.")] = Path("scene"),
-    room: Annotated[Point, Option(metavar="X Y Z", help="The room's size in metres.")] = simulation.PAPER_ROOM_M,
-    source: Annotated[Point, Option(metavar="X Y Z", help="The loudspeaker.")] = simulation.PAPER_SOURCE_M,
+    room: Annotated[Point, Option(metavar="X Y Z", help="The room's size in metres.")] = PAPER_ROOM_M,
+    source: Annotated[Point, Option(metavar="X Y Z", help="The loudspeaker.")] = PAPER_SOURCE_M,
     extra_source: Annotated[
         list[str] | None, Option(metavar="X,Y,Z", help="One more loudspeaker, with its own signal; may be repeated.")
     ] = None,
-    start: Annotated[Point, Option(metavar="X Y Z", help="Where the microphone starts.")] = simulation.PAPER_START_M,
-    end: Annotated[Point, Option(metavar="X Y Z", help="Where it stops.")] = simulation.PAPER_END_M,
-    speed: Annotated[float, Option(metavar="M/S", help="Its speed.")] = simulation.PAPER_SPEED_M_S,
+    start: Annotated[Point, Option(metavar="X Y Z", help="Where the microphone starts.")] = PAPER_START_M,
+    end: Annotated[Point, Option(metavar="X Y Z", help="Where it stops.")] = PAPER_END_M,
+    speed: Annotated[float, Option(metavar="M/S", help="Its speed.")] = PAPER_SPEED_M_S,
     rest: Annotated[float, Option(metavar="S", help="How long it rests before it moves.")] = 0.0,
     scan: Annotated[
         Shape | None,
@@ -55,14 +65,14 @@ def simulate(
     force: options.Force = False,
 ) -> None:
     """Simulate a microphone moving through a room."""
-    from streamrir import scans
     from streamrir.files.output import check_output, write_wav
     from streamrir.files.routes import write_log, write_route
-    from streamrir.flaws import as_played, as_recorded, parse_flaw, recorded_samples
+    from streamrir.simulation import scans
+    from streamrir.simulation.flaws import as_played, as_recorded, parse_flaw, recorded_samples
 
     sources = [source, *(options.numbers("--extra-source", [each]) for each in extra_source or [])]
     whole_number("The number of loudspeakers", len(sources), 1, MAX_LOUDSPEAKERS)
-    scenes = [simulation.Room(room, each, order, reflection, samplerate) for each in sources]
+    scenes = [Room(room, each, order, reflection, samplerate) for each in sources]
     way_m = np.linalg.norm(np.subtract(end, start)) * (passes * (1 if scan == "line" else np.pi) if scan else 1)
     if not (speed > 0 and 0.1 <= way_m / speed <= LONGEST_S):
         raise InputError(f"The move must last 0.1 to {LONGEST_S:g} s; check --start, --end and --speed.")
@@ -72,7 +82,7 @@ def simulate(
         raise InputError(f"--rest must be from 0 to {LONGEST_S:g} s, not {rest}.")
     resting = round(rest * samplerate)
     scanned = scan and scans.scan_path(scan.value, np.array([start, end]), passes, speed, samplerate)
-    move = scanned.positions_m if scanned else simulation.straight_path(start, end, speed, samplerate)
+    move = scanned.positions_m if scanned else straight_path(start, end, speed, samplerate)
     path = np.pad(move, ((resting, 0), (0, 0)), "edge")
     flaws = [parse_flaw(each, len(path) / samplerate) for each in flaw or []]
     latest_s = max(
@@ -80,7 +90,7 @@ def simulate(
         for scene in scenes
         for point in (start, end, *move[:: samplerate // 10 if scan else len(move)])
     )
-    taps = int(latest_s * samplerate) + simulation.SINC_RADIUS + 1
+    taps = int(latest_s * samplerate) + SINC_RADIUS + 1
     for name in FILES:
         check_output(output / name, force, [feed] if feed else [])
 
@@ -91,7 +101,7 @@ def simulate(
     played = [as_played(each, samplerate, flaws) for each in feeds.T]
     mic = np.sum([scene.record(own, path) for scene, own in zip(scenes, played, strict=True)], axis=0)
     if snr is not None:
-        mic += simulation.white_noise(len(path), mic.std() * 10 ** (-snr / 20), seed + 1)
+        mic += white_noise(len(path), mic.std() * 10 ** (-snr / 20), seed + 1)
 
     signals = feeds, as_recorded(mic, samplerate, flaws, seed), rirs_at(path[0]).T, rirs_at(path[-1]).T
     for name, samples in zip(FILES, signals, strict=False):
@@ -121,7 +131,7 @@ def _feed(
     frames, loudspeakers = shape
     source = generator(signal, samplerate, loudspeakers, period_s, seed)
     if not file:
-        return simulation.PAPER_FEED_RMS * source(frames)
+        return PAPER_FEED_RMS * source(frames)
     if signal != "white":
         raise InputError("Give either --feed or --signal, not both.")
     audio = FeedFile(file)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
+from streamrir.report.errors import InputError
 
 SUFFIXES = (".npy", ".npz", ".mat")
 RATE_NAMES = ("fs", "sr", "rate", "samplerate", "samplingrate")

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.clipping import SignalStats
-from streamrir.basics.errors import InputError
-from streamrir.basics.resampling import Resampler
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array, as_channels
+from streamrir.dsp.clipping import SignalStats
+from streamrir.dsp.resampling import Resampler
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, MAX_SAMPLE, SAMPLERATE_RANGE_HZ, Array, as_channels
 from streamrir.files.arrays import SUFFIXES, read_array
 from streamrir.files.decoder import READ_FRAMES, Decoder
+from streamrir.report.errors import InputError
 
 SAME_CHANNEL_TOLERANCE = 1e-4  # of full scale; dither makes copies differ by a few 16-bit steps
 

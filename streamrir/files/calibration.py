@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.files.text import as_number, read_text
+from streamrir.report.errors import InputError
 
 MOST_DB = 40.0  # no microphone is off by more; a level in dB SPL or dBV is no calibration
 RINGING_S = 0.5  # of the correction, at most

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import numpy as np
 import soundfile
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.files.headers import find_repair
+from streamrir.report.errors import InputError
 
 READ_FRAMES = 16384
 UNKNOWN_LENGTH = 2**62  # or more

@@ -10,10 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.files.headers import rf64_header
 from streamrir.files.recordings import is_raw_recording
+from streamrir.report.errors import InputError
 
 LARGEST_RIFF_BYTES = 2**32 - 2
 IEEE_FLOAT = 3

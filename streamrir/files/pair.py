@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.clipping import mic_warnings
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.clipping import mic_warnings
+from streamrir.dsp.signals import Array, Channels
 from streamrir.files.audio import AudioFile, BlockQueue, FeedFile, check_is_file
+from streamrir.report.errors import InputError
 
 Progress = Callable[[float, float], None]  # seconds of audio done, and in all
 

@@ -8,6 +8,7 @@ from typing import Any
 RAW_FILES = ("feed.wav", "mic.wav")
 ROUTE_FILE = "route.npz"
 LIVE_INFO_FILE = "live.json"  # its run.json, once a replay has taken that name
+FIELD_FILE = "field.json"  # which shows that a folder is a field's
 
 
 def live_info(folder: Path) -> dict[str, Any] | None:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, as_channels, as_samplerate
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, as_channels, as_samplerate
 from streamrir.files.arrays import SUFFIXES, chosen, read_array
 from streamrir.files.audio import AudioFile, check_is_file
 from streamrir.files.sofa import open_sofa
 from streamrir.files.text import as_number, read_text
+from streamrir.report.errors import InputError
 
 LONGEST_FILE_S = 60.0
 LEAD_S = 0.01  # kept of what comes before time 0; Room EQ Wizard exports a second of it

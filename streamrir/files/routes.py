@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.resampling import resample_rir
-from streamrir.basics.settings import LONGEST_RIR_S, MAX_SPEED_M_S
-from streamrir.basics.signals import Array, as_samplerate
+from streamrir.dsp.resampling import resample_rir
+from streamrir.dsp.signals import Array, as_samplerate
 from streamrir.files.columns import AXES
 from streamrir.files.rirs import LONGEST_FILE_S, StoredRir, read_rir
 from streamrir.files.table import Table
 from streamrir.motion.route import Route, trajectory_of
+from streamrir.report.errors import InputError
+from streamrir.settings import LONGEST_RIR_S, MAX_SPEED_M_S
 
 MOST_RIRS = 2000
 MOST_RADIANS = 64.0  # ten turns

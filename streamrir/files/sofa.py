@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from streamrir import __version__
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.motion.log import on_circle
+from streamrir.report.errors import InputError
 
 NO_POSITIONS = "The listener, source and receiver positions are not known, and are given as zero."
 PATH_TWICE = (

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.files.columns import AXES, Column, column_for, unit_scale
 from streamrir.files.text import read_text
 from streamrir.files.trackers import choose, plain_log
+from streamrir.report.errors import InputError
 
 DELIMITERS = ",;\t| "
 MOST_TITLE_LINES = 1000

@@ -5,8 +5,8 @@ import math
 import re
 from pathlib import Path
 
-from streamrir.basics.errors import InputError
 from streamrir.files.audio import check_is_file
+from streamrir.report.errors import InputError
 
 LARGEST_FILE_BYTES = 50_000_000
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx, .ods and .numbers; .xls

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from streamrir.basics.errors import InputError
 from streamrir.files.columns import AXES, column_for, unit_scale
 from streamrir.files.text import as_number
+from streamrir.report.errors import InputError
 
 HEADER_LINES = 200  # in which a tracker's export shows what it is
 UNIT_NORM = 0.01  # by which a quaternion's length may be off 1

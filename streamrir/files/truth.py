@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.resampling import resample_rir
-from streamrir.basics.signals import Array, as_samplerate
-from streamrir.basics.taps import resized
+from streamrir.dsp.resampling import resample_rir
+from streamrir.dsp.signals import Array, as_samplerate
+from streamrir.dsp.taps import resized
 from streamrir.files.audio import AudioFile, check_is_file
+from streamrir.report.errors import InputError
 
 FURTHEST_S = 0.5  # from a true RIR to the time that it stands for
 

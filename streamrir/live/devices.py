@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from streamrir.basics.errors import DeviceError, InputError
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, as_samplerate, whole_number
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, as_samplerate, whole_number
+from streamrir.report.errors import DeviceError, InputError
 
 NO_DEVICE = "No audio device was found. Plug in an interface or start your audio server, then try again."
 # Best first. WASAPI gives a device's true rate and all its channels, which MME and DirectSound do not.

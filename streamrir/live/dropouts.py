@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 SAME_DROPOUT_S = 0.05  # signs this close together are one dropout
 JUMP_FOUND_S = 3.0  # a jump of the delay is found at most this long after its cause

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.basics.errors import DeviceError
-from streamrir.basics.history import History
-from streamrir.basics.signals import Array
+from streamrir.dsp.history import History
+from streamrir.dsp.signals import Array
 from streamrir.live.devices import Wiring, channels_to_open, rtmixer, sounddevice
+from streamrir.report.errors import DeviceError
 
 POLL_S = 0.02  # also how closely a dropout is timed
 RING_S = 10.0  # at least; how long the thread that calls `exchange` may stall

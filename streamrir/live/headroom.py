@@ -1,6 +1,6 @@
 """What to change if tracking is too slow for this machine."""
 
-from streamrir.basics.settings import LIVE_LAG_S, LONG_STAGES_FROM_S, Settings
+from streamrir.settings import LIVE_LAG_S, LONG_STAGES_FROM_S, Settings
 
 SAFE_LOAD = 0.75  # the figures below are rough
 LOWER_RATES_HZ = (32000, 24000, 16000, 12000, 8000)

@@ -10,21 +10,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamrir.basics.clipping import SignalStats, mic_warnings
-from streamrir.basics.errors import InputError
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.settings import (
-    DEFAULT_LEVEL_DB,
-    DEFAULT_SAMPLERATE,
-    DEFAULT_TAPS,
-    Settings,
-    in_real_time,
-    working_rate,
-)
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
+from streamrir.dsp.clipping import SignalStats, mic_warnings
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
 from streamrir.files.audio import BlockQueue, FeedFile
 from streamrir.files.output import WavWriter
 from streamrir.files.recordings import RAW_FILES, make_way_for_live
+from streamrir.frontend.plan import Plan
 from streamrir.live.devices import Wiring
 from streamrir.live.dropouts import Dropouts
 from streamrir.live.duplex import Duplex
@@ -33,11 +25,12 @@ from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, gen
 from streamrir.live.worker import Worker
 from streamrir.methods.catalogue import builder_for, check_method, suited_to_room
 from streamrir.motion.route import Route
+from streamrir.report.errors import InputError
 from streamrir.runs.positions import keep_rirs
 from streamrir.runs.session import Session, one_or_all
 from streamrir.runs.writer import check_run_folder
+from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time, working_rate
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
-from streamrir.streaming.plan import Plan
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker

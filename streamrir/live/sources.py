@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
+from streamrir.report.errors import InputError
 
 Source = Callable[[int], Array]
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.clipping import SignalStats, mic_warnings
-from streamrir.basics.errors import InputError
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.dsp.clipping import SignalStats, mic_warnings
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.files.audio import BlockQueue
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import amplitude
 from streamrir.motion.arrivals import onset
+from streamrir.report.errors import InputError
 
 LOWEST_HZ = 20.0
 FADE_IN_S, FADE_OUT_S = 0.05, 0.001  # a long fade-out would lose the top of the band

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels
 from streamrir.live.headroom import too_slow
 from streamrir.runs.session import Session
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.machine.compiled import compile_ahead
-from streamrir.basics.machine.memory import memory_bytes
-from streamrir.basics.settings import Settings, check_channels, most_taps_for
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels
+from streamrir.jit.blas import one_blas_thread
+from streamrir.jit.compiled import compile_ahead
+from streamrir.jit.memory import memory_bytes
 from streamrir.methods.interface import Method
 from streamrir.motion.route import Route
+from streamrir.report.errors import InputError
+from streamrir.settings import Settings, check_channels, most_taps_for
 
 OTHER_BYTES = 4e8  # for Python, its libraries and the rest of a stream
 
@@ -28,7 +28,7 @@ def builder_for(settings: Settings, cancels_echo: bool = False) -> Builder:
 
 def _import_builder(settings: Settings, cancels_echo: bool) -> Builder:
     if cancels_echo:
-        from streamrir.methods.echo.estimator import EchoEstimator
+        from streamrir.cancel.linear.estimator import EchoEstimator
 
         return EchoEstimator
     if settings.method == "adaptive":
@@ -40,11 +40,11 @@ def _import_builder(settings: Settings, cancels_echo: bool) -> Builder:
 
         return PaperTracker
     if settings.lag_s is None:
-        from streamrir.methods.smooth.offline.smoother import OfflineSmoother
-        from streamrir.methods.smooth.offline.still import StillSmoother
+        from streamrir.methods.offline.smoother import OfflineSmoother
+        from streamrir.methods.time_invariant import StillSmoother
 
         return StillSmoother if settings.is_still else OfflineSmoother
-    from streamrir.methods.smooth.lagged.smoother import LaggedSmoother
+    from streamrir.methods.fixed_lag.smoother import LaggedSmoother
 
     return LaggedSmoother
 
@@ -54,7 +54,7 @@ def check_method(settings: Settings, channels: Channels) -> None:
     check_channels(settings, channels)
     if settings.lag_s is None:
         return
-    from streamrir.methods.smooth.lagged.smoother import needed_bytes
+    from streamrir.methods.fixed_lag.smoother import needed_bytes
 
     if (needed := needed_bytes(settings, channels)) > (there := memory_bytes()) - OTHER_BYTES:
         raise InputError(
@@ -71,7 +71,7 @@ def suited_to_room(
     `listen` gives the first seconds of sound lined up, as (frames, loudspeakers) and (frames, mics).
     """
     if listen and settings.method == "smooth" and settings.lag_s is None:
-        from streamrir.methods.smooth.offline.reverberation_time import reverberation_time_s
+        from streamrir.methods.offline.reverberation_time import reverberation_time_s
 
         feed, mic = listen()
         with one_blas_thread():
@@ -79,7 +79,7 @@ def suited_to_room(
         settings = replace(settings, decay_s=decay_s)
     if not settings.full_length:
         return settings
-    from streamrir.methods.smooth.prior import modelled_taps
+    from streamrir.methods.subband.prior import modelled_taps
 
     return replace(
         settings, full_length=False, taps=min(modelled_taps(settings, channels), most_taps_for(settings, channels))

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import also_compiled
-from streamrir.basics.signals import TINY
+from streamrir.dsp.signals import TINY
+from streamrir.jit.compiled import also_compiled
 
 
 def weight_by_variance(a_variance: Any, b_variance: Any) -> Any:

@@ -1,6 +1,6 @@
 """The prior on a response's envelope: its energy decays exponentially, as in Polack's (1993) model of reverberation."""
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 TRACKED_DECAY_S = 0.6  # the reverberation time that the causal filters expect: an ordinary living room or office
 

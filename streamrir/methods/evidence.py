@@ -10,7 +10,7 @@ of freedom, and both are iterated. Each estimator chooses what it sums over: ban
 
 from typing import Any
 
-from streamrir.basics.signals import TINY
+from streamrir.dsp.signals import TINY
 
 
 def evidence_update(energy: Any, degrees_of_freedom: Any, prior: Any = 1.0, prior_weight: float = TINY) -> Any:

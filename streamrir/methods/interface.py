@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from streamrir.basics.findings import Finding
-from streamrir.basics.signals import Array, Repeats
+from streamrir.dsp.signals import Array, Repeats
 from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route
 from streamrir.motion.trajectory import Trajectory
+from streamrir.report.findings import Finding
 
 
 class Block(NamedTuple):

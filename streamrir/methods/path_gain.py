@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Boolean, Double, Matrix, Vector
-from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import moving_average
+from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.spectra import moving_average
+from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit.layouts import Boolean, Double, Matrix, Vector
 
 GAIN_FORGETTING = 0.996  # a block; 4 s, to see across the pauses of speech
 ENERGY_RANGE = (1e-20, 1e20)  # keeps float32 clear of its limits when one signal is all but silent

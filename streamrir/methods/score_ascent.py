@@ -12,8 +12,8 @@ and double talk point nowhere in particular. Matching the innovations' size, the
 import math
 from typing import NamedTuple
 
-from streamrir.basics.machine.compiled import also_compiled
-from streamrir.basics.signals import TINY
+from streamrir.dsp.signals import TINY
+from streamrir.jit.compiled import also_compiled
 
 
 class ScoreAscent(NamedTuple):

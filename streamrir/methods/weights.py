@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 WEIGHT_BANDS_HZ = (0, 125, 375, 750, 1250, 2000, 3000, 5000, 8000, 13000)  # where each begins; a block resolves 60 Hz
 EVEN = 0.5  # the weight of a band with as much echo as other sound

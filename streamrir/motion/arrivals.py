@@ -6,7 +6,7 @@ import numpy as np
 from scipy.fft import ifft, next_fast_len, rfft
 from scipy.ndimage import maximum_filter1d
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 OVERSAMPLING = 8  # places a peak to a sixteenth of a sample
 SEPARATION_S = 0.00025  # peaks closer than this are one arrival and its ripple

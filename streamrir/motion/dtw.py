@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import compiled
-from streamrir.basics.machine.layouts import Double, Integer, Matrix, Vector
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
+from streamrir.jit.compiled import compiled
+from streamrir.jit.layouts import Double, Integer, Matrix, Vector
 from streamrir.motion.transition import REFLECTION_WIDTH, Reflection, Transition
 
 # The path also runs diagonally through silence and sinc ripple. A run counts as a reflection when its

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solveh_banded
 
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
 
 WAYPOINTS_APART_S = 0.25  # a spline through rows so far apart would only guess
 FEWEST_ROWS = 16  # likewise

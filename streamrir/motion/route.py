@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.resampling import resample_rir
-from streamrir.basics.settings import DEFAULT_SAMPLERATE
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
-from streamrir.basics.taps import resized
+from streamrir.dsp.resampling import resample_rir
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
+from streamrir.dsp.taps import resized
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.log import Log, unwrapped
 from streamrir.motion.trajectory import Trajectory
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
+from streamrir.report.errors import InputError
+from streamrir.settings import DEFAULT_SAMPLERATE
 
 # DTW looks at the early part only: later on reflections cross, and its cost grows with the square.
 EARLY_PART_S = 0.064

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import savgol_filter
 
-from streamrir.basics.signals import SOUND_SPEED_M_S, Array
+from streamrir.dsp.signals import SOUND_SPEED_M_S, Array
 from streamrir.motion.arrivals import SEPARATION_S, Arrival
 
 FASTEST_RATE = 2 / SOUND_SPEED_M_S  # that a new track may have: a run

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 BIN_S = 0.05  # a log's rows are averaged over this, and a speed is taken over no less
 LEAST_TOLERANCE_M = 1e-4  # a hundredth of a wavelength at the top of hearing

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
+from streamrir.report.errors import InputError
 
 REFLECTION_WIDTH = 20.0  # the paper's 2ε
 

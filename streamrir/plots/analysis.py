@@ -5,10 +5,10 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from streamrir.basics.octaves import octave_label
-from streamrir.basics.signals import Array
+from streamrir.dsp.octaves import octave_label
+from streamrir.dsp.signals import Array
 from streamrir.plots.common import GREY, STYLE, new_figure, save_or_show
-from streamrir.runs.analysis import LABELS, Row, curves
+from streamrir.results.analysis import LABELS, Row, curves
 
 SHADE = 0.85  # the palette's greens are too pale on white
 

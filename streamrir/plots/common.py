@@ -12,12 +12,12 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.octaves import USABLE_DB
-from streamrir.basics.signals import Array
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.octaves import USABLE_DB
+from streamrir.dsp.signals import Array
 from streamrir.files.output import replacing
 from streamrir.motion.arrivals import envelope
+from streamrir.report.errors import InputError
 
 RANGE_DB = 40.0
 DPI = 130

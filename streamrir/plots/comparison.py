@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import matplotlib
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 from streamrir.plots.common import BLUE, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from streamrir.basics.octaves import octave_label
-from streamrir.basics.signals import TINY, Array
-from streamrir.fields.field import Field, channels_of, is_turntable
-from streamrir.fields.places import Region
+from streamrir.dsp.octaves import octave_label
+from streamrir.dsp.signals import TINY, Array
+from streamrir.field.field import Field, channels_of, is_turntable
 from streamrir.motion.arrivals import onset
 from streamrir.plots.common import STYLE, new_figure, save_or_show, uncertainty_colours
+from streamrir.results.places import Region
 
 AROUND_M, AROUND_FRACTION = 0.08, 0.3  # of the region's longest side, if that is more
 MAP_PLACES, WAVE_PLACES, LINE_PLACES = 32, 72, 240  # along the longest side

@@ -6,9 +6,9 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import PowerNorm
 
-from streamrir.basics.errors import InputError
 from streamrir.motion.route import Route
 from streamrir.plots.common import BLUE, ORANGE, STYLE, new_figure, save_or_show
+from streamrir.report.errors import InputError
 
 SHOWN_ENERGY_FRACTION = 0.9995  # the silence after this much of the RIRs is cut from view
 MARKER_AREAS = (12, 110)  # of the weakest and the strongest reflection

@@ -7,10 +7,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.octaves import octave_label, span_label
-from streamrir.basics.signals import Array
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.octaves import octave_label, span_label
+from streamrir.dsp.signals import Array
 from streamrir.motion.arrivals import envelope
 from streamrir.plots.common import (
     BLUE,
@@ -23,9 +22,10 @@ from streamrir.plots.common import (
     save_or_show,
     uncertainty_colours,
 )
-from streamrir.runs.reader import Run
-from streamrir.runs.reflections import TRACKED_S, reflection_tracks
-from streamrir.runs.selection import channels_of, check_channel, first_taps, picture_axis
+from streamrir.report.errors import InputError
+from streamrir.results.reflections import TRACKED_S, reflection_tracks
+from streamrir.results.selection import channels_of, check_channel, picture_axis
+from streamrir.runs.reader import Run, first_taps
 
 MOST_COLUMNS, MOST_ROWS = 1200, 1200  # about one a pixel, however long the run or the RIR
 LONG_RANGE_DB = 70.0  # for an RIR that is too long for tracks to show, whose decay is of more interest

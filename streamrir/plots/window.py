@@ -12,10 +12,10 @@ import matplotlib
 import numpy as np
 from matplotlib import pyplot
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.settings import block_frames
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
 from streamrir.plots.common import RANGE_DB, STYLE, draw_history, levels_db, new_figure
+from streamrir.report.errors import InputError
+from streamrir.settings import block_frames
 
 HISTORY_S = 5.0
 REDRAW_S = 0.1

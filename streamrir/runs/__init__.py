@@ -1,1 +1,1 @@
-"""A run from start to end: replay, the run folder, exports."""
+"""A run: replay, and the run folder."""

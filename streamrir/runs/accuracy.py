@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from streamrir.basics.history import History
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.octaves import USABLE_DB, USABLE_FRACTION, by_octave, edges_hz
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import SOUND_SPEED_M_S, TINY, Array
-from streamrir.basics.spectra import fade, power
+from streamrir.dsp.history import History
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.octaves import AUDIBLE_HZ, USABLE_DB, USABLE_FRACTION, by_octave, edges_hz, longest_span
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.dsp.spectra import fade, power
+from streamrir.settings import Settings
 from streamrir.streaming.outcome import Outcome
 
 COARSEST_HZ = 16  # of the RIRs' spectra
@@ -20,7 +20,6 @@ WORST_ODDS = 10.0  # of unpredicted to predicted sound, beyond which they say no
 # The speed is the limit when the error rises by this much with frequency, as it does not under white noise, ...
 SPEED_RISE_DB, NEARLY_AS_GOOD_DB = 12.0, 6.0
 HARMLESS_SPREAD = 0.3  # ... and the Doppler spread, 2 f v / c, times the reverberation time is more than this.
-AUDIBLE_HZ = 22400.0  # the top of the last octave that anyone would slow down for
 
 
 class OctaveMeter:
@@ -93,8 +92,3 @@ def speed_advice(figures: dict[str, Any], speed_m_s: float, settings: Settings) 
         f"The speed of {speed_m_s:.2g} m/s limits the bandwidth. What holds to {good_hz / 1000:.1f} kHz now would hold "
         f"{', and '.join(offers)}, if the feed is as strong there."
     ]
-
-
-def longest_span(usable: Array) -> range:
-    starts, stops = np.flatnonzero(np.diff(np.r_[False, usable, False])).reshape(-1, 2).T
-    return max(map(range, starts, stops), key=lambda span: (len(span), span.start), default=range(0))

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from streamrir.alignment.aligner import AlignedBlock, Aligner
-from streamrir.basics.clipping import ClippingLog
+from streamrir.dsp.clipping import ClippingLog
 from streamrir.files.pair import Pair
-from streamrir.streaming.diagnosis import PairCheck
-from streamrir.streaming.intake import Intake
-from streamrir.streaming.plan import Plan
+from streamrir.frontend.delay.aligner import AlignedBlock, Aligner
+from streamrir.frontend.diagnosis import PairCheck
+from streamrir.frontend.intake import Intake
+from streamrir.frontend.plan import Plan
 
 
 class PairReader:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
 from streamrir.files.pair import Pair
 from streamrir.files.recordings import ROUTE_FILE, live_info
+from streamrir.frontend.diagnosis import positions_mismatch
+from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
+from streamrir.report.errors import InputError
 from streamrir.runs.reader import Run, stored_trajectory
 from streamrir.runs.writer import save_info
-from streamrir.streaming.diagnosis import positions_mismatch
-from streamrir.streaming.plan import Plan
 
 
 def describe_route(plan: Plan, start_after_s: float) -> dict[str, Any] | None:

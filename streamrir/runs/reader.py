@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.events import Event
-from streamrir.basics.settings import LONGEST_BLOCK_S
-from streamrir.basics.signals import TINY, Array
-from streamrir.basics.taps import slide
+from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.taps import slide
 from streamrir.motion.trajectory import Trajectory
+from streamrir.report.errors import InputError
+from streamrir.report.events import Event
 from streamrir.runs.writer import FORMAT_VERSION, HEALTH_COLUMNS, health_column
+from streamrir.settings import LONGEST_BLOCK_S
 
 NEIGHBOURS = 4  # snapshots in one interpolation; a straight line between two would dull the treble
 OFF_PATH_M = 0.05  # a position further than this from the path has no known RIR

@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
-from streamrir.alignment.clocks.clock import given_clock
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, working_rate
-from streamrir.basics.signals import as_channel_list
+from streamrir.dsp.signals import as_channel_list
 from streamrir.files.pair import Pair, Progress
 from streamrir.files.recordings import make_way_for_replay
+from streamrir.frontend.clock.known import given_clock
+from streamrir.frontend.plan import Plan, given_start
+from streamrir.frontend.prescan import prepared, usual_clock
 from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.motion.route import Route
-from streamrir.runs.first_look import prepared, usual_clock
-from streamrir.runs.log_offset import given_start, with_timed_route
+from streamrir.runs.log_offset import with_timed_route
 from streamrir.runs.positions import with_live_route
 from streamrir.runs.reader import Run, open_run
 from streamrir.runs.session import Session, describe_pair
 from streamrir.runs.writer import check_run_folder
-from streamrir.streaming.plan import Plan
+from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, working_rate
 
 
 def replay(

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from streamrir import __version__
-from streamrir.basics.events import Event
-from streamrir.basics.octaves import octaves_hz
-from streamrir.basics.settings import METHODS, Settings
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.octaves import octaves_hz
+from streamrir.dsp.signals import Array, Channels
 from streamrir.files.pair import Pair
+from streamrir.frontend.diagnosis import positions_mismatch
+from streamrir.frontend.plan import Plan
+from streamrir.report.advice import notes_of, warnings_of
+from streamrir.report.events import describe_events
 from streamrir.runs import accuracy
 from streamrir.runs.positions import describe_route, estimated_speed_m_s
 from streamrir.runs.writer import FLUSH_EVERY, RunWriter, Snapshot
-from streamrir.streaming.advice import notes_of, warnings_of
-from streamrir.streaming.diagnosis import positions_mismatch
+from streamrir.settings import METHODS, Settings
 from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.pipeline import Pipeline
-from streamrir.streaming.plan import Plan
 
 JUMPED = (
     "The latency jumped, as after a dropout, and the delay followed it. Do not rely on the estimates during each jump; "
@@ -141,10 +141,6 @@ class Session:
             if change.cause == "jump":
                 self.warn([JUMPED])
                 self.on_jump(change.time_s)
-
-
-def describe_events(events: list[Event]) -> list[dict[str, Any]]:
-    return [{key: value for key, value in each._asdict().items() if value is not None} for each in events]
 
 
 def describe_pair(pair: Pair) -> dict[str, Any]:

@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrir.basics.errors import InputError
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels
 from streamrir.files.output import GrowingFile, NpyWriter, WavWriter, check_output
-from streamrir.files.recordings import LIVE_INFO_FILE, RAW_FILES, ROUTE_FILE
+from streamrir.files.recordings import FIELD_FILE, LIVE_INFO_FILE, RAW_FILES, ROUTE_FILE
+from streamrir.report.errors import InputError
 from streamrir.streaming.estimates import Estimate
 
 FORMAT_VERSION = 2  # the newest; a run that the first release can read is still marked 1
 RESULT_FILES = ("rirs.npy", "run.json", "snapshots.csv", "residual.wav", "octaves.npy")  # Windows may refuse the first
 HEALTH_COLUMNS = ("echo_reduction_db", "uncertainty_db")
 SAVE_TRIES, SAVE_PAUSE_S = 50, 0.1
-FIELD_FILE = "field.json"  # which shows that a folder is a field's
 FLUSH_EVERY = 16  # blocks; about a quarter of a second
 
 

@@ -1,1 +1,1 @@
-"""The pipeline from audio to estimates, and its public faces: the stream, the canceller and `smooth`."""
+"""The pipeline from blocks to estimates, and its public faces: the stream and `smooth`."""

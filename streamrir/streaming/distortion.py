@@ -9,9 +9,9 @@ from collections import deque
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.basics.events import EventLog
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
 from streamrir.methods.interface import Step
+from streamrir.report.events import EventLog
 
 EVERY_BLOCKS = 4  # one is tried
 MOST_TAPS = 512  # of the RIRs; the rest only lowers the correlations

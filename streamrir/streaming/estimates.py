@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels
 from streamrir.motion.arrivals import FLOOR_DB, MOST_ARRIVALS, Arrival, find_arrivals
 
 RING_CAPACITY = 256  # about 4 s of estimates

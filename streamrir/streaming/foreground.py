@@ -11,13 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
-from streamrir.alignment.aligner import MOTION_S, AlignedBlock, Aligner
-from streamrir.alignment.matched_filter import MatchedFilter
-from streamrir.basics.partitions import Partitions
-from streamrir.basics.rumble import audible_energies
-from streamrir.basics.settings import block_frames
-from streamrir.basics.signals import TINY, Array
-from streamrir.basics.spectra import energies
+from streamrir.dsp.partitions import Partitions
+from streamrir.dsp.rumble import audible_energies
+from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.spectra import energies
+from streamrir.frontend.delay.aligner import MOTION_S, AlignedBlock, Aligner
+from streamrir.frontend.delay.matched_filter import MatchedFilter
+from streamrir.settings import block_frames
 
 WINDOW_BLOCKS = 8  # judged at once; in less, one vowel could pass for another
 LOOK_EVERY_BLOCKS = 2

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamrir.basics.metrics import ratio_db
-from streamrir.basics.rumble import audible_energies
-from streamrir.basics.signals import Array, Channels
-from streamrir.basics.spectra import energies
+from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.rumble import audible_energies
+from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.spectra import energies
 from streamrir.methods.interface import Step
 from streamrir.streaming.estimates import Estimate
 

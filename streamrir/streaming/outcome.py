@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.aligner import AlignedBlock
-from streamrir.basics.resampling import ClockResampler, inverse_ppm
-from streamrir.basics.signals import Array
+from streamrir.dsp.resampling import ClockResampler, inverse_ppm
+from streamrir.dsp.signals import Array
+from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.methods.interface import Step
 from streamrir.streaming.estimates import Estimate
 

@@ -10,27 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.alignment.aligner import AlignedBlock, Aligner, Timing
-from streamrir.alignment.clocks.meter import ClockMeter
-from streamrir.alignment.feed_check import FeedCheck
-from streamrir.basics.clipping import ClippingLog
-from streamrir.basics.events import Event, EventLog
-from streamrir.basics.findings import ClocksDrift, Distorted, Finding, Overflowed
-from streamrir.basics.machine.blas import one_blas_thread
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.clipping import ClippingLog
+from streamrir.dsp.signals import Array, Channels
+from streamrir.frontend.clock.meter import ClockMeter
+from streamrir.frontend.delay.aligner import AlignedBlock, Aligner, Timing
+from streamrir.frontend.diagnosis import PairCheck, beyond_the_taps
+from streamrir.frontend.feed_check import FeedCheck
+from streamrir.frontend.intake import Intake
+from streamrir.frontend.plan import NEVER_S, Plan
+from streamrir.frontend.weigher import Weigher
+from streamrir.jit.blas import one_blas_thread
 from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.weights import Weights
 from streamrir.motion.route import check_route
-from streamrir.streaming.advice import warnings_of
-from streamrir.streaming.diagnosis import PairCheck, beyond_the_taps
+from streamrir.report.advice import warnings_of
+from streamrir.report.events import Event, EventLog
+from streamrir.report.findings import ClocksDrift, Distorted, Finding, Overflowed
 from streamrir.streaming.distortion import DistortionCheck
 from streamrir.streaming.foreground import ForegroundFilter
 from streamrir.streaming.health import Health
-from streamrir.streaming.intake import Intake
 from streamrir.streaming.outcome import MicClock, Outcome
-from streamrir.streaming.plan import NEVER_S, Plan
-from streamrir.streaming.weigher import Weigher
 
 
 class _Waiting(NamedTuple):

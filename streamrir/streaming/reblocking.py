@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.events import Event
-from streamrir.basics.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_pair, whole_number
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_pair, whole_number
+from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route
+from streamrir.report.events import Event
 from streamrir.streaming.outcome import Outcome
 from streamrir.streaming.pipeline import Pipeline
-from streamrir.streaming.plan import Plan
 
 
 class BlockProcessor(ABC):

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.basics.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
-from streamrir.basics.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels
+from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route
+from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 from streamrir.streaming.outcome import Outcome
-from streamrir.streaming.plan import Plan
 from streamrir.streaming.reblocking import BlockProcessor
 
 

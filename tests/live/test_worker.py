@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from streamrir import open_run
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Channels
+from streamrir.dsp.signals import Channels
+from streamrir.frontend.plan import Plan
 from streamrir.live.interpreter import SWITCH_INTERVAL_S, quick_switching
 from streamrir.live.worker import BACKLOG_S, Worker
 from streamrir.runs.session import Session
-from streamrir.simulation import white_noise
-from streamrir.streaming.plan import Plan
+from streamrir.settings import Settings
+from streamrir.simulation.room import white_noise
 from tests.echoes import echo_of, filtered
 from tests.scenes import RATE, delayed
 from tests.troubles import flawed

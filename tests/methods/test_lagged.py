@@ -8,11 +8,11 @@ import pytest
 from apps.benchmark.diffuse import Diffuse
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, open_run, replay
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Channels
+from streamrir.dsp.signals import Channels
+from streamrir.methods.fixed_lag.smoother import LaggedSmoother
 from streamrir.methods.interface import Block
-from streamrir.methods.smooth.lagged.smoother import LaggedSmoother
-from streamrir.simulation import Room, straight_path, white_noise
+from streamrir.settings import Settings
+from streamrir.simulation.room import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.scenes import command, delayed, moving, power_db, record, run_errors, succeeded, write_pair
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from streamrir.methods.smooth import prior
-from streamrir.methods.smooth.filter_bank import QUICK, FilterBank
-from streamrir.methods.smooth.lagged.fixed_lag import FixedLagSmoother, Span
-from streamrir.methods.smooth.lagged.likelihood import Candidates
-from streamrir.methods.smooth.lagged.stage import Observations, TapPrior
+from streamrir.methods.fixed_lag.likelihood import Candidates
+from streamrir.methods.fixed_lag.stage import Observations, TapPrior
+from streamrir.methods.fixed_lag.window import FixedLagSmoother, Span
+from streamrir.methods.subband import prior
+from streamrir.methods.subband.filter_bank import QUICK, FilterBank
 
 TAPS, SAMPLES, MICS = 5, 4, 2
 BANK = FilterBank(4000, QUICK)

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from streamrir.basics.signals import Channels
+from streamrir.cancel.linear import recursion
+from streamrir.dsp.signals import Channels
 from streamrir.methods.adaptive import update
 from streamrir.methods.adaptive.delay_rates import DelayRates
 from streamrir.methods.adaptive.measurement_noise import NoiseLevel
 from streamrir.methods.adaptive.process_noise import SHAPES
 from streamrir.methods.adaptive.regressors import Regressors, combine
-from streamrir.methods.echo import recursion
 
 TILES, SIZE, CHUNK, OBSERVATIONS, MICS, NOISE = 3, 20, 16, 37, 2, 0.5
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from streamrir import misalignment_db
-from streamrir.paper import Transition, location_variant_matrix
-from streamrir.simulation import Room, straight_path
+from streamrir.motion.transition import Transition, location_variant_matrix
+from streamrir.simulation.room import Room, straight_path
 
 
 def impulses(*taps):

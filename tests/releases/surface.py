@@ -15,7 +15,7 @@ import numpy as np
 import typer
 
 import streamrir
-from streamrir.cli.__init__ import app
+from streamrir.cli import app
 
 MODULES = ("streamrir", "streamrir.paper", "streamrir.simulation")
 STORED = Path(__file__).parents[1] / "files"

@@ -18,8 +18,8 @@ from streamrir import Route, misalignment_db, open_run, read_route, replay
 from streamrir.motion.route import measured_part
 from streamrir.motion.trajectory import Trajectory
 from streamrir.plots import run as run_plot
-from streamrir.runs.selection import choose_times
-from streamrir.simulation import Room, straight_path
+from streamrir.results.selection import choose_times
+from streamrir.simulation.room import Room, straight_path
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, moving, record, succeeded, write_pair
 
 pytestmark = pytest.mark.xdist_group("path")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
 
 POOR_FRACTION = 0.02  # of the mic left unpredicted, 17 dB; above that there is little to complain of
 # The tail can follow only part of a moving room's reverberation, so the rest is in the error. It limits when even

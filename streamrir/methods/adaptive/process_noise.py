@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import copy, dot
-from streamrir.basics.machine.allocation import empty, zeros
-from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Double, Matrices, Matrix, Vector
-from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
+from streamrir.jit.algebra import copy, dot
+from streamrir.jit.allocation import empty, zeros
+from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit.layouts import Double, Matrices, Matrix, Vector
+from streamrir.jit.products import multiply
 from streamrir.methods.kalman import trace
 from streamrir.methods.score_ascent import ScoreAscent, ascend
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import contiguous, copy, dot, gather
-from streamrir.basics.machine.allocation import empty, zeros
-from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Matrices, Matrix, Scalar, Strided, Vector
-from streamrir.basics.machine.products import correlate, multiply
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
+from streamrir.jit.algebra import contiguous, copy, dot, gather
+from streamrir.jit.allocation import empty, zeros
+from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit.layouts import Matrices, Matrix, Scalar, Strided, Vector
+from streamrir.jit.products import correlate, multiply
 
 
 class Regressors(NamedTuple):

@@ -5,10 +5,10 @@ Between waypoints that is the delay rates of the paper's transition matrix. At a
 
 import numpy as np
 
-from streamrir.basics.findings import Finding, WaypointMismatch, WaypointReachedEarly
-from streamrir.basics.signals import TINY, Array, Channels
+from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.motion.route import Leg, Route, waypoint_rirs
 from streamrir.motion.warp import warp
+from streamrir.report.findings import Finding, WaypointMismatch, WaypointReachedEarly
 
 REFLECTION_REACH_TAPS = 4.0  # a reflection's rate rules about this far around its peak
 # A waypoint does not fit when its RIR differs from the estimate by over half its energy (−3 dB), and

@@ -16,14 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrir.basics.channel_coherence import ChannelCoherence
-from streamrir.basics.findings import Finding, LimitedByReverberation, LimitedBySweep
-from streamrir.basics.rumble import FEWEST_SAMPLES, without_rumble
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import TINY, Array, Channels
-from streamrir.basics.spectra import energies
-from streamrir.basics.sweeps import SweepDetector
-from streamrir.basics.taps import resized, slide
+from streamrir.dsp.channel_coherence import ChannelCoherence
+from streamrir.dsp.rumble import FEWEST_SAMPLES, without_rumble
+from streamrir.dsp.signals import TINY, Array, Channels
+from streamrir.dsp.spectra import energies
+from streamrir.dsp.sweeps import SweepDetector
+from streamrir.dsp.taps import resized, slide
 from streamrir.methods.adaptive.block_powers import block_powers
 from streamrir.methods.adaptive.delay_rates import DelayRates
 from streamrir.methods.adaptive.late_energy import LateEnergy
@@ -39,6 +37,8 @@ from streamrir.methods.path_gain import PathGain
 from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route
 from streamrir.motion.warp import slope, warp
+from streamrir.report.findings import Finding, LimitedByReverberation, LimitedBySweep
+from streamrir.settings import Settings
 
 LARGEST_ERROR_FRACTION = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_FRACTION = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive

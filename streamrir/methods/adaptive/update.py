@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.basics.machine.algebra import dot, gather
-from streamrir.basics.machine.allocation import empty, padded_zeros
-from streamrir.basics.machine.compiled import compiled, subroutine
-from streamrir.basics.machine.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
-from streamrir.basics.machine.products import multiply
-from streamrir.basics.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array
+from streamrir.jit.algebra import dot, gather
+from streamrir.jit.allocation import empty, padded_zeros
+from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
+from streamrir.jit.products import multiply
 from streamrir.methods.adaptive.delay_rates import FIRST_KNOT, DelayRates
 from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, NoiseLevel, raised_variance
 from streamrir.methods.adaptive.process_noise import SHAPES, ProcessNoise

@@ -10,15 +10,15 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
-from streamrir.basics.machine.compiled import called_from_python
-from streamrir.basics.machine.products import multiply
-from streamrir.basics.settings import Settings
-from streamrir.basics.signals import Array, Channels
-from streamrir.basics.taps import slide
+from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.taps import slide
+from streamrir.jit.compiled import called_from_python
+from streamrir.jit.products import multiply
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, innovation_whitener, regressors
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.warp import warp
+from streamrir.settings import Settings
 
 PAPER_PROCESS_NOISE = 1e-3  # −30 dB
 CHUNK = 128  # samples; longer chunks spend more on S, shorter ones on overhead

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streamrir.basics.signals import Array
+from streamrir.dsp.signals import Array
 
 
 def literal_filter(

@@ -1,1 +1,0 @@
-"""Where does the echo lie? `echo_finder` has the answer, and names the other files."""

@@ -1,1 +1,0 @@
-"""What every layer needs: signals, errors, settings, resampling, metrics, compiling."""

@@ -1,1 +1,0 @@
-"""Getting the most from the processor: compiling, linear algebra, and threads."""

@@ -1,0 +1,1 @@
+"""The linear estimate of the echo. `estimator` has the model."""

@@ -1,0 +1,1 @@
+"""Signals, spectra, resampling and levels: what knows nothing of tracking."""

@@ -1,0 +1,36 @@
+"""The recent past of a signal."""
+
+import numpy as np
+
+from streamrir.dsp.signals import Array
+
+
+class History:
+    """The last `capacity` frames of a signal, addressed by frame number. Any other frame reads as zero."""
+
+    def __init__(self, capacity: int, *channels: int) -> None:
+        self._frames = np.zeros((capacity, *channels), np.float32)
+        self.shape, self.end = channels, 0  # of a frame
+
+    def append(self, frames: Array) -> None:
+        count, capacity = len(frames), len(self._frames)
+        first, self.end = self.end % capacity, self.end + count
+        if first + count <= capacity:
+            self._frames[first : first + count] = frames
+        else:
+            kept = frames[-capacity:]
+            first = (self.end - len(kept)) % capacity
+            self._frames[first : first + len(kept)] = kept[: capacity - first]
+            self._frames[: max(first + len(kept) - capacity, 0)] = kept[capacity - first :]
+
+    def read(self, start: int, stop: int) -> Array:
+        capacity = len(self._frames)
+        low, high = max(start, self.end - capacity, 0), min(stop, self.end)
+        if low == start <= stop == high and start % capacity + stop - start <= capacity:
+            return self._frames[start % capacity :][: stop - start].copy()
+        out = np.zeros((stop - start, *self.shape), np.float32)
+        if low < high:
+            head = self._frames[low % capacity :][: high - low]
+            out[low - start : low - start + len(head)] = head
+            out[low - start + len(head) : high - start] = self._frames[: high - low - len(head)]
+        return out

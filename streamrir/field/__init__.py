@@ -1,0 +1,1 @@
+"""A sound field, from a scan to its folder. `mapping` goes through the steps."""

@@ -1,0 +1,1 @@
+"""A field's posterior. `all_bands` has the model."""

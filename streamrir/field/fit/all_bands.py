@@ -1,0 +1,143 @@
+"""One sound field from all the passes of a scan.
+
+A room that does not change has one RIR at each place. In each band of the `filter_bank`, with r(t) from a log:
+
+    y(t) = Σ_τ g(r(t), τ) x(t − τ) + noise        g(r, τ) = Σ_m φ_m(r) g(m, τ)
+
+This is the offline smoother's Gaussian process, with the distance between places for the distance travelled, and in
+the space of its weights: `modes` has the φ, and `regression` the posterior of the g. Each of the `bands` learns its
+decay and its noise, starting from those of a band below. `log_check` finds the log's clock, and what is wrong with it.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from itertools import product, takewhile
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import fft, fftfreq, next_fast_len
+
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.dsp.spectra import power
+from streamrir.field.fit.band import Band, Guess, modes_by_time
+from streamrir.field.fit.modes import Modes
+from streamrir.field.fit.regression import BandRegression
+from streamrir.field.fit.stretches import PRECURSORS
+from streamrir.field.scan import Scan
+from streamrir.field.spectra import BandSpectra, FieldSpectra
+from streamrir.jit.cores import on_both_cores
+from streamrir.motion.log import Log
+
+CHAINS = 2  # of bands, each of which takes every other one
+TWIN_MODES, MOST_TWINS = 24, 4  # a band with fewer modes gets more twins, as each then says less of its error
+MOST_VALUES = 2**26  # of all bands' spectra: half a gigabyte, and twice that while they are joined
+CHANCE = 2.0  # times a twin's error in the gaps; where the mic's is more, the model is wrong, and the errors are raised
+KEPT_FRACTION = 0.32  # of a band's rate, on each side of its middle; its core has faded out by then
+PROFILE_PLACES = 24  # along the path, at which the response's length is judged
+FAINTEST, SHORTEST_S = 1e-7, 0.01  # of the energy, that may come after the last tap; and the least length
+
+
+class FieldFit(NamedTuple):
+    spectra: FieldSpectra
+    lead: int  # taps before lag 0
+    held_out_energies: Array  # (2, mics): of the mic in the gaps, and of the error in predicting it
+    top_hz: float | None  # up to which it was fitted, if the region is too large for more
+
+
+class _Fitted(NamedTuple):
+    """One band of one microphone. Spectra are of its core."""
+
+    spectra: Array  # (1 + twins, modes, loudspeakers, bins): the estimate, and the twins' errors
+    prior_powers: Array  # (bins,)
+    held_out_energies: Array
+
+
+def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
+    """Of as many bands as the region and the memory allow."""
+    path_m, modes, values = scan.path_m(log), list[Modes](), 0
+    while len(modes) < scan.bank.bands and (found := Band(scan, len(modes), 0).modes(path_m)):
+        if (values := values + (1 + _twins(found)) * found.size * math.prod(scan.channels) * _bins(scan)) > MOST_VALUES:
+            break
+        modes.append(found)
+    return modes
+
+
+def _twins(modes: Modes) -> int:
+    return int(np.clip(TWIN_MODES // modes.size, 1, MOST_TWINS))
+
+
+def _bins(scan: Scan) -> int:
+    """Of a band's spectrum."""
+    return 2 * int(next_fast_len((PRECURSORS + scan.taps + scan.bank.design.synthesis_reach) // 2 + 1, real=True))
+
+
+def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[float], None]) -> FieldFit:
+    """`on_progress` takes the fraction that is done."""
+    mics = range(scan.channels.mics)
+    path_m = scan.path_m(log)
+    size, stopped = _bins(scan), threading.Event()
+    fitted, costs = dict[tuple[int, int], _Fitted](), [each.size for each in modes]
+
+    def fit_chain(chain: tuple[int, int]) -> None:
+        guess, (mic, first) = Guess.first(scan), chain
+        for number in takewhile(lambda _: not stopped.is_set(), range(first, len(modes), CHAINS)):
+            band, twins = Band(scan, number, mic), _twins(modes[number])
+            regression = band.learned(modes_by_time(modes[number], log), band.prior(costs[number], guess), twins)
+            heard, missed, expected = band.mic_power * regression.held_out_energies()
+            regression.solve(holds_out=False)
+            spectra, prior_powers = _spectra(band, regression, size)
+            spectra[1:] *= np.sqrt(max(missed / (CHANCE * expected + TINY), 1))
+            fitted[number, mic] = _Fitted(spectra, prior_powers, np.array([heard, missed]))
+            guess = band.handed_on(guess, regression.prior)
+            on_progress(sum(costs[each] for each, _ in list(fitted)) / sum(costs) / len(mics))
+
+    def fit_or_stop(chain: tuple[int, int]) -> None:
+        try:
+            fit_chain(chain)
+        except BaseException:  # such as Ctrl-C, which would wait for the other core's whole chain
+            stopped.set()
+            raise
+
+    on_both_cores(fit_or_stop, list(product(mics, range(CHAINS))))
+    return _assembled(scan, modes, [[fitted[number, mic] for mic in mics] for number in range(len(modes))], path_m)
+
+
+def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], path_m: Array) -> FieldFit:
+    """The RIRs begin early enough for the place that is nearest to the loudspeaker, wherever that is."""
+    bank, size = scan.bank, _bins(scan)
+    nearer_s = np.linalg.norm(path_m - path_m[0], axis=1).max() / SOUND_SPEED_M_S
+    lead = min(int(np.ceil(nearer_s / bank.step_s * bank.step)), PRECURSORS * bank.step)
+    bands = [_joined(scan, number, modes[number], by_band[number], lead) for number in range(len(modes))]
+    spectra = FieldSpectra(bands, size * bank.step, lead + scan.taps * bank.step, round(bank.step / bank.step_s))
+    held_out = np.sum([[each.held_out_energies for each in band] for band in by_band], axis=0).T
+    top_hz = Band(scan, len(modes) - 1, 0).hertz if len(modes) < bank.bands else None
+    return FieldFit(spectra._replace(taps=_sounding_taps(spectra, path_m)), lead, held_out, top_hz)
+
+
+def _spectra(band: Band, regression: BandRegression, size: int) -> tuple[Array, Array]:
+    """The first two of `_Fitted`, with the bins in the order of `fftfreq`."""
+    variances, gains = regression.prior.variances, band.scan.bank.core_gains(fftfreq(size))
+    taps = np.concatenate([regression.taps[None], regression.twins[1]])
+    spectra = fft(taps.reshape(*taps.shape[:2], *variances.shape), size) * (band.gain * gains)
+    return spectra.astype(np.complex64), band.gain**2 * variances.sum() * gains
+
+
+def _joined(scan: Scan, number: int, modes: Modes, by_mic: list[_Fitted], lead: int) -> BandSpectra:
+    """On the bins of the whole RIR, with lag 0 at tap `lead`."""
+    size, step = _bins(scan), scan.bank.step
+    middle, reach = round(number * scan.bank.design.core * size), int(KEPT_FRACTION * size)
+    bins = np.arange(max(middle - reach, 0), min(middle + reach, size * step // 2) + 1)
+    turns = PRECURSORS * (bins - middle) / size - lead * bins / (size * step)
+    spectra = np.stack([each.spectra[..., bins - middle] for each in by_mic], axis=2) * np.exp(2j * np.pi * turns)
+    spectra = spectra.astype(np.complex64, order="C")
+    prior_powers = np.array([each.prior_powers[bins - middle] for each in by_mic])
+    return BandSpectra(modes, int(bins[0]), spectra[0], spectra[1:], prior_powers)
+
+
+def _sounding_taps(spectra: FieldSpectra, path_m: Array) -> int:
+    """Up to where every channel's response has died away."""
+    places_m = path_m[np.linspace(0, len(path_m) - 1, PROFILE_PLACES).astype(int)]
+    energies = np.cumsum(np.sum([power(spectra.rirs(each)).sum(axis=0) for each in np.split(places_m, 4)], axis=0), 2)
+    last = np.argmax(energies >= (1 - FAINTEST) * energies[..., -1:], axis=2).max()
+    return max(int(last) + 1, round(SHORTEST_S * spectra.samplerate))

@@ -1,0 +1,73 @@
+"""One band of one microphone, in stretches, so that memory is bounded however long the scan is."""
+
+from collections.abc import Callable, Iterator
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from streamrir.dsp.signals import Array
+from streamrir.dsp.spectra import power
+from streamrir.field.fit.regressors import LOW_PASS, REACH, Regressors, low_passed
+from streamrir.field.scan import Scan
+from streamrir.methods.subband.prior import MISSING_NOISE
+
+ROWS = 2048  # in a stretch
+KEPT_VALUES = 2**21  # of the modes; the stretches after those are made again whenever they are needed
+PRECURSORS = 8  # band taps before lag 0: the direct sound rings on both sides, and comes sooner at a nearer place
+GAP_EVERY, GAP, GAP_EDGE = 211, 8, 2  # rows that are held out; W shows the fit a little of each gap's edges
+
+Item = TypeVar("Item")
+ModesAt = Callable[[Array], Array]  # (rows, modes) at times; NaN where the place is not known
+
+
+class Stretch(NamedTuple):
+    """The band's feed and mic each have a power of 1."""
+
+    regressors: Regressors
+    mic: Array  # after W
+    extra_noise: Array  # of each row; infinite outside the stretch
+    rows: Array  # their numbers
+
+    @property
+    def is_gap(self) -> Array:
+        return np.asarray((self.rows + GAP_EVERY // 2) % GAP_EVERY < GAP)
+
+    @property
+    def is_scored(self) -> Array:
+        """The middles of the gaps."""
+        places = (self.rows + GAP_EVERY // 2) % GAP_EVERY
+        return np.asarray((places >= GAP_EDGE) & (places < GAP - GAP_EDGE))
+
+
+class Kept(Generic[Item]):
+    """Items that are made as they are needed. The first few are kept."""
+
+    def __init__(self, make: Callable[[int], Item], count: int, kept: int) -> None:
+        self.count, self.kept, self._make, self._items = count, kept, make, dict[int, Item]()
+
+    def __getitem__(self, index: int) -> Item:
+        if index < self.kept and index not in self._items:
+            self._items[index] = self._make(index)
+        return self._items[index] if index < self.kept else self._make(index)
+
+    def __iter__(self) -> Iterator[Item]:
+        return map(self.__getitem__, range(self.count))
+
+
+def stretches(scan: Scan, band: int, mic: int, modes_at: ModesAt, taps: int) -> Kept[Stretch]:
+    """With so many taps for each loudspeaker, the precursors among them."""
+    (mics, loudspeakers), mic_power = scan.channels, scan.mic_power(band, mic)
+    starts = scan.rows[::ROWS]
+
+    def make(index: int) -> Stretch:
+        start, stop = starts[index] - REACH, min(starts[index] + ROWS, scan.rows.stop) + REACH
+        columns = scan.read(band, start + PRECURSORS + 1 - taps, stop + PRECURSORS)
+        own = columns[taps - 1 - PRECURSORS : -PRECURSORS, loudspeakers + mic :]
+        modes = modes_at(scan.times_s(start, stop))
+        regressors = Regressors.of(np.nan_to_num(modes), columns[:, :loudspeakers] / scan.feed_power(band) ** 0.5)
+        troubles = own[:, mics].real / mic_power + MISSING_NOISE * (own[:, mics].imag + np.isnan(modes[:, 0]))
+        extra_noise = np.pad(np.convolve(troubles, power(LOW_PASS), "valid"), REACH, constant_values=np.inf)
+        sound = low_passed((own[:, 0] / mic_power**0.5).astype(np.complex64))
+        return Stretch(regressors, sound, extra_noise, np.arange(start, stop))
+
+    return Kept(make, len(starts), KEPT_VALUES // (ROWS * modes_at(np.zeros(1)).size))

@@ -1,0 +1,100 @@
+"""A first guess of when the log's clock starts, from all offsets at once.
+
+For each it takes the part of the mic's energy that the first reflections explain if they follow the log, which is a
+sum of cross-correlations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
+from scipy.ndimage import maximum_filter1d
+
+from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.spectra import power
+from streamrir.field.fit.band import Band
+from streamrir.field.log.bands import OPENING_S, Pilots
+from streamrir.motion.log import Log
+
+GUESS_MODES, GUESS_BANDS = 12, 5  # of the highest band, and how many there are from the bass up to it
+MOST_GUESS_MODES = 24  # the strongest, where even the bass has more; the memory grows with their square
+GUESS_LAGS = range(-1, 9)  # band taps
+GUESS_STEP_S = 0.02
+AT_ONCE = 512  # places or offsets, which bounds the memory
+LEAST_COVERED, MOST_BY_CHANCE = 0.5, 0.7  # of the most audio that any offset covers; and of its energy
+COVERING_BONUS = 0.1  # for an offset that covers all of that, as less audio is explained by chance more often
+PEAK_STEPS, TELLING_S = 12, 0.03  # on each side of a peak; and of the audio, that a rival must fail to explain
+RIDGE = 1e-3  # of the feed's energy, for a mode that an offset leaves unheard
+
+
+class Guesses(NamedTuple):
+    offsets_s: Array
+    explained: Array  # the fraction of the mic's energy, where the log covers it
+    covered_s: Array
+
+    @property
+    def best_s(self) -> float:
+        return float(self.offsets_s[self.explained.argmax()])
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether another peak is as high, as when like passes fill the log from end to end."""
+        is_peak = self.explained == maximum_filter1d(self.explained, 2 * PEAK_STEPS + 1)
+        lost_s = (1 - self.explained / (self.explained.max() + TINY)) * self.covered_s
+        return bool(np.count_nonzero(is_peak & (self.explained > 0) & (lost_s < TELLING_S)) > 1)
+
+    def loss_at(self, offset_s: float) -> float:
+        """The part of what the best offset explains that this one does not."""
+        return float(1 - np.interp(offset_s, self.offsets_s, self.explained) / (self.explained.max() + TINY))
+
+
+def guesses(pilots: Pilots, log: Log) -> Guesses:
+    """The log's first row may come up to a minute before the recording's start, or after it."""
+    pilots, (first_s, last_s) = pilots.opening, log.span_s
+    scan = pilots.scan
+    rows, earlier = len(scan.rows), round(min(last_s - first_s, OPENING_S) / scan.step_s)
+    from_first, times_s = (log._replace(start_after_s=-first_s), np.arange(-rows, rows + earlier) * scan.step_s)
+    path_m, is_covered = from_first.at(times_s), from_first.covers(times_s)
+    shifts = np.arange(0, rows + earlier, max(round(GUESS_STEP_S / scan.step_s), 1))
+    top = pilots.highest(path_m, GUESS_MODES)
+    bands = sorted({pilots.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
+    explained = np.mean([_explained(top._replace(number=each), path_m, is_covered, shifts) for each in bands], axis=0)
+    covered = (totals := np.r_[0, from_first.as_logged.covers(times_s).cumsum()])[shifts + rows] - totals[shifts]
+    fractions = covered / covered.max()
+    explained *= (fractions >= LEAST_COVERED) * (1 - COVERING_BONUS * (1 - fractions))
+    return Guesses(((rows - shifts) * scan.step_s - first_s)[::-1], explained[::-1], covered[::-1] * scan.step_s)
+
+
+def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> Array:
+    """For the path from each of these rows on, less what so many taps would explain by chance."""
+    scan, (mics, loudspeakers) = band.scan, band.scan.channels
+    if not (found := band.modes(path_m)):
+        return np.zeros(len(shifts))
+    strongest = found._replace(transform=found.transform[:, -MOST_GUESS_MODES:])
+    parts = np.array_split(path_m, 1 + len(path_m) // AT_ONCE)
+    modes = np.concatenate([strongest.at(each) for each in parts], dtype=np.float32).T * is_covered
+    rows, size = len(scan.rows), next_fast_len(len(path_m))
+    columns = scan.read(band.number, scan.rows.start - GUESS_LAGS[-1], scan.rows.stop - GUESS_LAGS[0])
+    mic, trouble = columns[GUESS_LAGS[-1] :, loudspeakers + band.mic :: mics][:rows].T
+    mic, weights = mic / np.sqrt(band.mic_power), (1 - trouble.imag) / (1 + trouble.real / band.mic_power)
+    feeds = np.lib.stride_tricks.sliding_window_view(columns[:, :loudspeakers].T, rows, axis=1).reshape(-1, rows)
+    feeds = feeds / np.sqrt(power(feeds).mean() + TINY)
+
+    def correlated(along_path: Array, signals: Array) -> Array:
+        spectra = fft(along_path, size) * fft(signals.conj().astype(np.complex64), size).conj()
+        return np.asarray(ifft(spectra, overwrite_x=True)[..., shifts])
+
+    products = np.array([correlated(each, feeds.conj() * mic * weights) for each in modes]).transpose(2, 0, 1)
+    grams = np.array([correlated(each * modes, power(feeds).mean(axis=0) * weights).real for each in modes]).T
+    ridge = RIDGE * rows * np.eye(len(modes))
+
+    def fitted(part: slice) -> Array:
+        """The energy that is explained, and the degrees of freedom of each lag."""
+        inverses = np.linalg.inv(grams[part] + ridge)
+        energies = np.vecdot(products[part], inverses @ products[part]).real.sum(axis=1)
+        return np.array([energies, np.sum(inverses * grams[part], axis=(1, 2))])
+
+    explained, freedoms = np.hstack([fitted(slice(at, at + AT_ONCE)) for at in range(0, len(shifts), AT_ONCE)])
+    energies, counts = correlated(1.0 * is_covered, np.array([power(mic) * weights, weights])).real + 1
+    left, by_chance = 1 - explained / energies, np.minimum(len(feeds) * freedoms / counts, MOST_BY_CHANCE)
+    return np.asarray(1 - left / (1 - by_chance))

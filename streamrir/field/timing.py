@@ -1,0 +1,59 @@
+"""A scan and its log on one clock. The audio is read again whenever the fit shows that it should be read otherwise."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import NamedTuple
+
+from streamrir.field.log import log_check
+from streamrir.field.log.bands import Pilots
+from streamrir.field.log.drift import drift_ppm
+from streamrir.field.scan import Scan, bank_for
+from streamrir.field.scanning import ScanReader
+from streamrir.field.spool import Spool
+from streamrir.files.pair import Pair
+from streamrir.frontend.clock.known import Clock
+from streamrir.frontend.plan import Plan
+from streamrir.motion.log import Log
+from streamrir.report.errors import InputError
+from streamrir.report.findings import ClocksDrift, Finding
+
+WIDER_BANDS = 1.25  # that a turntable's radius must turn out to need
+DRIFT_ROUNDS = 3  # a large drift blurs the log's offset, which then blurs the drift
+
+
+class Timed(NamedTuple):
+    plan: Plan
+    reader: ScanReader
+    scan: Scan
+    log: Log
+    findings: list[Finding]
+
+
+class Timer(NamedTuple):
+    pair: Pair
+    stack: ExitStack  # that holds the band samples
+    on_progress: Callable[[float], None]
+
+    def timed(self, plan: Plan, log: Log, start_after_s: float | None, is_clock_given: bool) -> Timed:
+        timed = self._once(plan, log, start_after_s)
+        for _ in range(DRIFT_ROUNDS * (not is_clock_given)):
+            if not (more_ppm := drift_ppm(Pilots(timed.scan).opening, timed.log, plan.clock.ppm is not None)):
+                break
+            ppm = (plan.clock.ppm or 0) + more_ppm
+            plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
+            timed = self._once(plan, log, start_after_s)
+        if WIDER_BANDS * bank_for(plan.settings.samplerate, timed.log.top_speed_m_s).step < timed.scan.bank.step:
+            return Timed(plan, *self._read(plan, timed.log.top_speed_m_s), timed.log, timed.findings)
+        return timed
+
+    def _once(self, plan: Plan, log: Log, start_after_s: float | None) -> Timed:
+        reader, scan = self._read(plan, log.usual_speed_m_s)
+        return Timed(plan, reader, scan, *log_check.timed(Pilots(scan), log, start_after_s))
+
+    def _read(self, plan: Plan, speed_m_s: float) -> tuple[ScanReader, Scan]:
+        self.stack.close()
+        reader = ScanReader(self.pair, plan)
+        if not reader.can_fit(scan := reader.read(self.stack.enter_context(Spool()), speed_m_s, self.on_progress)):
+            raise InputError(" ".join(reader.warnings) or "The recording is too short for a field; scan for longer.")
+        return reader, scan

@@ -1,0 +1,1 @@
+"""The drift between the feed's clock and the mic's."""

@@ -1,0 +1,55 @@
+"""What is known of the mic's clock before a run."""
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.dsp.signals import Array, Channels
+from streamrir.frontend.clock.meter import ClockMeter
+from streamrir.frontend.clock.single_sweep import possible_drift
+from streamrir.frontend.delay.aligner import AlignedBlock
+from streamrir.report.errors import InputError
+from streamrir.report.findings import ClocksDrift, ClocksUnknown, Finding, SweepMayDrift
+from streamrir.settings import MAX_CLOCK_PPM, Settings
+
+AUTO = "auto"
+LONGEST_SWEEP_S = 60.0
+
+
+class Clock(NamedTuple):
+    ppm: float | None = None  # by which it runs fast, which is taken out; None if that is not known
+    findings: tuple[Finding, ...] = ()
+    is_watched: bool = False  # it is measured during the run, for a warning
+
+    @property
+    def error_fraction(self) -> float:
+        """Of the RIRs' energy, that no method can know of. Within one octave it is little more than a delay."""
+        return max((each.error_fraction for each in self.findings if isinstance(each, SweepMayDrift)), default=0.0)
+
+
+def given_clock(ppm: object) -> Clock | None:
+    """None if it is to be measured."""
+    if isinstance(ppm, str) and ppm.lower() == AUTO:
+        return None
+    if isinstance(ppm, bool) or not isinstance(ppm, Real) or not abs(float(ppm)) <= MAX_CLOCK_PPM:
+        most = f"{MAX_CLOCK_PPM:g}"
+        raise InputError(f"The clock's drift must be auto or a number of ppm from -{most} to {most}, not {ppm!r}.")
+    return Clock(float(ppm))
+
+
+def measured_clock(blocks: Iterable[tuple[Array, AlignedBlock]], settings: Settings, channels: Channels) -> Clock:
+    """From as many lined-up blocks as it takes, each with its (loudspeakers, block) feed."""
+    meter, kept = ClockMeter(settings.samplerate, channels, settings.is_still), []
+    for feed, block in blocks:
+        meter.update(feed, block)
+        if meter.is_done:
+            break
+        if settings.is_still and block.start < LONGEST_SWEEP_S * settings.samplerate:
+            kept.append([feed.sum(axis=0), block.mic[:, 0]])
+    meter.measure()
+    if rate := meter.rate:
+        return Clock(rate.ppm, (ClocksDrift(rate.ppm, is_taken_out=True),) * bool(rate.ppm))
+    suspected = possible_drift(np.concatenate(kept, axis=1), settings) if kept else None
+    return Clock(None, (suspected or ClocksUnknown(),))

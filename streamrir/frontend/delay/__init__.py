@@ -1,0 +1,1 @@
+"""Where the echo lies, and the delay that keeps it within the taps."""

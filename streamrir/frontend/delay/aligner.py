@@ -1,0 +1,257 @@
+"""Cuts feed and mic into blocks, and keeps the direct sound near the start of the taps. Nothing else moves the delay.
+
+Every decision is made at a fixed count of samples, so a replay repeats a live run exactly.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.dsp.history import History
+from streamrir.dsp.signals import Array, Channels, whole_number
+from streamrir.frontend.delay.echo_finder import EchoFinder
+from streamrir.frontend.delay.frames import Audio
+from streamrir.frontend.delay.lag_search import MOST_AHEAD_S, MOST_BEHIND_S
+from streamrir.frontend.delay.onset_estimator import Onset
+from streamrir.frontend.delay.route_fit import fit_route
+from streamrir.frontend.delay.steps import Step
+from streamrir.motion.route import Route
+from streamrir.report.findings import Finding
+from streamrir.settings import MAX_TAPS, block_frames
+
+MARGIN_S = 0.003  # before the direct sound, for the sinc's precursors, and a metre of approach
+ONSET_REACH_S = 0.032  # how far the direct sound may precede the loudest reflection
+HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted; in a file, always
+LISTEN_S = 0.7  # of that, after the echo is first heard, for a weak direct sound to show
+LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
+MAX_DELAY_S = 10.0
+MOST_MICS = 3  # that are listened to, as the cost grows with them
+MOTION_S = 0.0015  # a smaller shift of the whole response may as well be motion
+MOST_CHANGES = 16  # that wait to be taken
+
+
+class AlignedBlock(NamedTuple):
+    start: int  # its first mic sample
+    valid: int  # how many of its samples are audio; fewer than all only at the end
+    mic: Array  # (block, mics)
+    delay: int  # in force from this block on
+    slide: int  # by how many taps the RIR has just moved, because the delay changed
+    first_found: bool  # the delay, and the route's fit, have just become known
+    jumped_at: int | None = None  # the mic sample at which the latency stepped, if the delay has just followed that
+
+
+class DelayChange(NamedTuple):
+    time_s: float
+    delay_samples: int
+    cause: str  # "found", "jump" or "drift"; or a canceller's "guess"
+
+
+class Timing(Enum):
+    """What is done about the delay."""
+
+    TRUSTED = auto()  # the signals are lined up, and nothing is looked for
+    FIXED = auto()  # it stays as given; the search only serves the route and the diagnosis
+    FOLLOWED = auto()  # it is found and followed, and audio is held back for that
+    FORESEEN = auto()  # likewise with no hurry, as in a file, so the delay steps just where the latency did
+    CAUSAL = auto()  # it is followed, but each block is given as soon as it is whole, so the mic cannot lead the feed
+
+    @property
+    def follows(self) -> bool:
+        return self not in (Timing.TRUSTED, Timing.FIXED)
+
+
+class _Move(NamedTuple):
+    sample: int  # from the block that is nearest to it on
+    delay: int
+    cause: str
+    step: int = 0  # samples of it that the response has moved too
+
+
+def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
+    most = round(MAX_DELAY_S * samplerate)
+    return whole_number("delay", delay, 0 if timing is Timing.CAUSAL else -most, most)
+
+
+class Aligner:
+    def __init__(
+        self,
+        samplerate: int,
+        taps: int,
+        channels: Channels,
+        route: Route | None = None,
+        *,
+        delay: int = 0,
+        timing: Timing = Timing.FOLLOWED,
+    ) -> None:
+        self.delay, self.route, self.timing = delay, route, timing
+        self.findings: list[Finding] = []
+        self.is_settled = False  # the feed was heard in the mic, and the delay and the route were fitted to it
+        self.takes_guesses = False  # until then, for a user who will try each out
+        self.is_predicted = False  # by that user, just now, so the echo need not be sought elsewhere
+        self._samplerate, self._taps, self._block = samplerate, min(taps, MAX_TAPS), block_frames(samplerate)
+        searches, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
+        self._hold = round(HOLD_S * samplerate) if searches and not causal and (timing.follows or route) else 0
+        searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
+        self._feed = History(searched + round(LONGEST_SPAN_S * samplerate), channels.loudspeakers)
+        self._mic = History(searched + 2 * self._block, channels.mics)
+        self._heard_mics = np.unique(np.linspace(0, channels.mics - 1, MOST_MICS).astype(int))
+        self._heard = History(searched + self._block, len(self._heard_mics))
+        reach = min(round(ONSET_REACH_S * samplerate), 3 * self._taps // 4)
+        audio = Audio(self._feed, self._heard, samplerate)
+        self._finder = EchoFinder(audio, reach, delay, not causal) if searches else None
+        self._margin = min(round(MARGIN_S * samplerate), self._taps // 4)
+        self._home = self._margin, self._margin  # the taps between which the direct sound is expected
+        self._moves: deque[_Move] = deque()  # for blocks that are still held back
+        self._changes: deque[DelayChange] = deque(maxlen=MOST_CHANGES)
+        self._given = 0
+        self._jumped_at: int | None = None
+
+    @property
+    def onset(self) -> Onset | None:
+        """Of the nearest loudspeaker's direct sound; None until the feed is heard in the mic."""
+        return self._finder.onset if self._finder else None
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the onset is known closely, which under a slow sweep takes long."""
+        return bool(self._finder and self._finder.is_sharp)
+
+    @property
+    def spread(self) -> int:
+        """Samples from the nearest loudspeaker's direct sound to the furthest's."""
+        return self._finder.spread if self._finder else 0
+
+    def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
+        """Take (frames, loudspeakers) and (frames, mics). Use each block before asking for the next."""
+        taken = 0
+        while taken < len(feed):
+            count = min(self._block - self._mic.end % self._block, len(feed) - taken)
+            self._feed.append(feed[taken : taken + count])
+            self._mic.append(mic[taken : taken + count])
+            taken += count
+            if self._mic.end % self._block:
+                return
+            if self._finder and (self.timing.follows or not self.is_settled):
+                self._heard.append(self._mic.read(self._heard.end, self._mic.end)[:, self._heard_mics])
+                self._listen(self._finder)
+            held = self._hold * (self.timing is Timing.FORESEEN or not self.is_settled)
+            while self._given + self._block + max(held, -self._planned_delay) <= self._mic.end:
+                yield self._next_block()
+
+    def finish(self, feed_beyond: Array | None = None) -> Iterator[AlignedBlock]:
+        """A mic that leads the feed needs the feed from beyond its own end."""
+        if self._finder and self.onset and not self.is_settled:
+            self._settle(self._finder)
+        if feed_beyond is not None:
+            self._feed.append(feed_beyond[: max(0, -self._planned_delay)])
+        while self._given < self._mic.end:
+            yield self._next_block()
+
+    def take_changes(self) -> list[DelayChange]:
+        """The changes of delay since the last call."""
+        return [self._changes.popleft() for _ in range(len(self._changes))]
+
+    def take_match(self, lag: float, earlier_delay: int, since: int) -> int:
+        """A response from an earlier delay has fitted at this lag since a mic sample. Returns the delay for it."""
+        least = MOTION_S * self._samplerate
+        if self._finder and self.timing.follows and abs(lag - self.delay) > least:
+            has_jumped = abs(lag - earlier_delay) > least
+            if has_jumped and self.timing is not Timing.FORESEEN:  # or else the finder is long past it
+                self._finder.take_step(Step(since, round(lag - earlier_delay)))
+            self._change(_Move(since, round(lag), "jump" if has_jumped else "drift"))
+        return self.delay
+
+    def retime(self, times_s: Array) -> None:
+        self.route = self.route and replace(self.route, times_s=times_s)
+
+    def feed_for(self, block: AlignedBlock, span: int, ahead: int = 0) -> Array:
+        """Each loudspeaker's `span` samples of delayed feed that end with the block, and `ahead` more if they came."""
+        stop = block.start + self._block - block.delay
+        return np.ascontiguousarray(self._feed.read(stop - span, stop + ahead).T)
+
+    def mic_for(self, start: int, span: int) -> Array:
+        """Each microphone's `span` samples that end with the block that has this start."""
+        return np.ascontiguousarray(self._mic.read(start + self._block - span, start + self._block).T)
+
+    @property
+    def _planned_delay(self) -> int:
+        return self._allowed(self._moves[-1].delay) if self._moves else self.delay
+
+    def _allowed(self, delay: int) -> int:
+        return max(delay, 0) if self.timing is Timing.CAUSAL else delay
+
+    def _next_block(self) -> AlignedBlock:
+        start, stop, slide, is_first = self._given, self._given + self._block, 0, False
+        while self._moves and self._moves[0].sample < start + self._block // 2:
+            move, before = self._moves.popleft(), self.delay
+            self._change(move)
+            is_on_time = move.sample >= start - self._block  # or else the method has since learned the moved response
+            slide += before + move.step * is_on_time - self.delay
+            is_first |= move.cause == "found"
+        valid, mic = min(stop, self._mic.end) - start, self._mic.read(start, stop)
+        block = AlignedBlock(start, valid, mic, self.delay, slide, is_first, self._jumped_at)
+        self._given, self._jumped_at = stop, None
+        return block
+
+    def _listen(self, finder: EchoFinder) -> None:
+        step = finder.listen(self.is_predicted)
+        if finder.found_at is None and self.takes_guesses and (lag := finder.new_guess()) is not None:
+            self._moves.append(_Move(self._given, lag - self._margin, "guess"))
+        if finder.found_at is None or not finder.has_looked:
+            return
+        if not self.is_settled:
+            if self._has_heard_enough(finder):
+                self._settle(finder)
+        elif step:
+            while self._moves and self._moves[-1].cause == "drift" and self._moves[-1].sample > step.sample:
+                self._moves.pop()
+            self._moves.append(_Move(step.sample, self._planned_delay + step.samples, "jump", step.samples))
+        else:
+            self._keep_in_view(finder)
+
+    def _has_heard_enough(self, finder: EchoFinder) -> bool:
+        """A slow sweep is waited out until it is broad, and a mic that leads until the feed is seen not to repeat."""
+        assert finder.onset and finder.found_at is not None
+        heard_s = (self._mic.end - finder.found_at) / self._samplerate
+        is_plain = finder.is_sharp and finder.onset.lag > -self._margin
+        return self.timing is Timing.CAUSAL or heard_s >= (LISTEN_S if is_plain else HOLD_S - 2 * LISTEN_S)
+
+    def _settle(self, finder: EchoFinder) -> None:
+        finder.choose_repeat()
+        assert finder.onset
+        lag, blur = finder.onset
+        suits = 2 * self._margin / 3 - blur <= lag - self.delay <= min(2 * self._margin, self._taps / 4)
+        delay = self.delay if suits or not self.timing.follows else lag - self._margin
+        if self.route:
+            given = None if self.timing.follows else self.delay
+            onset_taps = range(self._margin // 2, self._taps // 3)
+            start = max(0, self._mic.end - round(HOLD_S * self._samplerate))
+            fitted = fit_route(self.route, self._feed, self._mic, start, lag, given, onset_taps)
+            self.route, delay = fitted.route, fitted.delay
+            self._home = fitted.onsets.min(), fitted.onsets.max()
+            self.findings += fitted.findings
+        self.is_settled = True
+        self._moves.append(_Move(self._given, delay, "found"))
+
+    def _keep_in_view(self, finder: EchoFinder) -> None:
+        assert finder.onset
+        (lag, blur), (earliest, latest) = finder.onset, self._home
+        tap = lag - self._planned_delay
+        most = min(latest + self._taps / 4, max(self._taps - self._margin - finder.spread, 2 * self._margin))
+        if not earliest - self._margin / 2 - blur <= tap <= most:
+            home = int(np.clip(tap, earliest, min(latest, self._taps // 2)))
+            move = _Move(self._mic.end - self._block, lag - home, "drift")
+            if self._moves and tap < -self._margin:  # no move is so sudden: a weak direct sound was there all along
+                move = self._moves.pop()._replace(delay=move.delay)
+            self._moves.append(move)
+
+    def _change(self, move: _Move) -> None:
+        delay = self._allowed(move.delay)
+        if delay != self.delay or move.cause == "found":
+            self.delay = int(delay)
+            self._jumped_at = move.sample if move.cause == "jump" else self._jumped_at
+            self._changes.append(DelayChange(self._given / self._samplerate, self.delay, move.cause))

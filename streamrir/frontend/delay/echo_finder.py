@@ -1,0 +1,204 @@
+"""The one estimator of where the echo lies.
+
+    audio ─ `lag_search`: to a block, within seconds ─ `frames`: the response there ─┬─ `close_up`: its onset
+                                                                                    └─ `steps` in the latency
+
+Of several loudspeakers it reports the nearest, and remembers each through its pauses.
+"""
+
+from collections import deque
+from collections.abc import Collection
+
+import numpy as np
+
+from streamrir.dsp.signals import Channels
+from streamrir.frontend.delay.frames import Audio, Frames
+from streamrir.frontend.delay.lag_search import CHUNK_BLOCKS, MOST_AHEAD_S, MOST_BEHIND_S, LagSearch
+from streamrir.frontend.delay.onset_estimator import FRAMES, SCALES, SHARP_S, CloseUp, Onset
+from streamrir.frontend.delay.steps import SMALLEST_STEP_S, Look, Step, placed_step, suggested_step
+from streamrir.frontend.period import find_period, lag_from_onset
+from streamrir.settings import block_frames
+
+LOOK_BLOCKS, MOST_MOVED_S = 16, 0.0011  # between close-ups; and how far the direct sound then moves at 1.5 m/s
+RARE_LOOK_BLOCKS = 128  # likewise for a canceller, whose foreground filter sees a step sooner, once the onset is known
+EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves the range
+REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
+LONGEST_UNNOTICED_S = 3.0  # a step is sought at most this far back
+LEAP_BLOCKS = 2  # the loudest part of an echo wanders this far by itself
+
+
+class EchoFinder:
+    def __init__(self, audio: Audio, reach: int, delay: int, look_ahead: bool) -> None:
+        """The search is around `delay`. The onset is at most `reach` samples before the loudest arrival."""
+        self._audio, self._reach, (feed, mic, samplerate) = audio, reach, audio
+        in_range = EDGE_S - MOST_AHEAD_S <= delay / samplerate <= MOST_BEHIND_S - EDGE_S
+        self._origin = 0 if in_range else delay - round((MOST_BEHIND_S - MOST_AHEAD_S) / 2 * samplerate)
+        ahead, behind = round(MOST_AHEAD_S * samplerate) * look_ahead, round(MOST_BEHIND_S * samplerate)
+        self._lags, self._block = range(self._origin - ahead, self._origin + behind), block_frames(samplerate)
+        self._search = LagSearch(samplerate, Channels(*mic.shape, *feed.shape), look_ahead=look_ahead)
+        self._onsets = [deque[Onset](maxlen=REMEMBERED_LOOKS) for _ in range(feed.shape[0])]
+        self._looks = deque[Look](maxlen=2)  # the older was over before the newest frames began
+        self._is_causal = not look_ahead
+        self._suspected = 0  # a step that the last look suggested
+        self._lag = self._looked_at = 0  # of the last look
+        self._stepped_at = 0  # the mic sample
+        self._silent_chunks = len(self._lags)  # of the feed, which has been silent for ever
+        self._guess: int | None = None  # the search's last that was looked at
+        self.found_at: int | None = None  # the mic sample
+
+    @property
+    def onset(self) -> Onset | None:
+        """None until the feed is heard in the mic."""
+        if self.found_at is None:
+            return None
+        return min(self._each_onset(), default=Onset(self._lag - self._block, 2 * self._block))
+
+    @property
+    def is_sharp(self) -> bool:
+        return bool(self.onset and self.onset.blur <= SHARP_S * self._audio.samplerate)
+
+    @property
+    def has_looked(self) -> bool:
+        """Whether the newest block has changed what is known."""
+        return self._looked_at == self._audio.mic.end
+
+    @property
+    def spread(self) -> int:
+        """Samples from the nearest loudspeaker's direct sound to the furthest's."""
+        return int(np.ptp([each.lag for each in self._each_onset()] or [0]))
+
+    def listen(self, is_predicted: bool = False) -> Step | None:
+        """Call after each block. Returns any step in the latency that has just been noticed."""
+        now = self._audio.mic.end
+        if (place := now // self._block % CHUNK_BLOCKS) == CHUNK_BLOCKS - 1:  # the two take turns, for a stream's sake
+            feed, mic = self._audio.lined_up(self._origin, self._search.span, now + min(self._origin, 0))
+            self._silent_chunks = 0 if feed.any() else self._silent_chunks + 1
+            if not self._is_silent:
+                self._search.update(feed, mic, is_predicted)
+        elif self._is_silent:
+            return None
+        elif self._search.lag is None:
+            if now // self._block % LOOK_BLOCKS == LOOK_BLOCKS - 2:
+                self._try_candidate()
+        elif place == 0:
+            lag = self._search.lag + self._origin
+            if self.found_at is None:
+                self.found_at, self._lag = now, lag
+            elif self._is_leap(lag - self._lag) and (period := find_period(self._audio.feed, self._audio.samplerate)):
+                lag -= round(round((lag - self._lag) / period.step) * period.step)  # the same echo, a period away
+                self._search.move_to(lag - self._origin)
+            if now == self.found_at or self._is_due(now - self._looked_at) or self._is_leap(lag - self._lag):
+                return self._look(lag)
+        return None
+
+    def new_guess(self) -> int | None:
+        """The lag of a likely onset, if that is far from the last. Call after `listen`, until the echo is found."""
+        guess = self._search.guess
+        if guess is None or (self._guess is not None and abs(guess - self._guess) <= self._block):
+            return None
+        self._guess, lag = guess, guess + self._origin
+        return min(filter(None, self._look_at(lag)[1]), default=Onset(lag - self._block, 0)).lag
+
+    def take_step(self, step: Step) -> None:
+        """The latency is known to have changed."""
+        self._move(step.samples)
+        self._stepped_at = step.sample
+
+    def choose_repeat(self) -> None:
+        """If the feed repeats, only the moment at which its sound began can tell which lag is the true one."""
+        feed, mic, samplerate = self._audio
+        if self.onset and (period := find_period(feed, samplerate)):
+            self._move(lag_from_onset(feed, mic, self.onset.lag, period.step, self._lags, samplerate) - self.onset.lag)
+
+    @property
+    def _is_silent(self) -> bool:
+        """At every lag. A canceller's feed may stay so for long."""
+        return self._is_causal and (self._silent_chunks - 1) * CHUNK_BLOCKS * self._block > len(self._lags)
+
+    def _is_due(self, samples: int) -> bool:
+        is_rare = self._is_causal and samples < RARE_LOOK_BLOCKS * self._block
+        return samples >= LOOK_BLOCKS * self._block and not (is_rare and self._is_steady)
+
+    @property
+    def _is_steady(self) -> bool:
+        """Not while the frames reach back to before the echo was found: a stream's latency often steps as it starts."""
+        known_for = self._audio.mic.end - max(self.found_at or 0, self._stepped_at)
+        return known_for > FRAMES * self._audio.hop and not self._suspected and self.is_sharp
+
+    def _is_leap(self, samples: int) -> bool:
+        return abs(samples) > LEAP_BLOCKS * self._block
+
+    def _try_candidate(self) -> None:
+        """A quick sweep is in no band for two chunks, so the search cannot see it keep its phase."""
+        candidate = self._search.candidate
+        if any(each.shows_sweep for each in self._close_ups(candidate + self._origin)[1]):
+            self._search.move_to(candidate)
+
+    def _close_ups(self, lag: int) -> tuple[Frames, list[CloseUp]]:
+        centre, now = lag - self._block // 2, self._audio.mic.end  # the direct sound comes before the loudest part
+        count = int(np.clip((now - self._stepped_at) // self._audio.hop, SCALES[-1][0], FRAMES))
+        frames = self._audio.frames(centre, count, now + min(centre, 0), range(self._stepped_at, now))
+        return frames, [CloseUp(frames, each, self._audio.samplerate) for each in range(len(self._onsets))]
+
+    def _look_at(self, lag: int) -> tuple[Look, list[Onset | None]]:
+        frames, close_ups = self._close_ups(lag)
+        scales = np.max([each.powers for each in close_ups], axis=0)
+        newest = -1 if scales[-1].any() else -2
+        look = Look(scales[newest], frames.newest(SCALES[newest][0] // 2), scales.max(axis=0))
+        return look, [each.onset(self._reach) for each in close_ups]
+
+    def _look(self, lag: int) -> Step | None:
+        self._looked_at, (look, onsets) = self._audio.mic.end, self._look_at(lag)
+        if step := self._step_to(look, lag - self._lag):
+            self.take_step(step)
+        elif not self._suspected:
+            self._lag = lag
+            self._looks += [look] * bool(look.newest.any())
+            for recent, onset in zip(self._onsets, onsets, strict=True):
+                recent += filter(None, [onset])
+        return step
+
+    def _step_to(self, look: Look, moved: int) -> Step | None:
+        """A step counts if it is plain, or two looks in a row suggest it, or the search has leapt by as much."""
+        rate, leap, stop = self._audio.samplerate, moved * self._is_leap(moved), look.response.stop
+        suspected, self._suspected = self._suspected, 0
+        if not self._looks:
+            return Step(stop, leap) if leap else None
+        before = self._looks[0]
+        if not (samples := suggested_step(before, look, rate) if look.newest.any() else leap):
+            return None
+        first = before.response.stop - SCALES[-2][0] * self._audio.hop
+        start = min(max(first, self._stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)
+        step, is_plain = placed_step(self._audio, before.response, look.response, start, samples)
+        if is_plain or leap or (suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate):
+            return step
+        self._suspected = samples
+        return None
+
+    def _move(self, samples: int) -> None:
+        if samples:
+            self._lag += samples
+            self._search.move_to(self._lag - self._origin)
+            for at, look in enumerate(list(self._looks)):
+                self._looks[at] = look._replace(response=look.response._replace(lag=look.response.lag + samples))
+            self._onsets = [
+                deque((Onset(lag + samples, blur) for lag, blur in recent), REMEMBERED_LOOKS) for recent in self._onsets
+            ]
+
+    def _each_onset(self) -> list[Onset]:
+        """For each loudspeaker that was heard."""
+        return [_borne_out(recent, self._audio.samplerate) for recent in self._onsets if recent]
+
+
+def _borne_out(onsets: Collection[Onset], samplerate: int) -> Onset:
+    """The earliest that is sharp and agrees with another, or that most agree with; or else the sharpest.
+
+    A change of speed can show a ghost just before the direct sound. So none counts as further ahead of the next than
+    the microphone can have moved.
+    """
+    near = SHARP_S * samplerate
+    for onset in sorted(onsets):
+        agreeing = sorted(each.lag for each in onsets if abs(each.lag - onset.lag) <= near)
+        if len(agreeing) > (1 if onset.blur <= near else max(len(onsets) / 2, 1)):
+            return onset._replace(lag=max(onset.lag, agreeing[1] - round(MOST_MOVED_S * samplerate)))
+    return min(onsets, key=lambda each: each.blur)

@@ -1,0 +1,133 @@
+"""Feeds that repeat, as sweeps, MLS and looped noise do. Their echo fits equally well a whole period later.
+
+The period is the first lag at which the normalised autocorrelation comes near 1.
+"""
+
+from collections.abc import Generator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrir.dsp.history import History
+from streamrir.dsp.partitions import Partitions
+from streamrir.dsp.signals import TINY, Array
+from streamrir.jit.algebra import dot
+from streamrir.jit.compiled import compiled
+from streamrir.jit.layouts import Vector
+
+SHORTEST_S, LONGEST_S = 0.02, 4.2  # what repeats sooner is a tone
+COMPARED_S = 1.0  # at most
+SPAN_S = LONGEST_S + COMPARED_S
+SAME = 0.95  # correlation; allows for a fade-in
+ROUGHLY_SAME = 0.55  # what is left of that at whole samples, if the period falls between two
+QUIETEST_FRACTION = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for correlation
+MOST_CANDIDATES = 64
+SINC_RADIUS, FINE = 16, 32  # of the sinc that looks between samples, and the places that it looks at
+ONSET_STEP_S = 0.008
+ONSET_MARGIN = 0.5  # another period than the first is chosen if it leaves this fraction of the error
+
+
+class Period(NamedTuple):
+    samples: float  # after which every channel repeats
+    step: float  # likewise for their sum, which is sooner if they play one signal in turn
+
+
+def find_period(feed: History, samplerate: int) -> Period | None:
+    """Of the newest audio."""
+    search = seek_period(feed, samplerate)
+    while True:
+        try:
+            next(search)
+        except StopIteration as end:
+            return end.value
+
+
+def seek_period(feed: History, samplerate: int) -> Generator[None, None, Period | None]:
+    """Likewise in short steps, so that a stream can take one in each block. The audio is read in the first."""
+    channels = feed.read(feed.end - min(round(SPAN_S * samplerate), feed.end), feed.end)
+    total = reduce(np.add, channels.T)
+    if not total.any():
+        return None
+    first = int(np.argmax(total != 0))
+    compared = min(round(COMPARED_S * samplerate), (len(total) - first) // 2)
+    step = yield from _first_repeat(total[first:], compared)
+    if step is None or step < SHORTEST_S * samplerate:
+        return None
+    if channels.shape[1] == 1:
+        return Period(step, step)
+    own = yield from _correlations(channels[first:, np.abs(channels[-compared:]).sum(axis=0).argmax()], compared)
+    in_turn = own[round(step)] < ROUGHLY_SAME
+    return Period(step * (channels.shape[1] if in_turn else 1), step)
+
+
+def lag_from_onset(feed: History, mic: History, lag: int, step: float, lags: range, samplerate: int) -> int:
+    """Of the `lags` that are whole steps from `lag`, the one at which the mic's level rose as the feed's did.
+
+    If the recording does not show that, the shortest that is not negative.
+    """
+    start, hop, window = max(mic.end - round(SPAN_S * samplerate), 0), round(ONSET_STEP_S * samplerate), round(step)
+    times = np.arange(start + window, mic.end, hop)
+    periods = np.arange(np.ceil((lags.start - lag) / step), (lags.stop - lag) / step)
+    candidates = lag + np.round(periods * step).astype(int)
+    if len(times) < 3 or len(candidates) < 2:
+        return lag
+    mic_levels = _levels(mic, times, window)
+    feed_levels = _levels(feed, np.minimum(times - candidates[:, None], feed.end), window)
+    mic_levels -= mic_levels.mean()
+    feed_levels -= feed_levels.mean(axis=1, keepdims=True)
+    explained = np.maximum(feed_levels @ mic_levels, 0) ** 2 / (np.vecdot(feed_levels, feed_levels) + TINY)
+    errors = mic_levels @ mic_levels - explained
+    usual, best = int(np.argmax(candidates >= -1)), int(np.argmin(errors))
+    return int(candidates[best if errors[best] < ONSET_MARGIN * errors[usual] else usual])
+
+
+def _levels(signal: History, ends: Array, window: int) -> Array:
+    """The energy of the `window` samples before each end."""
+    first = int(ends.min()) - window
+    energy = np.r_[0, np.cumsum(np.square(signal.read(first, signal.end), dtype=float).sum(axis=1))]
+    return energy[ends - first] - energy[ends - first - window]
+
+
+def _correlations(signal: Array, compared: int) -> Generator[None, None, Array]:
+    """Normalised, of the last `compared` samples with those each lag before."""
+    partitions, lags = Partitions.quickest(compared, compared), len(signal) - compared + 1
+    padded = np.zeros(partitions.feed_span + len(signal), np.float32)
+    scaled = np.divide(signal, max(signal.max(), -signal.min()) + TINY, out=padded[-len(signal) :])
+    yield
+    template, products = partitions.of_responses(scaled[None, None, : -compared - 1 : -1]), np.empty(lags, np.float32)
+    for lag in range(0, lags, compared):
+        yield
+        sound = partitions.sound(partitions.of_feed(padded[None, : len(padded) - lag]), template)
+        products[lag : lag + compared] = sound[0, ::-1][: lags - lag]
+    yield
+    _normalise(scaled, compared, products)
+    return products
+
+
+@compiled
+def _normalise(signal: Vector, compared: int, products: Vector) -> None:
+    newest = energy = dot(signal[-compared:], signal[-compared:])
+    for lag in range(len(products)):
+        if lag:
+            energy += np.float64(signal[-compared - lag]) ** 2 - np.float64(signal[-lag]) ** 2
+        products[lag] /= np.sqrt(np.float32(max(energy, QUIETEST_FRACTION * newest) * newest + TINY))
+
+
+def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float | None]:
+    if compared < 4 * SINC_RADIUS:
+        return None
+    # Differencing keeps an offset or a deep bass from passing for a repeat.
+    correlations = yield from _correlations(np.diff(signal), compared)
+    high = 1 + np.flatnonzero(correlations[1:-1] > ROUGHLY_SAME)
+    peaks = high[(correlations[high] > correlations[high - 1]) & (correlations[high] >= correlations[high + 1])]
+    peaks = peaks[:MOST_CANDIDATES]
+    near = np.arange(-SINC_RADIUS, SINC_RADIUS + 1)
+    offsets = np.linspace(-0.5, 0.5, FINE + 1)
+    if not len(peaks):
+        return None
+    distances = near[:, None] - offsets
+    sincs = np.sinc(distances) * np.cos(np.pi / 2 * distances / (SINC_RADIUS + 1))
+    fine = correlations.take(np.abs(peaks[:, None] + near), mode="clip") @ sincs
+    same = np.flatnonzero(fine.max(axis=1) > SAME)
+    return float(peaks[same[0]] + offsets[fine[same[0]].argmax()]) if len(same) else None

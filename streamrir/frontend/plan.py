@@ -1,0 +1,55 @@
+"""How a recording is to be treated: everything that is settled before its first sample."""
+
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Self
+
+from streamrir.frontend.clock.known import AUTO, Clock
+from streamrir.frontend.delay.aligner import Timing, check_delay
+from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, trajectory_of
+from streamrir.motion.trajectory import Trajectory
+from streamrir.report.errors import InputError
+from streamrir.settings import Settings
+
+NEVER_S = 1e9  # the start of a route whose clock is not running yet
+NO_POSITIONS = "A turntable's angles give a run no positions. `streamrir map` gives the RIR at any angle."
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    route: Route | None = None  # brought to the working rate, and to the waypoints that have an RIR
+    start_after_s: float | None = 0.0  # None waits for `Pipeline.start_route`
+    delay: int = 0
+    timing: Timing = Timing.TRUSTED
+    trajectory: Trajectory | None = None  # by default the route's
+    notes: tuple[str, ...] = ()  # likewise
+    cancels_echo: bool = False  # the echo is wanted, and not the RIRs
+    clock: Clock = field(default_factory=Clock)
+
+    def __post_init__(self) -> None:
+        check_route(self.route)
+        if self.start_after_s is not None and not abs(self.start_after_s) < NEVER_S:
+            raise InputError(f"The route's start must be a time in seconds, not {self.start_after_s}.")
+        object.__setattr__(self, "delay", check_delay(self.delay, self.settings.samplerate, self.timing))
+        object.__setattr__(self, "trajectory", self.trajectory or (self.route and trajectory_of(self.route)))
+        object.__setattr__(self, "notes", self.notes or (self.route.notes if self.route else ()))
+        if self.route and self.route.azimuths_deg is not None:
+            object.__setattr__(self, "notes", (*self.notes, NO_POSITIONS))
+        measured = self.route and measured_part(self.route)
+        object.__setattr__(self, "route", measured and at_samplerate(measured, self.settings.samplerate))
+
+    @classmethod
+    def for_run(cls, settings: Settings, route: Route | None, start_after_s: float | None, delay: int | None) -> Self:
+        """With `delay=None` the delay is found and followed."""
+        timing = Timing.FOLLOWED if delay is None else Timing.FIXED
+        return cls(settings, route, start_after_s, delay or 0, timing, clock=Clock(is_watched=True))
+
+
+def given_start(start_after_s: object) -> float | None:
+    """None if it is to be found."""
+    if isinstance(start_after_s, str) and start_after_s.lower() == AUTO:
+        return None
+    if not isinstance(start_after_s, Real) or not abs(float(start_after_s)) < NEVER_S:
+        raise InputError(f"The route's start must be a time in seconds or auto, not {start_after_s}.")
+    return float(start_after_s)

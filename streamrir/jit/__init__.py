@@ -1,0 +1,1 @@
+"""Compiled inner loops, their linear algebra, and the threads that run them."""

@@ -1,0 +1,1 @@
+"""Smoothing with a fixed lag. `smoother` has the model."""

@@ -1,0 +1,266 @@
+"""Fixed-lag smoothing as a method: each estimate waits for a fraction of a second of the audio after it.
+
+    audio ─ `filter_bank` ─ `subband_estimator` ─ `filter_bank` ─┬─ `fusion` ─ `shrinkage` ─ RIRs
+          └ the `companion` tracker ─────────────────────────────┘
+
+`prior` and `stage` have the model, and `fixed_lag` runs its `forward` and `backward` passes. This file keeps the time:
+it cuts blocks into stages, and gives each block's estimate when that is due.
+"""
+
+from collections import deque
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamrir.dsp.history import History
+from streamrir.dsp.signals import Array, Channels, Repeats
+from streamrir.dsp.taps import resized
+from streamrir.methods.fixed_lag.fusion import fuse, unfused
+from streamrir.methods.fixed_lag.subband_estimator import Known, Reliability, SubbandEstimator, band_tap_counts
+from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.subband import prior
+from streamrir.methods.subband.band_weights import band_weights, missing_samples
+from streamrir.methods.subband.companion import companion_tracker
+from streamrir.methods.subband.dc_offset import DcOffset
+from streamrir.methods.subband.figures import echo_energies, low_rirs
+from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, FilterBank
+from streamrir.methods.subband.shrinkage import between_arrivals
+from streamrir.methods.weights import Weights
+from streamrir.motion.route import Route, waypoint_rirs
+from streamrir.motion.trajectory import Trajectory
+from streamrir.report.findings import Finding
+from streamrir.settings import LAG_SLACK_S, LONG_STAGES_FROM_S, Settings
+
+STAGE_SAMPLES = (4, 8)
+SPARE_COVARIANCES = 2.5  # the newest, the next, and their like in other arrays
+SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
+IDLE_ERROR_RATIO = 10.0  # of the tracker's error to the median band's; with less, as in a very live room, it helps
+LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
+FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
+
+
+class _Waiting(NamedTuple):
+    tracked: Step
+    start: int  # counted from the first block
+    slid: int  # taps by which the RIR had been moved by then, in all
+    offset: Array  # (mics, block): the DC that was taken out of the mic
+
+
+def needed_bytes(settings: Settings, channels: Channels) -> float:
+    """For the covariances, of which each stage within the lag has its own."""
+    assert settings.lag_s is not None
+    bank, samples = FilterBank(settings.samplerate, QUICK), STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
+    states = prior.ORDER * channels.loudspeakers * band_tap_counts(bank, settings.taps)[1]
+    return 4 * bank.bands * states**2 * (settings.lag_s / (samples * bank.step_s) + SPARE_COVARIANCES)
+
+
+class LaggedSmoother(Method):
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
+        assert settings.lag_s is not None
+        self._taps, self._block, self._route = settings.taps, settings.block, route
+        self._channels, mics = channels, channels.mics
+        self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
+        self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
+        self._speed_m_s, self._samplerate = settings.speed_m_s, settings.samplerate
+        self._sweep_speed_m_s: float | None = None
+        self._trajectory: Trajectory | None = None
+        self._tracker = companion_tracker(settings, channels, route)
+        self._bank = bank = FilterBank(settings.samplerate, QUICK)
+        self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
+        self._bands = SubbandEstimator(bank, self._taps, channels, self._samples, settings.speed_m_s)
+        self.feed_span = max(self._bands.feed_span + self._block + bank.step, self._tracker.feed_span)
+        self.mic_span = self._tracker.mic_span
+        self._mic = History(self._bands.mic_span + self._block, mics)
+        self._weights = deque[Weights | None]([None] * (self._bands.mic_span // self._block + 2))  # of the last blocks
+        self._end = 0  # of the audio
+        self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
+        self._first, self._slid, self._began_in_sound = 0, 0, False
+        self._feed: Array = np.zeros((0, 0), np.float32)
+        self._dc = DcOffset(mics)
+        self._waiting: deque[_Waiting] = deque()
+        self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
+
+    @property
+    def findings(self) -> list[Finding]:
+        return self._tracker.route_findings
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return self._bands.figures.by_key()
+
+    @property
+    def response(self) -> Array:
+        return self._tracker.response
+
+    def push(self, block: Block) -> list[Step]:
+        feed, mic, start, valid, weights = block
+        tracked = self._tracker.step(block)
+        self.latest_residual = tracked.residual
+        if not self._mic.end:
+            self._first, self._began_in_sound = start, bool(feed[:, : -self._block].any())
+        mic = mic[:, -self._block :]
+        is_whole = np.ones(len(mic), bool) if weights is None else ~weights.missing[:, self._block :].max(axis=1)
+        offset = self._dc.follow(mic[:, :valid], tracked.residual[:, :valid], is_whole) * (mic != 0)
+        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
+        self._end = self._mic.end + valid
+        self._mic.append((mic - offset).T)
+        self._weights.append(weights)
+        self._weights.popleft()
+        self._feed = feed
+        if self._end_of(self._next) > self._mic.end:
+            return []
+        self._run_stage()
+        # Give what would be overdue by the time that the next stage has run.
+        due = -(-self._end_of(self._next) // self._block) * self._block - self._lag
+        return self._steps(sum(each.start - self._block // 2 < due for each in self._waiting))
+
+    def finish(self) -> list[Step]:
+        while self._waiting and self._next * self._bank.step < self._mic.end + QUICK.reach * self._bank.step:
+            self._run_stage()
+        return self._steps(len(self._waiting))
+
+    def slide(self, taps: int) -> list[Step]:
+        """The bands move by whole band taps only, and read the feed earlier or later to make up the rest."""
+        self._slid += taps
+        if shift := round(self._slid / self._bank.step) - self._bands.smoother.shifted:
+            self._bands.shift(shift)
+        return self._tracker.slide(taps)
+
+    def resume(self, response: Array) -> list[Step]:
+        return self._tracker.resume(response)
+
+    def expect_repeats(self, repeats: Repeats | None) -> None:
+        self._bands.length = prior.distinct_length(repeats, self._bank, self._taps)
+        # A sweep is in each band for only a moment, so the filter cannot find the speed by itself.
+        if repeats and repeats.speed_m_s is not None:
+            self._sweep_speed_m_s = SWEEP_SPEED_MARGIN * repeats.speed_m_s
+
+    def expect_trajectory(self, trajectory: Trajectory) -> None:
+        self._trajectory = trajectory
+
+    def retime(self, times_s: Array) -> None:
+        if self._route:
+            self._marks = times_s * self._route.samplerate
+        self._tracker.retime(times_s)
+
+    @property
+    def _offset(self) -> int:
+        """The tap of the RIR at which the bands have their lag 0."""
+        return self._slid - self._bands.smoother.shifted * self._bank.step
+
+    def _end_of(self, stage: int) -> int:
+        return (stage + self._samples - 1 + QUICK.reach) * self._bank.step
+
+    def _run_stage(self) -> None:
+        bands, end = self._bands, self._end_of(self._next)
+        feed_end = self._feed.shape[1] + end - self._mic.end - self._offset
+        feed = resized(self._feed[:, feed_end - bands.feed_span :], bands.feed_span)
+        if self._trajectory:
+            times_s = (
+                self._first / self._samplerate + np.array([self._next, self._next + self._samples]) * self._bank.step_s
+            )
+            bands.expected_speed_m_s = self._trajectory.top_speed_m_s(*times_s)
+        guesses = self._sweep_speed_m_s, bands.expected_speed_m_s, self._speed_m_s, FIRST_SWEEP_M_S
+        bands.given_speed_m_s = next(each for each in guesses if each is not None) if self._tracker.is_swept else None
+        bands.run_stage(
+            self._next, feed, self._mic.read(end - bands.mic_span, end).T, self._reliability(end), self._known_rirs()
+        )
+        self._next += self._samples
+        if self._next % LENGTH_EVERY < self._samples:
+            newest = bands.smoother.statistics.taps[..., 0].reshape(self._bank.bands, -1, bands.taps)
+            rirs = low_rirs(self._bank, newest.transpose(1, 0, 2), PRECURSORS * self._bank.step - self._offset)
+            bands.figures.echo_energies += echo_energies(rirs, self._taps)
+
+    def _reliability(self, end: int) -> Reliability:
+        """Of the stage that ends at this sample."""
+        places, mics = np.arange(end - self._bands.mic_span, end), self._channels.mics
+        missing = np.tile((places >= self._end) | ((places < 0) & self._began_in_sound), (mics, 1))
+        if not any(self._weights):
+            return Reliability(missing, None)
+        first = self._mic.end - len(self._weights) * self._block
+        missing |= missing_samples(self._weights, mics, self._block).take(places - first, axis=1, mode="clip")
+        moments = (self._next + np.arange(self._samples)) * self._bank.step - first
+        return Reliability(missing, band_weights(self._weights, mics, self._bank, moments / self._block))
+
+    def _known_rirs(self) -> list[Known]:
+        """Those of the coming stage, as far as the tracker has found them to fit."""
+        first, stop = self._next, self._next + self._samples
+        if not self._route:
+            return []
+        times = (self._marks - self._first) / self._bank.step
+        if first <= 0 < stop <= times[0]:  # the microphone rests there until then
+            times[0] = 0
+        length = self._bands.taps * self._bank.step
+        return [
+            Known(float(times[each]), self._band_taps(waypoint_rirs(self._route, each, self._channels, length)))
+            for each in np.flatnonzero((times >= first) & (times < stop)).tolist()
+            if each not in self._tracker.mismatched_waypoints
+        ]
+
+    def _band_taps(self, rirs: Array) -> Array:
+        taps = self._bank.taps_of(rirs, self._bands.taps, self._offset).transpose(2, 0, 1, 3)
+        return np.ascontiguousarray(taps.reshape(*taps.shape[:2], -1), np.complex64)
+
+    def _steps(self, count: int) -> list[Step]:
+        smoother, bank = self._bands.smoother, self._bank
+        waiting = [self._waiting.popleft() for _ in range(count)]
+        if not waiting:
+            return []
+        smoother.smooth()
+        times = np.array([each.tracked.sample - self._first for each in waiting]) / bank.step
+        taps, variances, shifts = smoother.taps_at(times)
+        residuals = self._residual(waiting[0].start, count * self._block).reshape(-1, count, self._block)
+        smoother.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
+        firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
+        runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
+        rirs = np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs])
+        spectra = self._bands.error_spectra(times, variances)
+        is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
+        self._tracker.is_idle = not any(is_wanted)
+        if self._tracker.is_idle:
+            spectra = unfused(spectra)
+        else:
+            rirs, spectra = fuse(
+                rirs.reshape(-1, self._channels.loudspeakers, self._taps),
+                spectra.reshape(-1, bank.bands),
+                np.concatenate([each.tracked.rirs * is_wanted[:, None, None] for each in waiting]),
+                np.concatenate([each.tracked.error_energy for each in waiting]),
+            )
+        rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
+        rirs -= between_arrivals(rirs, spectra, self._samplerate)
+        spectra *= self._bands.innovation_ratios(times)[:, None]
+        errors = spectra.mean(axis=2)
+        return [
+            Step(
+                tracked.sample,
+                rirs[at],
+                resized(tracked.delay_rates, self._taps),
+                errors[at],
+                residuals[:, at] + offset,
+                error_spectra=spectra[at],
+            )
+            for at, (tracked, _, _, offset) in enumerate(waiting)
+        ]
+
+    def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
+        """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""
+        of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._taps)
+        return (tracked.error_energy > IDLE_ERROR_RATIO * of_bands) & self._tracker.is_limited_by_reverberation
+
+    def _residual(self, first: int, samples: int) -> Array:
+        """The smoothed noise. Band samples that have left the window keep their last value."""
+        step = self._bank.step
+        stages = [stage for stage in self._bands.smoother.stages if stage.span.duration]
+        newest: dict[int, Array] = {}
+        for stage in stages:  # the parts of a stage that was cut each hold some of its samples
+            begin = self._next + int((stage.span.start - self._next) // self._samples) * self._samples
+            newest[begin] = newest.get(begin, 0) + stage.smoothed_noise
+        kept = {
+            begin: each
+            for begin, each in self._noises.items()
+            if begin + self._samples > first // step - QUICK.synthesis_reach
+        }
+        self._noises = kept | newest
+        noises = np.concatenate(list(self._noises.values()), axis=2).transpose(1, 0, 2)
+        return self._bank.synthesise(noises, first - min(self._noises) * step, samples)

@@ -1,0 +1,1 @@
+"""Smoothing with no limit on the lag. `smoother` has the model."""

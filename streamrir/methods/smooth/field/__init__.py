@@ -1,1 +1,0 @@
-"""One sound field from a whole scan. Begin at `fit.py`."""

@@ -1,0 +1,1 @@
+"""What the smoothers and fields share: the filter bank, and the model of a band."""

@@ -1,0 +1,163 @@
+"""Findings in words, each with its remedy. A warning needs action, and a note does not."""
+
+from collections.abc import Iterable
+
+from streamrir.dsp.metrics import ratio_db
+from streamrir.report import findings
+from streamrir.report.findings import Finding
+
+
+def warnings_of(found: Iterable[Finding]) -> list[str]:
+    return [_words(each) for each in found if _needs_action(each)]
+
+
+def notes_of(found: Iterable[Finding]) -> list[str]:
+    return [_words(each) for each in found if not _needs_action(each)]
+
+
+def _needs_action(finding: Finding) -> bool:
+    if isinstance(finding, findings.PeriodicFeed):
+        return finding.is_too_short or finding.aliased_above_hz is not None
+    if isinstance(finding, findings.ClocksDrift):
+        return not finding.is_taken_out
+    limits = findings.LimitedByReverberation | findings.LimitedBySweep | findings.ClocksUnknown
+    return not isinstance(finding, findings.RouteMoved | limits)
+
+
+def _words(finding: Finding) -> str:
+    match finding:
+        case findings.WaypointMismatch(waypoint):
+            return _route_does_not_fit(f"the RIR of waypoint {waypoint + 1} is not what the microphone heard there")
+        case findings.WaypointReachedEarly(waypoint):
+            return _route_does_not_fit(f"the microphone reached waypoint {waypoint + 1} early")
+        case findings.RouteLatenciesDiffer():
+            return (
+                "The route's RIRs hold different latencies, so they were lined up at the direct sound. For true "
+                "arrival times, measure them with --loopback-channel or --distance."
+            )
+        case findings.RouteMoved(samples):
+            return f"The route's RIRs were moved by {samples:+d} samples to line up with the recording."
+        case findings.RouteScaled(gain):
+            flipped = ", with the polarity reversed" * (gain < 0)
+            return (
+                f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}. If levels "
+                "matter to you, measure them with the gains and cables that you record with."
+            )
+        case findings.LimitedByReverberation():
+            return (
+                "Reverberation limits the accuracy of the adaptive method here. --method smooth is far more accurate "
+                "in such a room, and with --lag 0.4 it also runs live."
+            )
+        case findings.LimitedBySweep():
+            return (
+                "The feed is a sweep, which the adaptive method follows poorly. --method smooth is far more accurate "
+                "with it."
+            )
+        case findings.SweptOnce():
+            return (
+                "The feed sweeps through each frequency only once, so no estimate but a still microphone's can hold "
+                "them all. If it was still, use --method smooth --speed 0 with no lag. If not, play noise, or repeat "
+                "the sweep."
+            )
+        case findings.ChannelsAlike():
+            return (
+                "The feed's channels are too alike to tell the loudspeakers' RIRs apart; only their joint echo is "
+                "known. Play independent signals, or one loudspeaker at a time."
+            )
+        case findings.PeriodicFeed():
+            return _limits_of(finding)
+        case findings.ClocksDrift(ppm, is_taken_out=True):
+            return f"The mic's clock runs {_pace(ppm)} beside the feed's. That was taken out, so the RIRs do not slide."
+        case findings.ClocksDrift(ppm):
+            return (
+                f"The mic's clock runs {_pace(ppm)} beside the feed's, so the RIRs slide along their taps. Play and "
+                f"record on one device, or replay with --clock-ppm {ppm:.1f}."
+            )
+        case findings.ClocksUnknown():
+            return (
+                "The sound does not tell whether feed and mic share a clock; if not, the RIRs slide. To have that "
+                "measured, rest the microphone for a second while noise plays. If they do, give --clock-ppm 0."
+            )
+        case findings.SweepMayDrift(ppm):
+            return (
+                f"The response would be sharper if the mic's clock ran about {_pace(ppm)}. One sweep cannot tell "
+                "that from the loudspeaker's own dispersion, so the uncertainty allows for it. If one device played "
+                "and recorded, give --clock-ppm 0. If not, repeat the sweep, or play noise."
+            )
+        case findings.Distorted():
+            return (
+                "The echo is distorted, which no RIR can describe, and which limits the accuracy. Turn the loudspeaker "
+                "down."
+            )
+        case findings.LogOffsetWrong(start_after_s):
+            return (
+                "The log's times do not fit the sound, so the RIRs are not those of their places. The sound fits if "
+                f"the log's clock starts {start_after_s:z.4f} s into the recording; give --start-after auto."
+            )
+        case findings.LogOffsetUnknown():
+            return (
+                "The sound does not tell when the log's clock starts, so all places may be shifted or mirrored. "
+                "Record a start or a stop of the move too, or give --start-after in seconds."
+            )
+        case findings.LogTooSmall(factor):
+            return (
+                f"The sound changes as if the log's distances were roughly {float(f'{factor:.1g}'):g} times as large. "
+                "Check their unit; a heading such as x (cm) gives it."
+            )
+        case findings.LogTooLarge():
+            return (
+                "The sound changes far less than it would over the log's distances. Check their unit, which a heading "
+                "such as x (cm) gives, and that it is the microphone that was tracked."
+            )
+        case findings.LogUnrelated():
+            return (
+                "The sound contradicts the log: the RIR is not the same where the log gives the same place. Is it the "
+                "log of another take, or of another body? Are its times in seconds? Did the loudspeaker "
+                "move, or does the recorder have a clock of its own?"
+            )
+        case findings.PassesDisagree():
+            return (
+                "Early and late passes disagree, so the field is their mean. The room may have changed (a door, a "
+                "person, the temperature), or a clock may drift. Map a shorter part of the scan, or scan again."
+            )
+        case findings.RegionTooLarge(top_hz):
+            return (
+                f"The region is too large for more than {top_hz:.0f} Hz, so the field holds nothing above that. For "
+                "more, map a smaller region or fewer channels at a time."
+            )
+        case findings.FeedAfterEcho(late_s):
+            return (
+                f"The feed comes about {1000 * late_s:.0f} ms after its echo, which therefore cannot be cancelled. "
+                "Give the feed as it goes to the loudspeaker, or delay the mic; or are the two swapped?"
+            )
+        case findings.Overflowed():
+            return "The numbers overflowed, so tracking started afresh. Scale both signals to peak between 0.001 and 1."
+    raise NotImplementedError(f"{finding} has no words.")
+
+
+def _pace(ppm: float) -> str:
+    return f"{abs(ppm):.1f} ppm {'fast' if ppm > 0 else 'slow'}"
+
+
+def _route_does_not_fit(cause: str) -> str:
+    return (
+        f"The route does not fit: {cause}. Check its order and times, and that its RIRs share a time origin. "
+        "Tracking follows the audio instead."
+    )
+
+
+def _limits_of(feed: findings.PeriodicFeed) -> str:
+    text = f"The feed repeats every {feed.period_s:.3g} s. "
+    text += f"The result holds for the first {feed.holds_to_s:.3g} s of the RIR"
+    if feed.aliased_above_hz is not None:
+        text += f", and at about {feed.speed_m_s:.2g} m/s only up to {float(f'{feed.aliased_above_hz:.2g}'):.0f} Hz."
+        text += " For more, move slower, shorten the period or play noise."
+    elif feed.speed_m_s is not None:
+        pace = f"at about {feed.speed_m_s:.2g} m/s" if feed.speed_m_s else "with the microphone still"
+        text += f", and {pace} at every frequency."
+    else:
+        text += "."
+    if feed.folded_fraction is not None:
+        level_db = min(ratio_db(feed.folded_fraction), 0)
+        text += f" The room rings longer, and the rest folds back, at about {level_db:.0f} dB."
+    return text + " Lengthen the period, or play noise." * feed.is_too_short

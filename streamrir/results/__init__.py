@@ -1,0 +1,1 @@
+"""What is made of a run or a field: exports, room parameters and renderings."""
