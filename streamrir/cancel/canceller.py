@@ -1,33 +1,29 @@
 """The echo canceller, as a program embeds it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.cancel.echo_pipeline import EchoPipeline
-from streamrir.cancel.echo_remover import EchoRemover, check_strength
+from streamrir.cancel.block_processor import BlockProcessor, Options
 from streamrir.cancel.feed_queue import FeedQueue
-from streamrir.cancel.status import LOCKED, SEARCHING, EchoStatus, EchoWatch
+from streamrir.cancel.status import LOCKED, NO_ECHO, EchoStatus
 from streamrir.cancel.warm_start import WarmStart
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channels, whole_number
 from streamrir.dsp.taps import resized
 from streamrir.frontend.delay.aligner import Timing
 from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route
-from streamrir.report.advice import warnings_of
 from streamrir.report.errors import InputError
 from streamrir.settings import DEFAULT_SAMPLERATE, EARLY_S, TAIL_S, Settings
-from streamrir.streaming.foreground import Foreground
-from streamrir.streaming.outcome import Outcome
-from streamrir.streaming.reblocking import BlockProcessor
+from streamrir.streaming.reblocking import Reblocker
 
 SAMPLERATE_RANGE_HZ = (8000, 48000)
 FEWEST_OBSERVATIONS_HZ = 12000  # for the tracker; twice as many gain half a dB on a moving microphone
 MAX_EARLY_TAPS = 768  # keeps 48 kHz in real time
 
 
-class EchoCanceller(BlockProcessor):
+class EchoCanceller(Reblocker):
     """Takes the feed's echo out of the mic signal, and leaves everything else as it is.
 
     It finds and follows the delay and the clock drift by itself. The output is never louder than the mic.
@@ -53,8 +49,7 @@ class EchoCanceller(BlockProcessor):
         True
     """
 
-    _pipeline_kind = EchoPipeline
-    _pipeline: EchoPipeline
+    _processor: BlockProcessor
 
     def __init__(
         self,
@@ -67,29 +62,35 @@ class EchoCanceller(BlockProcessor):
         suppress: str | None = None,
         state: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        check_strength(suppress)
-        self._strength, self._warm_start = suppress, None if state is None else WarmStart.of(state)
+        if suppress is not None and not (isinstance(suppress, str) and suppress in ("mild", "strong")):
+            raise InputError(f'suppress must be None, "mild" or "strong", not {suppress!r}.')
+        self._suppress = suppress
+        self._warm_start = None if state is None else WarmStart.of(state)
         super().__init__(canceller_plan(samplerate, route, tail_s, delay), mics)
 
     @property
     def latency(self) -> int:
         """How many samples late the output is: under 16 ms, or under 24 ms with a suppressor."""
-        return super().latency + self._plan.settings.block // 2 * bool(self._strength)
+        return super().latency + (self._plan.settings.block // 2 if self._suppress else 0)
 
     @property
     def delay(self) -> int:
         """Samples from the feed to tap 0 of `echo_path`."""
-        return self._pipeline.aligner.delay if self._watch.state == LOCKED else self._plan.delay
+        return self._processor.front_end.aligner.delay if self._processor.has_echo else self._plan.delay
 
     @property
     def status(self) -> EchoStatus:
         """Whether the echo has been found, where, and how much of it is removed."""
-        return self._watch.status(self._erle_db, self.warnings)
+        processor = self._processor
+        delay_s = processor.search_watch.delay_s(processor.front_end.aligner.onset)
+        state = NO_ECHO if delay_s and delay_s < 0 else processor.state
+        erle_db = processor.monitor.echo_reduction_db if state == LOCKED else np.zeros(self._channels.mics)
+        return EchoStatus(state, erle_db, delay_s, self.warnings)
 
     @property
     def warnings(self) -> list[str]:
         """What needs action, such as that the feed comes after its echo."""
-        return super().warnings + warnings_of(self._watch.findings)
+        return super().warnings
 
     @property
     def state(self) -> dict[str, Array]:
@@ -97,16 +98,17 @@ class EchoCanceller(BlockProcessor):
 
         A call that has found no echo hands on the state that it was given.
         """
-        rate, copy = self._plan.settings.samplerate, self._pipeline.foreground.current
-        if self._watch.state != LOCKED:
+        rate = self._plan.settings.samplerate
+        if not self._processor.has_echo:
             return (self._warm_start or WarmStart(rate, 0, np.zeros((*self._channels, 1), np.float32))).as_arrays()
-        latest = WarmStart(rate, self.delay, self._pipeline.method.response)
-        return (WarmStart(rate, copy.delay, copy.response) if copy else latest).as_arrays()
+        if copy := self._processor.foreground.current:
+            return WarmStart(rate, copy.delay, copy.response).as_arrays()
+        return WarmStart(rate, self.delay, self._processor.estimator.response).as_arrays()
 
     @property
     def echo_path(self) -> Array:
         """A copy of the current response, tail included: (mics, taps), or (mics, loudspeakers, taps) for several."""
-        estimator = self._pipeline.method
+        estimator = self._processor.estimator
         return resized(estimator.combined_response, estimator.path_taps).reshape(self._channels.rir_shape(-1)).copy()
 
     def process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
@@ -140,30 +142,20 @@ class EchoCanceller(BlockProcessor):
         self._feed_queue = FeedQueue(self._plan.settings.samplerate)
 
     def _begin(self, channels: Channels) -> None:
-        pipeline, (rate, block) = self._pipeline, (self._plan.settings.samplerate, self._plan.settings.block)
-        self._remover = EchoRemover(pipeline, block, channels.mics, self._strength)
-        self._watch, self._erle_db = EchoWatch(pipeline, rate, channels.loudspeakers), np.zeros(channels.mics)
-        warm = self._warm_start
-        if warm and warm.samplerate == rate and warm.echo_path.shape[:2] == channels and warm.echo_path.any():
-            pipeline.foreground.warm = Foreground(warm.echo_path, warm.delay, 0.0)
+        is_warm = self._warm_start and self._warm_start.suits(self._plan.settings.samplerate, channels)
+        options = Options(self._suppress, self._warm_start if is_warm else None)
+        self._processor = BlockProcessor(self._plan, channels, options)
 
-    def _output(self, outcome: Outcome) -> Array:
-        self._watch.update(outcome.block)
-        self._erle_db = outcome.estimate.echo_reduction_db
-        return self._remover.output(outcome, self._watch.state == SEARCHING)
+    def _push(self, feed: Array, mic: Array) -> Iterable[Array]:
+        return (each.output for each in self._processor.push(feed, mic))
 
-    def _last_outputs(self) -> list[Array]:
+    def _finish(self) -> Iterable[Array]:
         self._feed_queue = FeedQueue(self._plan.settings.samplerate)
-        return super()._last_outputs() + self._remover.finish()
+        return (each.output for each in self._processor.finish())
 
 
 def canceller_plan(samplerate: int, route: Route | None, tail_s: float, delay: int) -> Plan:
     rate = whole_number("samplerate", samplerate, *SAMPLERATE_RANGE_HZ)
     taps = min(round(EARLY_S * rate), MAX_EARLY_TAPS)
-    return Plan(
-        Settings(rate, taps, omega=max(rate // FEWEST_OBSERVATIONS_HZ, 1), tail_s=tail_s),
-        route,
-        delay=delay,
-        timing=Timing.CAUSAL,
-        cancels_echo=True,
-    )
+    settings = Settings(rate, taps, omega=max(rate // FEWEST_OBSERVATIONS_HZ, 1), tail_s=tail_s)
+    return Plan(settings, route, delay=delay, timing=Timing.CAUSAL)

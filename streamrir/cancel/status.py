@@ -2,16 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from streamrir.cancel.echo_pipeline import EchoPipeline
 from streamrir.cancel.linear.subband_filter import ONSET_RATIO
 from streamrir.dsp.rumble import audible_energies
 from streamrir.dsp.signals import Array, Channels
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.frontend.delay.lag_search import CHUNK_BLOCKS, LagSearch
+from streamrir.frontend.delay.onset_estimator import Onset
 from streamrir.report.findings import FeedAfterEcho, Finding
-from streamrir.settings import block_frames
 
 SEARCHING, LOCKED, NO_ECHO = "searching", "locked", "no echo"
 PATIENCE_BLOCKS = 125  # 2 s in which the feed played, after which there is said to be no echo
@@ -28,42 +25,39 @@ class EchoStatus:
     warnings: list[str]  # what needs action
 
 
-class EchoWatch:
-    def __init__(self, pipeline: EchoPipeline, samplerate: int, loudspeakers: int) -> None:
-        self._pipeline, self._samplerate, self._block = pipeline, samplerate, block_frames(samplerate)
-        self._peak, self._played_blocks = 0.0, 0
+class SearchWatch:
+    """For how long the echo has been sought, and whether it comes before the feed."""
+
+    def __init__(self, samplerate: int, loudspeakers: int) -> None:
+        self._samplerate = samplerate
+        self._peak = 0.0
+        self._played_blocks = 0
         # With the two swapped, an echo is a feed that comes after it.
         self._swapped = LagSearch(samplerate, Channels(loudspeakers, 1), look_ahead=False)
 
     @property
-    def delay_s(self) -> float | None:
-        if onset := self._pipeline.aligner.onset:
+    def is_early(self) -> bool:
+        return self._played_blocks < PATIENCE_BLOCKS
+
+    def delay_s(self, onset: Onset | None) -> float | None:
+        if onset:
             is_late = onset.lag + onset.blur < -1
             return (onset.lag if is_late else max(onset.lag, 0)) / self._samplerate
         return -self._swapped.lag / self._samplerate if self._swapped.lag else None
 
-    @property
-    def findings(self) -> list[Finding]:
-        return [FeedAfterEcho(-delay_s)] if (delay_s := self.delay_s or 0) < 0 else []
-
-    @property
-    def state(self) -> str:
-        if self._pipeline.has_echo:
-            return LOCKED
-        return SEARCHING if self._played_blocks < PATIENCE_BLOCKS else NO_ECHO
+    def findings(self, onset: Onset | None) -> list[Finding]:
+        delay_s = self.delay_s(onset) or 0
+        return [FeedAfterEcho(-delay_s)] if delay_s < 0 else []
 
     def update(self, block: AlignedBlock) -> None:
-        aligner, undelayed = self._pipeline.aligner, block._replace(delay=0)
-        if aligner.is_settled or not (feed := aligner.feed_for(undelayed, self._swapped.span)).any():
+        size = len(block.mic)
+        feed = block._replace(delay=0).recent_feed(self._swapped.span)
+        if not feed.any():
             return
-        level = float(audible_energies(feed[:, -self._block :]).sum())
+        level = float(audible_energies(feed[:, -size:]).sum())
         if level > ONSET_RATIO * self._peak:  # what came before was only the line's noise
             self._played_blocks = 0
         self._peak = max(self._peak, level)
         self._played_blocks += level > PLAYING_FRACTION * self._peak
-        if block.start // self._block % CHUNK_BLOCKS == 0:
-            self._swapped.update(aligner.mic_for(block.start, self._swapped.span)[:1], feed)
-
-    def status(self, erle_db: Array, warnings: list[str]) -> EchoStatus:
-        state = NO_ECHO if self.findings else self.state
-        return EchoStatus(state, erle_db if state == LOCKED else np.zeros(len(erle_db)), self.delay_s, warnings)
+        if block.start // size % CHUNK_BLOCKS == 0:
+            self._swapped.update(block.recent_mic(self._swapped.span)[:1], feed)

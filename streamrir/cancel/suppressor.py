@@ -7,12 +7,12 @@ only half a block is held back. What the gains remove is subtracted, so gains of
 import numpy as np
 from scipy.fft import irfft, rfft
 
+from streamrir.cancel.linear.estimator import Echo
 from streamrir.cancel.residual_echo import LOWEST_BIN, STRENGTHS, Frame, first_state, suppression_gains
 from streamrir.cancel.status import LOCKED, SEARCHING
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, moving_average, pair_powers, power
-from streamrir.frontend.delay.aligner import AlignedBlock, Aligner
-from streamrir.streaming.outcome import Outcome
+from streamrir.frontend.delay.aligner import AlignedBlock
 
 UNKNOWN_GAIN = 40.0  # of the echo's power over the feed's, until the filters have found it
 EARLIER_BLOCKS, LATER_BLOCKS = 6, 19  # around the delay, in which an echo that they do not know may lie
@@ -28,8 +28,10 @@ GAIN_FORGETTING = 0.996  # a block
 class Suppressor:
     """Its output is lined up with its input, so the last half block comes only with the next, or with `finish`."""
 
-    def __init__(self, aligner: Aligner, strength: str, block: int, mics: int) -> None:
-        self._aligner, self._strength, self._block, half = aligner, STRENGTHS[strength], block, block // 2
+    def __init__(self, strength: str, block: int, mics: int) -> None:
+        self._strength = STRENGTHS[strength]
+        self._block = block
+        half = block // 2
         self._analysis = np.sqrt(fade(block, half, half))
         self._synthesis = fade(half, half, half) / self._analysis[half:]
         self._states = [first_state(block + 1) for _ in range(mics)]
@@ -41,21 +43,25 @@ class Suppressor:
         self._echo_sums, self._feed_sum = np.zeros(mics), 0.0  # for the echo's power over the feed's
         self._taken, self._given = 0, -half
 
-    def process(self, output: Array, outcome: Outcome, state: str) -> Array:
+    def process(self, output: Array, block: AlignedBlock, echo: Echo | None, state: str) -> Array:
         """Take a block's (valid, mics) linear output, and the canceller's state."""
-        size, echo = self._block, outcome.step.echo if state == LOCKED else None
+        size = self._block
+        echo = echo if state == LOCKED else None
         self._advance(output)
-        self._frames[1, :, size:], self._frames[2, :, size:] = echo.sound[:, :size] if echo else 0, outcome.block.mic.T
+        _, echo_frame, mic_frame = self._frames
+        echo_frame[:, size:] = echo.sound[:, :size] if echo else 0
+        mic_frame[:, size:] = block.mic.T
         spectra = rfft(self._frames * self._analysis)
-        powers, feed = power(spectra[:2]), self._feed_powers(outcome.block, 0, 1)[0] if echo else self._nothing[0]
+        output_powers, echo_powers = power(spectra[:2])
+        feed = self._feed_powers(block, 0, 1)[0] if echo else self._nothing[0]
         if echo:
             gains = self._gains_if_lost(spectra, float(feed[LOWEST_BIN:].sum()))
         else:
             gains = np.full(len(self._states), UNKNOWN_GAIN * (state == SEARCHING))
-        unmodelled = np.outer(gains, self._loudest_feed(outcome.block)) if gains.any() else self._nothing
+        unmodelled = np.outer(gains, self._loudest_feed(block)) if gains.any() else self._nothing
         for mic, own in enumerate(self._states):
             misadjustment = (echo.misadjustments if echo else self._nothing)[mic]
-            frame = Frame(powers[0, mic], powers[1, mic], misadjustment, feed, unmodelled[mic])
+            frame = Frame(output_powers[mic], echo_powers[mic], misadjustment, feed, unmodelled[mic])
             suppression_gains(own, frame, self._strength, self._gains[mic])
         if not (echo or unmodelled.any()):
             self._gains[:] = 1
@@ -109,7 +115,7 @@ class Suppressor:
     def _feed_powers(self, block: AlignedBlock, ahead: int, count: int) -> Array:
         """(frames, bins) of all loudspeakers, up to so many samples ahead of the block's delayed feed."""
         size = self._block
-        feed = self._aligner.feed_for(block, (count + 1) * size - ahead, ahead).reshape(-1, count + 1, size)
+        feed = block.recent_feed((count + 1) * size - ahead, ahead).reshape(-1, count + 1, size)
         if not feed.any():
             return self._nothing[:1]
         return np.asarray(power(rfft(np.concatenate([feed[:, :-1], feed[:, 1:]], axis=2) * self._analysis)).sum(axis=0))

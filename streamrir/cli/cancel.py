@@ -30,10 +30,10 @@ def cancel(
 ) -> None:
     """Take the feed's echo out of a mic recording."""
     from streamrir.cancel.files import Choices, cancel_pair
-    from streamrir.files.pair import Pair
+    from streamrir.files.pair import FilePair
     from streamrir.files.routes import read_route
 
-    pair = Pair(
+    pair = FilePair(
         feed,
         mic,
         options.channels("--feed-channel", feed_channel) or None,

@@ -23,13 +23,13 @@ def map(
     """Fit one sound field to all the passes of a scan."""
     from streamrir.field.folder import check_field_folder, save_field
     from streamrir.field.mapping import Given, map_pair
-    from streamrir.files.pair import Pair
+    from streamrir.files.pair import FilePair
     from streamrir.files.routes import read_route
     from streamrir.jit.compiled import working_clock_s
 
     began = working_clock_s()
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)
-    pair = Pair(feed, mic, *(each or None for each in channels))
+    pair = FilePair(feed, mic, *(each or None for each in channels))
     given = Given(
         read_route(route, body=body),
         options.number_or_auto("--start-after", start_after),

@@ -17,6 +17,7 @@ from streamrir.simulation.room import (
     PAPER_SOURCE_M,
     PAPER_SPEED_M_S,
     PAPER_START_M,
+    SINC_RADIUS,
     Room,
     straight_path,
     white_noise,

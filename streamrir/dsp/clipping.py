@@ -61,20 +61,29 @@ class ClippingLog:
             self._fractions.popleft()
         return self._fractions[0][1] ** 2 if self._fractions and self._fractions[0][0] == piece else 0.0
 
-    def add(self, mic: Array, is_last: bool = False) -> None:
+    def add(self, mic: Array) -> None:
         audio = np.concatenate([self._rest, mic])
-        whole = len(audio) if is_last else len(audio) // self._piece * self._piece
+        whole = len(audio) - len(audio) % self._piece
         self._rest = audio[whole:].copy()
         for first in range(0, whole, self._piece):
-            start, peaks = self._stats.frames, self._stats.peaks
-            flat = self._stats.add(piece := audio[first : first + self._piece])
-            if (clips := self._stats.clipped).any():
-                at_peak = np.abs(piece) >= CLIP_LEVEL * self._stats.peaks
-                self._fractions.append((start // self._piece, at_peak.mean(axis=0) * clips))
-            if (has_risen := self._stats.peaks * CLIP_LEVEL > peaks).any():
-                self._log.retract(has_risen)
-            if len(places := start + np.flatnonzero(flat.any(axis=1))):
-                self._log.add("clipping", int(places[0]), int(places[-1]) + 2, flat.max(axis=0))
+            self._look_at(audio[first : first + self._piece])
+
+    def end(self) -> None:
+        self._look_at(self._rest)
+
+    def _look_at(self, piece: Array) -> None:
+        start = self._stats.frames
+        earlier_peaks = self._stats.peaks
+        flat = self._stats.add(piece)
+        if len(piece) and self._stats.clipped.any():
+            at_peak = np.abs(piece) >= CLIP_LEVEL * self._stats.peaks
+            self._fractions.append((start // self._piece, at_peak.mean(axis=0) * self._stats.clipped))
+        has_risen = self._stats.peaks * CLIP_LEVEL > earlier_peaks
+        if has_risen.any():
+            self._log.retract(has_risen)
+        places = start + np.flatnonzero(flat.any(axis=1))
+        if len(places):
+            self._log.add("clipping", int(places[0]), int(places[-1]) + 2, flat.max(axis=0))
 
 
 def mic_warnings(stats: SignalStats) -> list[str]:

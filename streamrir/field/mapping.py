@@ -1,6 +1,5 @@
 """From a recorded scan and its log to a field."""
 
-import tempfile
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from streamrir import __version__
 from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import octaves_hz
-from streamrir.dsp.signals import as_pair, as_samplerate
+from streamrir.dsp.signals import as_samplerate
 from streamrir.field.field import Field
 from streamrir.field.figures import figures
 from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band
@@ -20,11 +19,10 @@ from streamrir.field.folder import check_field_folder, save_field
 from streamrir.field.log import log_check
 from streamrir.field.log.bands import Pilots
 from streamrir.field.timing import Timed, Timer
-from streamrir.files.output import write_wav
-from streamrir.files.pair import Pair, Progress
-from streamrir.frontend.clock.known import AUTO, Clock, given_clock
+from streamrir.files.pair import ArrayPair, Progress, Recording
+from streamrir.frontend.clock.known import AUTO
 from streamrir.frontend.plan import Plan, given_start
-from streamrir.frontend.prescan import prepared, usual_clock
+from streamrir.frontend.prescan import chosen_clock, prescanned
 from streamrir.jit.blas import one_blas_thread
 from streamrir.motion.route import Route, check_route, log_of
 from streamrir.report import findings
@@ -32,7 +30,6 @@ from streamrir.report.advice import notes_of, warnings_of
 from streamrir.report.errors import InputError
 from streamrir.report.events import describe_events
 from streamrir.report.findings import Finding
-from streamrir.runs.session import describe_pair
 from streamrir.settings import DEFAULT_SAMPLERATE, Settings, check_channels
 
 SEARCHED_S = 0.032  # of the RIR, in which its direct sound is kept in view
@@ -90,35 +87,30 @@ def map_field(
         >>> len(field.rir_at(path[8000])), streamrir.open_field("field").uncertainty_db_at(path[8000]).shape
         (1, (1, 8))
     """
-    signals, rate = as_pair(feed, mic), as_samplerate(samplerate)
-    if not (signals[0].any() and signals[1].any()):
+    rate = as_samplerate(samplerate)
+    pair = ArrayPair(feed, mic, rate)
+    if not (pair.feed.any() and pair.mic.any()):
         raise InputError("There is nothing to map: the feed or the mic is empty, or all zeros.")
     if output is not None:
         check_field_folder(Path(output), force=False)
-    with tempfile.TemporaryDirectory(prefix="streamrir-") as scratch:
-        files = Path(scratch) / "feed.wav", Path(scratch) / "mic.wav"
-        for file, signal in zip(files, signals, strict=True):
-            write_wav(file, signal, rate)
-        pair = Pair(*files, range(1, 1 + signals[0].shape[1]))
-        field = map_pair(pair, Given(route, start_after_s, clock_ppm, rate), progress)
-    field.info["source"] = {}
+    field = map_pair(pair, Given(route, start_after_s, clock_ppm, rate), progress)
     if output is not None:
         save_field(field, Path(output))
     return field
 
 
-def map_pair(pair: Pair, given: Given, progress: Progress | None) -> Field:
+def map_pair(pair: Recording, given: Given, progress: Progress | None) -> Field:
     check_route(given.route)
     if not (log := given.route and log_of(given.route)):
         raise InputError("A field needs a route with positions or angles that change; see docs/formats.md.")
     start_after_s, rate = given_start(given.start_after_s), given.samplerate
     plan = Plan.for_run(Settings(rate, round(SEARCHED_S * rate), "smooth"), None, 0.0, None)
     check_channels(plan.settings, pair.channels)
-    clock: Clock | None = usual_clock(pair, plan) if given.clock_ppm is None else given_clock(given.clock_ppm)
+    clock = chosen_clock(given.clock_ppm, plan, pair)
     report = progress or (lambda done, total: None)
     with ExitStack() as stack, one_blas_thread():
-        timer = Timer(pair, stack, lambda done_s: report(READING * done_s / pair.mic.duration_s, 1))
-        timed = timer.timed(prepared(plan, pair, clock), log, start_after_s, is_clock_given=clock is not None)
+        timer = Timer(pair, stack, lambda done_s: report(READING * done_s / pair.duration_s, 1))
+        timed = timer.timed(prescanned(plan, pair, clock), log, start_after_s, is_clock_given=clock is not None)
         if len(modes := modes_by_band(timed.scan, timed.log)) < FEWEST_BANDS:
             raise InputError(
                 "The log's region is too large for a field, even in the bass. Check its unit, or scan less."
@@ -126,7 +118,7 @@ def map_pair(pair: Pair, given: Given, progress: Progress | None) -> Field:
         log, found = log_check.checked(Pilots(timed.scan), timed.log, start_after_s is not None)
         timed = timed._replace(log=log, findings=timed.findings + found)
         fit = fit_field(timed.scan, timed.log, modes, lambda done: report(CHECKING + (1 - CHECKING) * done, 1))
-    duration_s = pair.mic.duration_s
+    duration_s = pair.duration_s
     times_s = np.linspace(0, duration_s, min(int(duration_s / PATH_STEP_S) + 2, MOST_PATH_PLACES))
     path = timed.log.values_at(times_s)[:, 0] if log.is_turntable else timed.log.at(times_s)
     field = Field(_describe(pair, timed, fit), path, fit.spectra)
@@ -134,7 +126,7 @@ def map_pair(pair: Pair, given: Given, progress: Progress | None) -> Field:
     return replace(field, info=field.info | figures(field))
 
 
-def _describe(pair: Pair, timed: Timed, fit: FieldFit) -> dict[str, Any]:
+def _describe(pair: Recording, timed: Timed, fit: FieldFit) -> dict[str, Any]:
     (plan, reader, scan, log, of_log), rate = timed, timed.plan.settings.samplerate
     found = [*of_log, *plan.clock.findings, *[findings.RegionTooLarge(fit.top_hz or 0)] * bool(fit.top_hz)]
     return {
@@ -144,7 +136,7 @@ def _describe(pair: Pair, timed: Timed, fit: FieldFit) -> dict[str, Any]:
         "loudspeakers": pair.channels.loudspeakers,
         "taps": fit.spectra.taps,
         "delay_samples": (reader.delay or 0) - fit.lead,
-        "duration_s": pair.mic.duration_s,
+        "duration_s": pair.duration_s,
         "start_after_s": round(log.start_after_s, 4) + 0.0,
         "log_clock_ppm": round(1e6 * (log.clock_ratio - 1), 1),
         "clock_ppm": plan.clock.ppm and round(plan.clock.ppm, 2),
@@ -154,8 +146,8 @@ def _describe(pair: Pair, timed: Timed, fit: FieldFit) -> dict[str, Any]:
         "held_out_db": ratio_db(*fit.held_out_energies).round(2).tolist(),
         "least_uncertainty_db": _least_uncertainty_db(of_log),
         "octaves_hz": octaves_hz(rate),
-        "source": describe_pair(pair),
-        "events": describe_events(reader.events),
+        "source": pair.source,
+        "events": describe_events(reader.front_end.events),
         "warnings": pair.warnings + reader.warnings + warnings_of(found),
         "notes": pair.notes(rate) + notes_of(found),
     }

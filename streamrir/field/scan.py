@@ -8,10 +8,9 @@ import numpy as np
 from streamrir.dsp.history import History
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array, Channels
 from streamrir.dsp.spectra import power
-from streamrir.methods.interface import Block
+from streamrir.methods.interface import Block, Weights
 from streamrir.methods.subband.band_weights import band_weights, disturbance_powers, missing_samples
 from streamrir.methods.subband.filter_bank import FLAT, FilterBank
-from streamrir.methods.weights import Weights
 from streamrir.motion.log import Log
 from streamrir.settings import block_frames
 

@@ -11,7 +11,7 @@ from streamrir.field.log.drift import drift_ppm
 from streamrir.field.scan import Scan, bank_for
 from streamrir.field.scanning import ScanReader
 from streamrir.field.spool import Spool
-from streamrir.files.pair import Pair
+from streamrir.files.pair import Recording
 from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.plan import Plan
 from streamrir.motion.log import Log
@@ -31,7 +31,7 @@ class Timed(NamedTuple):
 
 
 class Timer(NamedTuple):
-    pair: Pair
+    pair: Recording
     stack: ExitStack  # that holds the band samples
     on_progress: Callable[[float], None]
 

@@ -1,6 +1,7 @@
 """How a recording is to be treated: everything that is settled before its first sample."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Self
 
@@ -24,20 +25,22 @@ class Plan:
     timing: Timing = Timing.TRUSTED
     trajectory: Trajectory | None = None  # by default the route's
     notes: tuple[str, ...] = ()  # likewise
-    cancels_echo: bool = False  # the echo is wanted, and not the RIRs
     clock: Clock = field(default_factory=Clock)
 
     def __post_init__(self) -> None:
         check_route(self.route)
         if self.start_after_s is not None and not abs(self.start_after_s) < NEVER_S:
             raise InputError(f"The route's start must be a time in seconds, not {self.start_after_s}.")
-        object.__setattr__(self, "delay", check_delay(self.delay, self.settings.samplerate, self.timing))
-        object.__setattr__(self, "trajectory", self.trajectory or (self.route and trajectory_of(self.route)))
-        object.__setattr__(self, "notes", self.notes or (self.route.notes if self.route else ()))
-        if self.route and self.route.azimuths_deg is not None:
-            object.__setattr__(self, "notes", (*self.notes, NO_POSITIONS))
-        measured = self.route and measured_part(self.route)
-        object.__setattr__(self, "route", measured and at_samplerate(measured, self.settings.samplerate))
+        settle = partial(object.__setattr__, self)
+        settle("delay", check_delay(self.delay, self.settings.samplerate, self.timing))
+        if not self.route:
+            return
+        settle("trajectory", self.trajectory or trajectory_of(self.route))
+        settle("notes", self.notes or self.route.notes)
+        if self.route.azimuths_deg is not None:
+            settle("notes", (*self.notes, NO_POSITIONS))
+        measured = measured_part(self.route)
+        settle("route", measured and at_samplerate(measured, self.settings.samplerate))
 
     @classmethod
     def for_run(cls, settings: Settings, route: Route | None, start_after_s: float | None, delay: int | None) -> Self:

@@ -20,7 +20,7 @@ from streamrir.dsp.spectra import fade
 from streamrir.jit.allocation import zeros
 from streamrir.jit.compiled import compiled, subroutine
 from streamrir.jit.layouts import Boolean, Complex, Double, Integer, Matrices, Matrix, Vector
-from streamrir.methods.weights import WEIGHT_BANDS_HZ, Weights
+from streamrir.methods.interface import WEIGHT_BANDS_HZ, Weights
 from streamrir.report.events import EventLog
 from streamrir.settings import block_frames
 

@@ -15,6 +15,7 @@ from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
 from streamrir.files.audio import BlockQueue, FeedFile
 from streamrir.files.output import WavWriter
+from streamrir.files.pair import one_or_all
 from streamrir.files.recordings import RAW_FILES, make_way_for_live
 from streamrir.frontend.plan import Plan
 from streamrir.live.devices import Wiring
@@ -27,7 +28,7 @@ from streamrir.methods.catalogue import builder_for, check_method, suited_to_roo
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
 from streamrir.runs.positions import keep_rirs
-from streamrir.runs.session import Session, one_or_all
+from streamrir.runs.session import Session
 from streamrir.runs.writer import check_run_folder
 from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time, working_rate
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter

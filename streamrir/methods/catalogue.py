@@ -19,18 +19,14 @@ OTHER_BYTES = 4e8  # for Python, its libraries and the rest of a stream
 Builder = Callable[[Settings, Channels, Route | None], Method]
 
 
-def builder_for(settings: Settings, cancels_echo: bool = False) -> Builder:
+def builder_for(settings: Settings) -> Builder:
     """Call it before the audio starts, as it may have compiled code to load."""
-    builder = _import_builder(settings, cancels_echo)
+    builder = _import_builder(settings)
     compile_ahead()
     return builder
 
 
-def _import_builder(settings: Settings, cancels_echo: bool) -> Builder:
-    if cancels_echo:
-        from streamrir.cancel.linear.estimator import EchoEstimator
-
-        return EchoEstimator
+def _import_builder(settings: Settings) -> Builder:
     if settings.method == "adaptive":
         from streamrir.methods.adaptive.tracker import AdaptiveTracker
 

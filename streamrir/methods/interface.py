@@ -3,28 +3,49 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from streamrir.dsp.signals import Array, Repeats
-from streamrir.methods.weights import Weights
-from streamrir.motion.route import Route
 from streamrir.motion.trajectory import Trajectory
 from streamrir.report.findings import Finding
+
+WEIGHT_BANDS_HZ = (0, 125, 375, 750, 1250, 2000, 3000, 5000, 8000, 13000)  # where each begins; a block resolves 60 Hz
+EVEN = 0.5  # the weight of a band with as much echo as other sound
+
+
+class Weights(NamedTuple):
+    """How far a block of each microphone can be trusted. One that can be trusted in full has none."""
+
+    missing: Array  # (mics, 2 blocks): the samples of the last block and of this one whose weight is 0
+    bands: Array  # (mics, bands): the fraction of each band's power in this block that may be echo
+
+    @property
+    def is_disturbed(self) -> Array:
+        """(mics,): whether some band holds less echo than other sound."""
+        return np.asarray(self.bands.min(axis=1) < EVEN)
+
+    @property
+    def least(self) -> "Weights":
+        """Of all microphones, as those of one."""
+        return Weights(self.missing.max(axis=0, keepdims=True), self.bands.min(axis=0, keepdims=True))
+
+    def of(self, mics: Array) -> "Weights | None":
+        own = Weights(self.missing[mics], self.bands[mics])
+        return own if own.missing.any() or own.bands.min(initial=1) < 1 else None
+
+    def at(self, hertz: Array) -> Array:
+        """The bands' weights as (mics, frequencies)."""
+        return self.bands[:, np.searchsorted(WEIGHT_BANDS_HZ[: self.bands.shape[1]], hertz, "right") - 1]
 
 
 class Block(NamedTuple):
     """One block of audio, with as much of its past as the method asked for."""
 
-    feed: Array  # (loudspeakers, feed_span + feed_ahead): to the block's end and beyond; zero where yet to come
+    feed: Array  # (loudspeakers, feed_span): to the block's end, or for a canceller beyond it
     mic: Array  # (mics, mic_span), likewise
     start: int  # the block's first mic sample
     valid: int  # how many of its samples count; the rest is padding
     weights: Weights | None = None
-
-
-class Echo(NamedTuple):
-    """A canceller's best estimate."""
-
-    sound: Array  # (mics, block + feed_ahead)
-    misadjustments: Array  # (mics, block + 1): the power that it expects to miss, in a frame of two blocks
 
 
 class Step(NamedTuple):
@@ -35,7 +56,6 @@ class Step(NamedTuple):
     delay_rates: Array  # likewise: samples of delay gained a sample
     error_energy: Array  # (mics,), the expected |rirs − truth|² of all loudspeakers
     residual: Array  # (mics, block): the mic less its prediction; for a causal method, made before hearing it
-    echo: Echo | None = None  # for a canceller, unless the feed is silent
     error_spectra: Array | None = None  # (mics, bands) from 0 Hz to Nyquist, if known; their mean is `error_energy`
     is_snapshot: bool = True  # if not, it counts for its residual only, and the RIRs may be cut short
     is_disturbed: Array | None = None  # (mics,): by a sound that the method has found beyond the weights
@@ -45,7 +65,6 @@ class Method(ABC):
     """Built from `(settings, channels, route)`. Every block gets one step, in order, at once or later."""
 
     feed_span: int
-    feed_ahead = 0
     mic_span: int
     latest_residual: Array | None = None  # (mics, block): what `response` failed to predict of the newest block
 
@@ -82,10 +101,6 @@ class Method(ABC):
 
     def expect_trajectory(self, trajectory: Trajectory) -> None:  # noqa: B027
         """Take where the microphone is said to be, on the mic signal's clock."""
-
-    def adopt(self, route: Route) -> bool:
-        """Follow this route from now on and keep what was learned, or return False if that cannot be done."""
-        return False
 
     @property
     def findings(self) -> list[Finding]:

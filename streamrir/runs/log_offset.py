@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from streamrir.field.spool import Spool
-from streamrir.files.pair import Pair
+from streamrir.files.pair import FilePair
 from streamrir.frontend.plan import Plan
 from streamrir.jit.blas import one_blas_thread
 from streamrir.motion.log import FEWEST_ROWS
@@ -12,7 +12,7 @@ from streamrir.report.advice import warnings_of
 from streamrir.report.errors import InputError
 
 
-def with_timed_route(plan: Plan, pair: Pair, route: Route | None, given_s: float | None) -> tuple[Plan, list[str]]:
+def with_timed_route(plan: Plan, pair: FilePair, route: Route | None, given_s: float | None) -> tuple[Plan, list[str]]:
     """Returns any warnings too. A few waypoints are only a sketch of the move, and are not checked."""
     if given_s is not None and not (route and route.positions_m is not None and len(route.times_s) >= FEWEST_ROWS):
         return plan, []

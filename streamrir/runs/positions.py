@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.files.pair import Pair
+from streamrir.files.pair import FilePair
 from streamrir.files.recordings import ROUTE_FILE, live_info
-from streamrir.frontend.diagnosis import positions_mismatch
 from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route, measured_part, trajectory_of
 from streamrir.motion.trajectory import Trajectory
 from streamrir.report.errors import InputError
 from streamrir.runs.reader import Run, stored_trajectory
 from streamrir.runs.writer import save_info
+
+SPEED_RATIO, SLOWEST_M_S = 4.0, 0.02  # the audio tells a speed this well, and slower ones not apart
 
 
 def describe_route(plan: Plan, start_after_s: float) -> dict[str, Any] | None:
@@ -48,7 +49,7 @@ def keep_rirs(folder: Path, route: Route | None) -> None:
         np.savez(folder / ROUTE_FILE, rirs=measured.rirs, times_s=measured.times_s, samplerate=measured.samplerate)
 
 
-def with_live_route(plan: Plan, pair: Pair) -> Plan:
+def with_live_route(plan: Plan, pair: FilePair) -> Plan:
     """If the mic file is a live run's, that run's RIRs and positions stand in for any that the plan lacks."""
     folder = pair.mic.path.parent
     if pair.mic.path.name != "mic.wav" or not (info := live_info(folder)) or not info.get("route"):
@@ -69,3 +70,19 @@ def with_live_route(plan: Plan, pair: Pair) -> Plan:
 
 def _describe(trajectory: Trajectory) -> dict[str, Any]:
     return {"times_s": trajectory.times_s.tolist(), "positions_m": trajectory.positions_m.tolist()}
+
+
+def positions_mismatch(trajectory: Trajectory, duration_s: float, estimated_m_s: float | None) -> list[str]:
+    """`estimated_m_s` is the top speed that the audio showed, if the method can tell."""
+    given_m_s, (first_s, last_s) = trajectory.top_speed_m_s(0, duration_s), trajectory.times_s[[0, -1]]
+    if not given_m_s and trajectory.distances_m[-1]:
+        return [
+            f"The positions run from {first_s:.1f} to {last_s:.1f} s, and do not move in the recording's "
+            f"{duration_s:.1f} s. Check the unit of their times, and --start-after."
+        ]
+    if estimated_m_s and max(given_m_s, estimated_m_s) > SPEED_RATIO * max(min(given_m_s, estimated_m_s), SLOWEST_M_S):
+        return [
+            f"The positions give a top speed of {given_m_s:.2g} m/s, but the sound changes as at "
+            f"{estimated_m_s:.2g} m/s. Check their units and their times."
+        ]
+    return []

@@ -5,17 +5,16 @@ from contextlib import closing
 from pathlib import Path
 
 from streamrir.dsp.signals import as_channel_list
-from streamrir.files.pair import Pair, Progress
+from streamrir.files.pair import FilePair, Progress
 from streamrir.files.recordings import make_way_for_replay
-from streamrir.frontend.clock.known import given_clock
 from streamrir.frontend.plan import Plan, given_start
-from streamrir.frontend.prescan import prepared, usual_clock
+from streamrir.frontend.prescan import chosen_clock, prescanned
 from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.motion.route import Route
 from streamrir.runs.log_offset import with_timed_route
 from streamrir.runs.positions import with_live_route
 from streamrir.runs.reader import Run, open_run
-from streamrir.runs.session import Session, describe_pair
+from streamrir.runs.session import Session
 from streamrir.runs.writer import check_run_folder
 from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, working_rate
 
@@ -80,23 +79,23 @@ def replay(
         >>> streamrir.open_run("run").duration_s
         1.05
     """
-    pair = Pair(feed, mic, as_channel_list(feed_channel), mic_channels)
+    pair = FilePair(feed, mic, as_channel_list(feed_channel), mic_channels)
     rate = working_rate(samplerate, lambda: pair.mic.samplerate)
     settings = Settings(rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s)
     given_s = given_start(start_after_s)
     plan = Plan.for_run(settings.with_length(length_s), route, given_s or 0.0, delay)
-    clock = usual_clock(pair, plan) if clock_ppm is None else given_clock(clock_ppm)
+    clock = chosen_clock(clock_ppm, plan, pair)
     check_run_folder(Path(output), force, [pair.feed.path, pair.mic.path])
     check_method(plan.settings, pair.channels)
     plan = with_live_route(plan, pair)
-    builder_for(plan.settings)  # compiled together with what the first look needs, it is ready sooner
-    plan = prepared(plan, pair, clock)
+    builder_for(plan.settings)  # compiled together with what the prescan needs, it is ready sooner
+    plan = prescanned(plan, pair, clock)
     return _replay_pair(pair, Path(output), *with_timed_route(plan, pair, route, given_s), progress)
 
 
-def _replay_pair(pair: Pair, folder: Path, plan: Plan, warnings: list[str], progress: Progress | None) -> Run:
+def _replay_pair(pair: FilePair, folder: Path, plan: Plan, warnings: list[str], progress: Progress | None) -> Run:
     kept = make_way_for_replay(folder)
-    with closing(Session(folder, plan, pair.channels, pair.rates, describe_pair(pair))) as session:
+    with closing(Session(folder, plan, pair.channels, pair.rates, pair.source)) as session:
         session.warn(pair.warnings + warnings)
         session.note(kept + pair.notes(plan.settings.samplerate))
         for blocks in pair.blocks():

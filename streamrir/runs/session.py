@@ -10,13 +10,12 @@ import numpy as np
 from streamrir import __version__
 from streamrir.dsp.octaves import octaves_hz
 from streamrir.dsp.signals import Array, Channels
-from streamrir.files.pair import Pair
-from streamrir.frontend.diagnosis import positions_mismatch
+from streamrir.frontend.diagnosis import beyond_the_taps
 from streamrir.frontend.plan import Plan
 from streamrir.report.advice import notes_of, warnings_of
 from streamrir.report.events import describe_events
 from streamrir.runs import accuracy
-from streamrir.runs.positions import describe_route, estimated_speed_m_s
+from streamrir.runs.positions import describe_route, estimated_speed_m_s, positions_mismatch
 from streamrir.runs.writer import FLUSH_EVERY, RunWriter, Snapshot
 from streamrir.settings import METHODS, Settings
 from streamrir.streaming.estimates import Estimate
@@ -53,6 +52,7 @@ class Session:
     ) -> None:
         self._plan, self._publish = plan, publish
         self._pipeline = Pipeline(plan, channels, rates)
+        self._front_end = self._pipeline.front_end
         self._writer = RunWriter(folder, _describe(plan, channels, source), channels, plan.settings.taps)
         self.info, self._meter = self._writer.info, accuracy.OctaveMeter(plan.settings, channels.mics)
         self.note(plan.notes)
@@ -85,17 +85,19 @@ class Session:
     def finish(self) -> None:
         """Use the last of the audio, and mark the run complete unless some was skipped."""
         self._keep(self._pipeline.finish())
-        for name, value in (self._pipeline.method.figures | self._pipeline.feed_check.figures).items():
+        feed_check = self._front_end.feed_check
+        for name, value in (self._pipeline.method.figures | feed_check.figures).items():
             self.info[name] = np.round(value, FIGURE_DECIMALS[name]).tolist()
-        self.warn(warnings_of(self._pipeline.findings) + self._pipeline.diagnosis())
-        self.note(notes_of(self._pipeline.feed_check.findings + self._pipeline.findings))
+        self.warn(warnings_of(self._pipeline.findings) + self._front_end.pair_warnings())
+        self.warn(beyond_the_taps(self._front_end.aligner, self.settings) + warnings_of(feed_check.findings))
+        self.note(notes_of(feed_check.findings + self._pipeline.findings))
         self._judge()
         self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.trajectory) and not self.info["route"]))
         self.info["complete"] = "skipped" not in self.info
 
     def close(self) -> None:
         self._log_events()
-        self.info["clock_ppm"] = (ppm := self._pipeline.clock_ppm) and round(ppm, 2)
+        self.info["clock_ppm"] = (ppm := self._front_end.clock_ppm) and round(ppm, 2)
         self.info["duration_s"] = round(self.done_s, 9)
         self._writer.close()
 
@@ -130,31 +132,17 @@ class Session:
             self.done_s += len(outcome.output) / outcome.estimate.samplerate
 
     def _log_events(self) -> None:
-        self.info["events"] = describe_events(self._pipeline.events)
+        self.info["events"] = describe_events(self._front_end.events)
 
     def _log(self) -> None:
-        self.info["delay_samples"] = self._pipeline.first_delay
+        self.info["delay_samples"] = self._front_end.first_delay
         self.warn(warnings_of(self._pipeline.findings))
-        self.note(notes_of(self._pipeline.aligner.findings))
-        for change in self._pipeline.aligner.take_changes():
+        self.note(notes_of(self._front_end.aligner.findings))
+        for change in self._front_end.aligner.take_changes():
             self.info["delay_changes"].append(change._asdict())
             if change.cause == "jump":
                 self.warn([JUMPED])
                 self.on_jump(change.time_s)
-
-
-def describe_pair(pair: Pair) -> dict[str, Any]:
-    return {
-        "feed": str(pair.feed.path),
-        "mic": str(pair.mic.path),
-        "feed_channel": one_or_all([column + 1 for column in pair.feed.columns]),
-        "mic_channels": [column + 1 for column in pair.mic.columns],
-    }
-
-
-def one_or_all(channels: list[int]) -> int | list[int]:
-    """How run.json gives the feed's channels."""
-    return channels[0] if len(channels) == 1 else channels
 
 
 def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[str, Any]:

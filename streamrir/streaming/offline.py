@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.dsp.signals import Array, Channels, as_pair
-from streamrir.frontend.clock.known import AUTO, given_clock, measured_clock
-from streamrir.frontend.delay.aligner import Aligner, Timing
+from streamrir.dsp.signals import Array
+from streamrir.files.pair import ArrayPair
+from streamrir.frontend.clock.known import AUTO, given_clock
 from streamrir.frontend.plan import Plan
+from streamrir.frontend.prescan import with_clock
 from streamrir.methods.catalogue import builder_for, suited_to_room
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
@@ -68,19 +69,15 @@ def smooth(
         ((63, 1, 320), 0.2)
     """
     plan = Plan(Settings(samplerate, taps, "smooth", speed_m_s=speed_m_s), route)
-    feeds, mics = as_pair(feed, mic)
-    if not len(mics):
+    pair = ArrayPair(feed, mic, plan.settings.samplerate)
+    if not pair.duration_s:
         raise InputError("There is nothing to smooth: the signals are empty.")
-    channels = Channels(mics.shape[1], feeds.shape[1])
-    check_channels(plan.settings, channels)
+    check_channels(plan.settings, pair.channels)
     builder_for(plan.settings)  # compiled together with what the clock and the room need, it is ready sooner
-    aligner = Aligner(plan.settings.samplerate, taps, channels, timing=Timing.TRUSTED)
-    blocks = ((aligner.feed_for(each, len(each.mic)), each) for each in aligner.push(feeds, mics))
-    plan = replace(plan, clock=given_clock(clock_ppm) or measured_clock(blocks, plan.settings, channels))
-    pipeline = Pipeline(
-        replace(plan, settings=suited_to_room(plan.settings, channels, lambda: (feeds, mics))), channels
-    )
-    outcomes = [*pipeline.push(feeds, mics), *pipeline.finish()]
+    plan = with_clock(plan, pair, given_clock(clock_ppm))
+    plan = replace(plan, settings=suited_to_room(plan.settings, pair.channels, lambda: (pair.feed, pair.mic)))
+    pipeline = Pipeline(plan, pair.channels)
+    outcomes = [*pipeline.push(pair.feed, pair.mic), *pipeline.finish()]
     estimates = [each.estimate for each in outcomes if each.step.is_snapshot]
     figures = pipeline.method.figures
     return Smoothed(
@@ -89,7 +86,7 @@ def smooth(
         np.concatenate([each.output for each in outcomes], dtype=np.float32).reshape(np.shape(mic)),
         figures["held_out_db"],
         figures["top_speed_m_s"],
-        pipeline.events,
+        pipeline.front_end.events,
         pipeline.warnings,
-        pipeline.clock_ppm,
+        pipeline.front_end.clock_ppm,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamrir.dsp.resampling import ClockResampler, inverse_ppm
 from streamrir.dsp.signals import Array
+from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.methods.interface import Step
 from streamrir.streaming.estimates import Estimate
@@ -34,26 +35,30 @@ class Outcome(NamedTuple):
 
 
 class MicClock:
-    """Undoes what the intake did to a mic whose clock runs fast by `ppm`."""
+    """Undoes what the intake did to a mic with a clock of its own."""
 
-    def __init__(self, ppm: float, mics: int) -> None:
-        self.ratio, self._resampler = 1 + 1e-6 * ppm, ClockResampler(inverse_ppm(ppm), mics)
+    def __init__(self, clock: Clock, mics: int) -> None:
+        self._ratio = clock.ratio
+        self._resampler = ClockResampler(inverse_ppm(clock.ppm or 0), mics)
         self._frames = 0
 
     def restore(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
-        return iter(outcomes) if self.ratio == 1 else map(self._restored, outcomes)
+        return iter(outcomes) if self._ratio == 1 else map(self._restored, outcomes)
 
     def finish(self, outcomes: Iterable[Outcome], frames: int) -> Iterator[Outcome]:
         """The last of a recording that had so many frames."""
-        if self.ratio == 1:
+        if self._ratio == 1:
             yield from outcomes
             return
         *others, last = self.restore(outcomes)
-        rest, owed = np.concatenate([last.output, self._resampler.finish()]), frames - self._frames + len(last.output)
+        yield from others
+        rest = np.concatenate([last.output, self._resampler.finish()])
+        owed = frames - self._frames + len(last.output)
         estimate = replace(last.estimate, sample=min(last.estimate.sample, frames - 1))
-        yield from [*others, last._replace(estimate=estimate, output=np.pad(rest, ((0, owed), (0, 0)))[:owed])]
+        yield last._replace(estimate=estimate, output=np.pad(rest, ((0, owed), (0, 0)))[:owed])
 
     def _restored(self, outcome: Outcome) -> Outcome:
-        output, sample = self._resampler.process(outcome.output), round(outcome.estimate.sample * self.ratio)
+        output = self._resampler.process(outcome.output)
         self._frames += len(output)
-        return outcome._replace(estimate=replace(outcome.estimate, sample=sample), output=output)
+        estimate = replace(outcome.estimate, sample=round(outcome.estimate.sample * self._ratio))
+        return outcome._replace(estimate=estimate, output=output)

@@ -2,50 +2,58 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_pair, whole_number
+from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route
 from streamrir.report.events import Event
-from streamrir.streaming.outcome import Outcome
-from streamrir.streaming.pipeline import Pipeline
 
 
-class BlockProcessor(ABC):
-    """A pipeline whose output is as long as its input, and always `latency` samples late."""
+class Processor(Protocol):
+    """Of one recording."""
 
-    _pipeline_kind: type[Pipeline] = Pipeline
+    front_end: FrontEnd
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+
+class Reblocker(ABC):
+    """Its output is as long as its input, and always `latency` samples late."""
+
+    _processor: Processor
 
     def __init__(self, plan: Plan, mics: int | None) -> None:
         self._plan = plan
         self._mics = None if mics is None else whole_number("mics", mics, 1, MAX_MICS)
         self._loudspeakers: int | None = None  # the first block decides
         self._channels = _expected_channels(plan.route, self._mics)
-        self._flat, self._flushed = True, False
+        self._is_flat = True  # the mic came with no axis of channels
+        self._flushed = False
         self.reset()
 
     @property
     def latency(self) -> int:
         """How many samples late the output is; under 16 ms, unless the method has a lag."""
         settings = self._plan.settings
-        return (
-            settings.block - 1
-            if settings.lag_s is None
-            else int(settings.lag_s * settings.samplerate) - settings.block // 2
-        )
+        if settings.lag_s is None:
+            return settings.block - 1
+        return int(settings.lag_s * settings.samplerate) - settings.block // 2
 
     @property
     def events(self) -> list[Event]:
         """Dropouts, disturbances and the like in this recording so far, earliest first. The last may still grow."""
-        return self._pipeline.events
+        return self._processor.front_end.events
 
     @property
     def warnings(self) -> list[str]:
         """What needs action, such as that the route does not fit."""
-        return self._pipeline.warnings
+        return self._processor.warnings
 
     def flush(self) -> Array:
         """End the recording: use the last samples, and return the last `latency` of the output.
@@ -55,9 +63,9 @@ class BlockProcessor(ABC):
         if self._flushed:
             rest = np.zeros((self.latency, self._channels.mics), np.float32)
         else:
-            rest = self._take(self._last_outputs(), self.latency)
+            rest = self._take(self._finish(), self.latency)
         self._flushed = True
-        return rest[:, 0] if self._flat and self._channels.mics == 1 else rest
+        return rest[:, 0] if self._is_flat and self._channels.mics == 1 else rest
 
     def reset(self) -> None:
         """Forget all audio, and go back to the start of the route."""
@@ -69,19 +77,16 @@ class BlockProcessor(ABC):
             channels = Channels(mic_block.shape[1], feed_block.shape[1])
             if self._flushed or channels != self._channels:
                 self._restart(channels)
-            (self._mics, self._loudspeakers), self._flat = channels, np.ndim(mic) == 1
-            mic_block = self._take(map(self._output, self._pipeline.push(feed_block, mic_block)), len(feed_block))
+            self._mics, self._loudspeakers = channels
+            self._is_flat = np.ndim(mic) == 1
+            mic_block = self._take(self._push(feed_block, mic_block), len(feed_block))
         return mic_block.reshape(np.shape(mic))
 
     def _restart(self, channels: Channels) -> None:
-        """Cheap, as a pipeline builds its method only when that is first needed."""
-        self._pipeline = self._pipeline_kind(self._plan, channels)
-        self._channels, self._ready = channels, np.zeros((self.latency, channels.mics), np.float32)
-        self._flushed = False
         self._begin(channels)
-
-    def _last_outputs(self) -> list[Array]:
-        return [*map(self._output, self._pipeline.finish())]
+        self._channels = channels
+        self._ready = np.zeros((self.latency, channels.mics), np.float32)
+        self._flushed = False
 
     def _take(self, outputs: Iterable[Array], frames: int) -> Array:
         output = np.concatenate([self._ready, *outputs], dtype=np.float32)
@@ -90,11 +95,15 @@ class BlockProcessor(ABC):
 
     @abstractmethod
     def _begin(self, channels: Channels) -> None:
-        """Set up for a new recording."""
+        """Make the processor for a new recording. That is cheap, as it builds its estimator only on first use."""
 
     @abstractmethod
-    def _output(self, outcome: Outcome) -> Array:
-        """One block's (valid, mics) output."""
+    def _push(self, feed: Array, mic: Array) -> Iterable[Array]:
+        """The (frames, mics) outputs that this audio makes final."""
+
+    @abstractmethod
+    def _finish(self) -> Iterable[Array]:
+        """The rest of them."""
 
 
 def _expected_channels(route: Route | None, mics: int | None) -> Channels:

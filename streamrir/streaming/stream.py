@@ -1,5 +1,7 @@
 """The block-based stream: feed and mic in, residual out, estimates in a ring buffer."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,10 +11,11 @@ from streamrir.motion.route import Route
 from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS, Settings, in_real_time
 from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 from streamrir.streaming.outcome import Outcome
-from streamrir.streaming.reblocking import BlockProcessor
+from streamrir.streaming.pipeline import Pipeline
+from streamrir.streaming.reblocking import Reblocker
 
 
-class RIRStream(BlockProcessor):
+class RIRStream(Reblocker):
     """Tracks the RIR from each of up to 8 loudspeakers to one or more moving microphones.
 
     Tap 0 is the feed sample that comes with the same mic sample, so take any system latency out first;
@@ -46,6 +49,8 @@ class RIRStream(BlockProcessor):
         >>> bool(streamrir.misalignment_db(estimate.rir[0], room.rir(path[estimate.sample], 320)) < -30)
         True
     """
+
+    _processor: Pipeline
 
     def __init__(
         self,
@@ -92,7 +97,14 @@ class RIRStream(BlockProcessor):
         return self._process(feed, mic)
 
     def _begin(self, channels: Channels) -> None:
+        self._processor = Pipeline(self._plan, channels)
         self._writer.begin(channels)
+
+    def _push(self, feed: Array, mic: Array) -> Iterable[Array]:
+        return map(self._output, self._processor.push(feed, mic))
+
+    def _finish(self) -> Iterable[Array]:
+        return map(self._output, self._processor.finish())
 
     def _output(self, outcome: Outcome) -> Array:
         self._writer.publish(outcome.estimate)

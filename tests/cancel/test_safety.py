@@ -134,7 +134,7 @@ def test_at_any_level_the_results_are_finite(seed):
 def test_a_method_that_overflows_says_so_claims_nothing_and_starts_afresh():
     scene, stream = moving(), RIRStream(RATE, 320)
     stream.process(scene.feed[:8192], scene.mic[:8192])
-    stream._pipeline.method._rirs[0, 0, 5] = np.nan
+    stream._processor.method._rirs[0, 0, 5] = np.nan
     stream.process(scene.feed[8192:8448], scene.mic[8192:8448])
     blank = stream.estimates.latest()
     assert (blank.rir.any(), blank.uncertainty_db[0]) == (False, 0)

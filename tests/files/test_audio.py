@@ -14,7 +14,7 @@ from scipy.io import savemat
 from streamrir import open_run, replay
 from streamrir.files import decoder
 from streamrir.files.audio import AudioFile
-from streamrir.files.pair import Pair
+from streamrir.files.pair import FilePair
 from streamrir.simulation.room import white_noise
 from tests.scenes import delayed, write_pair
 
@@ -170,9 +170,9 @@ def test_a_matlab_file_has_its_own_rate_or_is_refused(tmp_path, options, name):
 def test_a_lossy_mic_file_is_named(tmp_path, name, subtype):
     soundfile.write(tmp_path / "feed.wav", SIGNAL, 16000)
     soundfile.write(tmp_path / name, SIGNAL, 16000, subtype)
-    assert [f"{name} is lossy" in each for each in Pair(tmp_path / "feed.wav", tmp_path / name).warnings] == [True] * (
-        name != "m.flac"
-    )
+    assert [f"{name} is lossy" in each for each in FilePair(tmp_path / "feed.wav", tmp_path / name).warnings] == [
+        True
+    ] * (name != "m.flac")
 
 
 @pytest.mark.parametrize("mishap", ["Ctrl-C", "I/O error", "cut short"])

@@ -6,8 +6,12 @@ from scipy.signal import chirp, fftconvolve
 
 from apps.benchmark.voices import babble
 from streamrir.dsp.signals import Channels
-from streamrir.frontend.delay.aligner import Aligner, Timing
+from streamrir.files.pair import ArrayPair
+from streamrir.frontend.delay.aligner import Timing
+from streamrir.frontend.front_end import FrontEnd
+from streamrir.frontend.plan import Plan
 from streamrir.motion.arrivals import onset
+from streamrir.settings import Settings
 from streamrir.simulation.room import Room, straight_path, white_noise
 from tests.echoes import echo_of, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record
@@ -18,9 +22,9 @@ HALL = Room((7, 6, 3), (1, 3.4, 1.4), order=6, reflection=0.85)
 def aligned(feed, mic, rate=RATE, timing=Timing.FORESEEN, taps=512):
     """The delay of each block, and the changes."""
     mics = mic.reshape(len(mic), -1).astype(np.float32)
-    aligner = Aligner(rate, taps, Channels(mics.shape[1]), timing=timing)
-    blocks = [*aligner.push(feed[:, None].astype(np.float32), mics), *aligner.finish()]
-    return np.array([each.delay for each in blocks]), aligner.take_changes()
+    front_end = FrontEnd(Plan(Settings(rate, taps), timing=timing), Channels(mics.shape[1]))
+    delays = [each.delay for each in front_end.read(ArrayPair(feed, mics, rate))]
+    return np.array(delays), front_end.aligner.take_changes()
 
 
 def walk(start_m, end_m, speed_m_s, feed=None):

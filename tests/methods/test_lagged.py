@@ -100,7 +100,7 @@ def test_the_tracker_idles_only_where_reverberation_leaves_it_behind(decay_s, sp
     room, feed = Diffuse(decay_s, speed_m_s), white_noise(3 * Diffuse.rate)
     stream = RIRStream(room.rate, 320, method="smooth")
     stream.process(feed, room.record(feed))
-    assert stream._pipeline.method._tracker.is_idle == idles
+    assert stream._processor.method._tracker.is_idle == idles
 
 
 def test_an_idle_tracker_still_gives_the_direct_sounds_rate():
@@ -108,7 +108,7 @@ def test_an_idle_tracker_still_gives_the_direct_sounds_rate():
     feed, stream = white_noise(len(path)), RIRStream(method="smooth")
     stream.process(feed, room.record(feed, path))
     estimate, distances_m = stream.estimates.latest(), np.linalg.norm(path - room.source_m, axis=1)
-    assert stream._pipeline.method._tracker.is_idle
+    assert stream._processor.method._tracker.is_idle
     assert 343 * estimate.arrivals()[0].delay_rate == pytest.approx(
         16000 * np.diff(distances_m)[estimate.sample], rel=0.3
     )

@@ -11,7 +11,7 @@ import soundfile
 
 from apps.benchmark.diffuse import Diffuse
 from streamrir import misalignment_db, open_run, replay, smooth
-from streamrir.files.pair import Pair
+from streamrir.files.pair import FilePair
 from streamrir.frontend.plan import Plan
 from streamrir.frontend.prescan import opening
 from streamrir.results.parameters import TOO_SHORT, TOO_UNCERTAIN, octave_filtered, parameters
@@ -160,7 +160,7 @@ def test_the_full_length_follows_the_room_and_the_folder_stays_small(tmp_path):
 @pytest.mark.parametrize("lag", [-700, 0, 9000])
 def test_the_decay_is_judged_on_lined_up_sound_after_any_silence(tmp_path, lag):
     feed = np.r_[np.zeros(RATE), white_noise(RATE)]
-    pair = Pair(*write_pair(tmp_path, feed, delayed(feed, lag)))
+    pair = FilePair(*write_pair(tmp_path, feed, delayed(feed, lag)))
     sent, heard = opening(pair, Plan(Settings()), lag)
     assert len(sent) < RATE + 1000
     np.testing.assert_array_equal(sent, heard)

@@ -75,7 +75,7 @@ def test_other_feeds_get_no_such_words(kind):
     }[kind]
     stream = RIRStream(RATE, 16, method="paper", omega=64)
     stream.process(feed, white_noise(len(feed), seed=3) + feed)
-    assert (stream.warnings, stream._pipeline.feed_check.findings) == ([], [])
+    assert (stream.warnings, stream._processor.front_end.feed_check.findings) == ([], [])
 
 
 @pytest.mark.parametrize(("period_s", "decay_s"), [(0.4, 0.2), (0.4, 0.45), (0.5, 0.45)])
@@ -176,5 +176,5 @@ def test_noise_in_the_bass_is_taken_neither_for_motion_nor_for_rest(speed_m_s, c
     noise = lfilter([1], [1, -0.98], white_noise(len(feed))) if colour == "brown" else noise
     stream = RIRStream(RATE, 16, method="paper", omega=64)
     stream.process(feed, echo + 0.4 * echo.std() * noise / noise.std())
-    found_m_s = stream._pipeline.feed_check.figures["period_speed_m_s"]
+    found_m_s = stream._processor.front_end.feed_check.figures["period_speed_m_s"]
     assert found_m_s == pytest.approx(speed_m_s, rel=0.35, abs=0.006)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.signals import Channels
 from streamrir.frontend.clock.meter import ClockMeter
 from streamrir.frontend.clock.single_sweep import possible_drift
 from streamrir.frontend.delay.aligner import AlignedBlock
@@ -24,6 +24,11 @@ class Clock(NamedTuple):
     is_watched: bool = False  # it is measured during the run, for a warning
 
     @property
+    def ratio(self) -> float:
+        """Of its samples to the feed's."""
+        return 1 + 1e-6 * (self.ppm or 0)
+
+    @property
     def error_fraction(self) -> float:
         """Of the RIRs' energy, that no method can know of. Within one octave it is little more than a delay."""
         return max((each.error_fraction for each in self.findings if isinstance(each, SweepMayDrift)), default=0.0)
@@ -39,10 +44,11 @@ def given_clock(ppm: object) -> Clock | None:
     return Clock(float(ppm))
 
 
-def measured_clock(blocks: Iterable[tuple[Array, AlignedBlock]], settings: Settings, channels: Channels) -> Clock:
-    """From as many lined-up blocks as it takes, each with its (loudspeakers, block) feed."""
+def measured_clock(blocks: Iterable[AlignedBlock], settings: Settings, channels: Channels) -> Clock:
+    """From as many lined-up blocks as it takes."""
     meter, kept = ClockMeter(settings.samplerate, channels, settings.is_still), []
-    for feed, block in blocks:
+    for block in blocks:
+        feed = block.recent_feed(len(block.mic))
         meter.update(feed, block)
         if meter.is_done:
             break

@@ -4,7 +4,6 @@ Every decision is made at a fixed count of samples, so a replay repeats a live r
 """
 
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from streamrir.frontend.delay.route_fit import fit_route
 from streamrir.frontend.delay.steps import Step
 from streamrir.motion.route import Route
 from streamrir.report.findings import Finding
-from streamrir.settings import MAX_TAPS, block_frames
+from streamrir.settings import MAX_TAPS, Settings
 
 MARGIN_S = 0.003  # before the direct sound, for the sinc's precursors, and a metre of approach
 ONSET_REACH_S = 0.032  # how far the direct sound may precede the loudest reflection
@@ -41,7 +40,30 @@ class AlignedBlock(NamedTuple):
     delay: int  # in force from this block on
     slide: int  # by how many taps the RIR has just moved, because the delay changed
     first_found: bool  # the delay, and the route's fit, have just become known
-    jumped_at: int | None = None  # the mic sample at which the latency stepped, if the delay has just followed that
+    jumped_at: int | None  # the mic sample at which the latency stepped, if the delay has just followed that
+    audio: Audio  # the last few seconds, to be read only
+
+    @property
+    def needs_slide(self) -> bool:
+        """Whether an estimator must be told. After a jump the response stays put, but its feed has moved."""
+        return bool(self.slide) or (self.jumped_at is not None and not self.first_found)
+
+    def recent_feed(self, span: int, ahead: int = 0) -> Array:
+        """Each loudspeaker's `span` samples of delayed feed that end with the block, and `ahead` more if they came."""
+        stop = self.start + len(self.mic) - self.delay
+        return np.ascontiguousarray(self.audio.feed.read(stop - span, stop + ahead).T)
+
+    def recent_mic(self, span: int) -> Array:
+        """Each microphone's `span` samples that end with the block."""
+        stop = self.start + len(self.mic)
+        return np.ascontiguousarray(self.audio.mic.read(stop - span, stop).T)
+
+
+class SearchHints(NamedTuple):
+    """What a canceller knows that can guide the search for the delay."""
+
+    wants_guesses: bool = False  # until the delay is found, it will try each likely one out
+    is_predicted: bool = False  # it predicts the echo just now, so that need not be sought elsewhere
 
 
 class DelayChange(NamedTuple):
@@ -77,37 +99,34 @@ def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
 
 
 class Aligner:
-    def __init__(
-        self,
-        samplerate: int,
-        taps: int,
-        channels: Channels,
-        route: Route | None = None,
-        *,
-        delay: int = 0,
-        timing: Timing = Timing.FOLLOWED,
-    ) -> None:
-        self.delay, self.route, self.timing = delay, route, timing
+    """`add` audio until it `has_block`, and take that block before adding more."""
+
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None, delay: int, timing: Timing) -> None:
+        self.delay = delay
+        self.route = route
+        self.timing = timing
         self.findings: list[Finding] = []
         self.is_settled = False  # the feed was heard in the mic, and the delay and the route were fitted to it
-        self.takes_guesses = False  # until then, for a user who will try each out
-        self.is_predicted = False  # by that user, just now, so the echo need not be sought elsewhere
-        self._samplerate, self._taps, self._block = samplerate, min(taps, MAX_TAPS), block_frames(samplerate)
-        searches, causal = timing is not Timing.TRUSTED, timing is Timing.CAUSAL
-        self._hold = round(HOLD_S * samplerate) if searches and not causal and (timing.follows or route) else 0
-        searched = abs(delay) + round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * samplerate) * searches
-        self._feed = History(searched + round(LONGEST_SPAN_S * samplerate), channels.loudspeakers)
-        self._mic = History(searched + 2 * self._block, channels.mics)
+        self.has_ended = False
+        self._samplerate = rate = settings.samplerate
+        self._taps = min(settings.taps, MAX_TAPS)
+        self._block = settings.block
+
+        searches = timing is not Timing.TRUSTED
+        searched = abs(delay) + (round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * rate) if searches else 0)
+        feed = History(searched + round(LONGEST_SPAN_S * rate), channels.loudspeakers)
+        self._audio = Audio(feed, History(searched + 2 * self._block, channels.mics), rate)
         self._heard_mics = np.unique(np.linspace(0, channels.mics - 1, MOST_MICS).astype(int))
         self._heard = History(searched + self._block, len(self._heard_mics))
-        reach = min(round(ONSET_REACH_S * samplerate), 3 * self._taps // 4)
-        audio = Audio(self._feed, self._heard, samplerate)
-        self._finder = EchoFinder(audio, reach, delay, not causal) if searches else None
-        self._margin = min(round(MARGIN_S * samplerate), self._taps // 4)
+        reach = min(round(ONSET_REACH_S * rate), 3 * self._taps // 4)
+        looks_ahead = timing is not Timing.CAUSAL
+        self._finder = EchoFinder(Audio(feed, self._heard, rate), reach, delay, looks_ahead) if searches else None
+
+        self._margin = min(round(MARGIN_S * rate), self._taps // 4)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._moves: deque[_Move] = deque()  # for blocks that are still held back
         self._changes: deque[DelayChange] = deque(maxlen=MOST_CHANGES)
-        self._given = 0
+        self._given = 0  # samples, as blocks
         self._jumped_at: int | None = None
 
     @property
@@ -125,31 +144,53 @@ class Aligner:
         """Samples from the nearest loudspeaker's direct sound to the furthest's."""
         return self._finder.spread if self._finder else 0
 
-    def push(self, feed: Array, mic: Array) -> Iterator[AlignedBlock]:
-        """Take (frames, loudspeakers) and (frames, mics). Use each block before asking for the next."""
-        taken = 0
-        while taken < len(feed):
-            count = min(self._block - self._mic.end % self._block, len(feed) - taken)
-            self._feed.append(feed[taken : taken + count])
-            self._mic.append(mic[taken : taken + count])
-            taken += count
-            if self._mic.end % self._block:
-                return
-            if self._finder and (self.timing.follows or not self.is_settled):
-                self._heard.append(self._mic.read(self._heard.end, self._mic.end)[:, self._heard_mics])
-                self._listen(self._finder)
-            held = self._hold * (self.timing is Timing.FORESEEN or not self.is_settled)
-            while self._given + self._block + max(held, -self._planned_delay) <= self._mic.end:
-                yield self._next_block()
+    @property
+    def frames_wanted(self) -> int:
+        """Up to the end of the block that is coming in."""
+        return self._block - self._audio.mic.end % self._block
 
-    def finish(self, feed_beyond: Array | None = None) -> Iterator[AlignedBlock]:
-        """A mic that leads the feed needs the feed from beyond its own end."""
+    @property
+    def has_block(self) -> bool:
+        received = self._audio.mic.end
+        if self.has_ended:
+            return self._given < received
+        in_whole_blocks = received - received % self._block
+        return self._given + self._block + max(self._held_frames, -self._planned_delay) <= in_whole_blocks
+
+    def add(self, feed: Array, mic: Array, hints: SearchHints) -> None:
+        """Take (frames, loudspeakers) and (frames, mics), of at most `frames_wanted`."""
+        self._audio.feed.append(feed)
+        self._audio.mic.append(mic)
+        received = self._audio.mic.end
+        if received % self._block == 0 and self._finder and (self.timing.follows or not self.is_settled):
+            self._heard.append(self._audio.mic.read(self._heard.end, received)[:, self._heard_mics])
+            self._listen(self._finder, hints)
+
+    def end(self, feed_beyond: Array) -> None:
+        """No more audio will come. A mic that leads the feed needs the feed from beyond its own end."""
         if self._finder and self.onset and not self.is_settled:
             self._settle(self._finder)
-        if feed_beyond is not None:
-            self._feed.append(feed_beyond[: max(0, -self._planned_delay)])
-        while self._given < self._mic.end:
-            yield self._next_block()
+        self._audio.feed.append(feed_beyond[: max(0, -self._planned_delay)])
+        self.has_ended = True
+
+    def take_block(self) -> AlignedBlock:
+        start = self._given
+        stop = start + self._block
+        slide = 0
+        is_first = False
+        while self._moves and self._moves[0].sample < start + self._block // 2:
+            move = self._moves.popleft()
+            before = self.delay
+            self._change(move)
+            is_on_time = move.sample >= start - self._block  # or else the method has since learned the moved response
+            slide += before + (move.step if is_on_time else 0) - self.delay
+            is_first |= move.cause == "found"
+        valid = min(stop, self._audio.mic.end) - start
+        mic = self._audio.mic.read(start, stop)
+        block = AlignedBlock(start, valid, mic, self.delay, slide, is_first, self._jumped_at, self._audio)
+        self._given = stop
+        self._jumped_at = None
+        return block
 
     def take_changes(self) -> list[DelayChange]:
         """The changes of delay since the last call."""
@@ -168,14 +209,12 @@ class Aligner:
     def retime(self, times_s: Array) -> None:
         self.route = self.route and replace(self.route, times_s=times_s)
 
-    def feed_for(self, block: AlignedBlock, span: int, ahead: int = 0) -> Array:
-        """Each loudspeaker's `span` samples of delayed feed that end with the block, and `ahead` more if they came."""
-        stop = block.start + self._block - block.delay
-        return np.ascontiguousarray(self._feed.read(stop - span, stop + ahead).T)
-
-    def mic_for(self, start: int, span: int) -> Array:
-        """Each microphone's `span` samples that end with the block that has this start."""
-        return np.ascontiguousarray(self._mic.read(start + self._block - span, start + self._block).T)
+    @property
+    def _held_frames(self) -> int:
+        is_waiting = not self.is_settled and (
+            self.timing is Timing.FOLLOWED or (self.timing is Timing.FIXED and self.route)
+        )
+        return round(HOLD_S * self._samplerate) if is_waiting or self.timing is Timing.FORESEEN else 0
 
     @property
     def _planned_delay(self) -> int:
@@ -184,22 +223,9 @@ class Aligner:
     def _allowed(self, delay: int) -> int:
         return max(delay, 0) if self.timing is Timing.CAUSAL else delay
 
-    def _next_block(self) -> AlignedBlock:
-        start, stop, slide, is_first = self._given, self._given + self._block, 0, False
-        while self._moves and self._moves[0].sample < start + self._block // 2:
-            move, before = self._moves.popleft(), self.delay
-            self._change(move)
-            is_on_time = move.sample >= start - self._block  # or else the method has since learned the moved response
-            slide += before + move.step * is_on_time - self.delay
-            is_first |= move.cause == "found"
-        valid, mic = min(stop, self._mic.end) - start, self._mic.read(start, stop)
-        block = AlignedBlock(start, valid, mic, self.delay, slide, is_first, self._jumped_at)
-        self._given, self._jumped_at = stop, None
-        return block
-
-    def _listen(self, finder: EchoFinder) -> None:
-        step = finder.listen(self.is_predicted)
-        if finder.found_at is None and self.takes_guesses and (lag := finder.new_guess()) is not None:
+    def _listen(self, finder: EchoFinder, hints: SearchHints) -> None:
+        step = finder.listen(hints.is_predicted)
+        if finder.found_at is None and hints.wants_guesses and (lag := finder.new_guess()) is not None:
             self._moves.append(_Move(self._given, lag - self._margin, "guess"))
         if finder.found_at is None or not finder.has_looked:
             return
@@ -216,7 +242,7 @@ class Aligner:
     def _has_heard_enough(self, finder: EchoFinder) -> bool:
         """A slow sweep is waited out until it is broad, and a mic that leads until the feed is seen not to repeat."""
         assert finder.onset and finder.found_at is not None
-        heard_s = (self._mic.end - finder.found_at) / self._samplerate
+        heard_s = (self._audio.mic.end - finder.found_at) / self._samplerate
         is_plain = finder.is_sharp and finder.onset.lag > -self._margin
         return self.timing is Timing.CAUSAL or heard_s >= (LISTEN_S if is_plain else HOLD_S - 2 * LISTEN_S)
 
@@ -229,8 +255,8 @@ class Aligner:
         if self.route:
             given = None if self.timing.follows else self.delay
             onset_taps = range(self._margin // 2, self._taps // 3)
-            start = max(0, self._mic.end - round(HOLD_S * self._samplerate))
-            fitted = fit_route(self.route, self._feed, self._mic, start, lag, given, onset_taps)
+            start = max(0, self._audio.mic.end - round(HOLD_S * self._samplerate))
+            fitted = fit_route(self.route, self._audio.feed, self._audio.mic, start, lag, given, onset_taps)
             self.route, delay = fitted.route, fitted.delay
             self._home = fitted.onsets.min(), fitted.onsets.max()
             self.findings += fitted.findings
@@ -244,7 +270,7 @@ class Aligner:
         most = min(latest + self._taps / 4, max(self._taps - self._margin - finder.spread, 2 * self._margin))
         if not earliest - self._margin / 2 - blur <= tap <= most:
             home = int(np.clip(tap, earliest, min(latest, self._taps // 2)))
-            move = _Move(self._mic.end - self._block, lag - home, "drift")
+            move = _Move(self._audio.mic.end - self._block, lag - home, "drift")
             if self._moves and tap < -self._margin:  # no move is so sudden: a weak direct sound was there all along
                 move = self._moves.pop()._replace(delay=move.delay)
             self._moves.append(move)

@@ -31,10 +31,9 @@ from streamrir.methods.adaptive.regressors import moving_sound, sound
 from streamrir.methods.adaptive.route_prior import RoutePrior
 from streamrir.methods.adaptive.tail import Tail
 from streamrir.methods.adaptive.update import Update
-from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.interface import Block, Method, Step, Weights
 from streamrir.methods.kalman import KNOWN_ERROR, Covariance
 from streamrir.methods.path_gain import PathGain
-from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route
 from streamrir.motion.warp import slope, warp
 from streamrir.report.findings import Finding, LimitedByReverberation, LimitedBySweep
@@ -140,10 +139,10 @@ class AdaptiveTracker(Method):
         self._direction *= -1
         self._tail.turn_around()
 
-    def adopt(self, route: Route) -> bool:
+    def adopt(self, route: Route) -> None:
+        """Follow this route from now on, and keep what was learned."""
         self._route = RoutePrior(route, self._channels, self._state_taps, check_start=False)
         self._rates.trust_route()
-        return True
 
     def resume(self, response: Array) -> list[Step]:
         early, late = np.split(resized(response, self._state_taps + self._tail.taps), [self._state_taps], axis=2)

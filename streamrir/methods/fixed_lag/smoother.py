@@ -18,7 +18,7 @@ from streamrir.dsp.signals import Array, Channels, Repeats
 from streamrir.dsp.taps import resized
 from streamrir.methods.fixed_lag.fusion import fuse, unfused
 from streamrir.methods.fixed_lag.subband_estimator import Known, Reliability, SubbandEstimator, band_tap_counts
-from streamrir.methods.interface import Block, Method, Step
+from streamrir.methods.interface import Block, Method, Step, Weights
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.band_weights import band_weights, missing_samples
 from streamrir.methods.subband.companion import companion_tracker
@@ -26,7 +26,6 @@ from streamrir.methods.subband.dc_offset import DcOffset
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, FilterBank
 from streamrir.methods.subband.shrinkage import between_arrivals
-from streamrir.methods.weights import Weights
 from streamrir.motion.route import Route, waypoint_rirs
 from streamrir.motion.trajectory import Trajectory
 from streamrir.report.findings import Finding

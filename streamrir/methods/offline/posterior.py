@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.jit.cores import on_both_cores
+from streamrir.methods.interface import Weights
 from streamrir.methods.offline.directional_prior import learn_reflections
 from streamrir.methods.offline.error_places import error_places
 from streamrir.methods.offline.gaussian_process import BandProcess, by_real
@@ -17,7 +18,6 @@ from streamrir.methods.offline.segment import Gapped, Segment
 from streamrir.methods.subband.band_weights import like_the_first
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
-from streamrir.methods.weights import Weights
 
 SYNTHESISED_AT_ONCE = 8  # moments; all at once would take much memory for a long RIR
 # Bands and band samples over which the innovations are averaged. Where they outgrow their variance, so do the errors.

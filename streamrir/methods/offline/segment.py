@@ -7,11 +7,11 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from streamrir.dsp.signals import Array
+from streamrir.methods.interface import Weights
 from streamrir.methods.offline.gaussian_process import BandProcess, Observed, ignored_noise
 from streamrir.methods.subband.band_weights import band_weights, disturbance_powers, missing_samples
 from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 from streamrir.methods.subband.prior import MISSING_NOISE
-from streamrir.methods.weights import Weights
 
 BEYOND_ENDS = 2  # band samples that are observed, as part of their window is still inside
 SUSPECT_RADIUS = 40  # band samples around a disturbance; elsewhere large errors are taken for motion

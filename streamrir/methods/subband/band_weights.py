@@ -7,8 +7,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import power
+from streamrir.methods.interface import Weights
 from streamrir.methods.subband.filter_bank import FilterBank
-from streamrir.methods.weights import Weights
 
 EDGE_BLOCKS = 1 / 8  # on each side of a gap, that resampling has smeared it into
 SAME_TROUBLE_BLOCKS = 4  # a bang dies away this much sooner in one microphone than in another
