@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv; only Python 3.11+ and make have to be there.
 PYTHON ?= python3
 BIN := .venv/bin
+PLAIN_TESTS := $(addprefix tests/,jit/test_machine.py dsp motion methods frontend streaming cancel field)
 
-.PHONY: demo test test-all lint reference benchmark
+.PHONY: demo test test-all test-plain lint reference benchmark
 
 demo: .venv/has-product
 	$(BIN)/streamrir demo --force
@@ -12,6 +13,11 @@ test: TIER := --quick
 test test-all: .venv/has-dev
 	$(BIN)/pytest $(TIER) -n 2 --dist loadgroup --ignore tests/live tests
 	$(BIN)/pytest $(TIER) tests/live
+
+# The estimators as a numba that has changed would run them, with every index checked too.
+test-plain: .venv/has-dev
+	STREAMRIR_PLAIN_LOOPS=1 NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.venv/plain-cache \
+		sh -c '$(BIN)/streamrir compile && $(BIN)/pytest --quick -n 2 $(PLAIN_TESTS)'
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.dsp.signals import Array, as_pair
-from streamrir.jit.blas import one_blas_thread
+from streamrir.machine import one_blas_thread
 from streamrir.methods.paper.blockwise import PAPER_PROCESS_NOISE
 from streamrir.methods.paper.literal import literal_filter
 from streamrir.motion.route import Route

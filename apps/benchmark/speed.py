@@ -24,7 +24,7 @@ import numpy as np
 from voices import babble
 
 import streamrir
-from streamrir.simulation.room import PAPER_END_M, PAPER_START_M, Room, straight_path, white_noise
+from streamrir.simulation.room import Room, straight_path, white_noise
 
 SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)
 SNR_DB, MIC_SPACING_M = 40, 0.03
@@ -81,7 +81,7 @@ class Timing(NamedTuple):
 
 
 def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
-    ends_m = (PAPER_START_M, PAPER_END_M) if case.speed_m_s <= 0.1 else WALK_M
+    ends_m = straight_path()[[0, -1]] if case.speed_m_s <= 0.1 else WALK_M
     path = straight_path(*ends_m, case.speed_m_s, case.samplerate)[: int(seconds * case.samplerate)]
     feed = white_noise(len(path) * case.loudspeakers).reshape(len(path), -1)
     if case.scene != "moving":

@@ -30,7 +30,7 @@ from streamrir.dsp.signals import Array, Channels
 from streamrir.frontend.delay.aligner import AlignedBlock, SearchHints
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
-from streamrir.jit.compiled import compile_ahead
+from streamrir.jit import compile_ahead
 from streamrir.report.advice import warnings_of
 from streamrir.report.findings import Finding
 from streamrir.streaming.foreground import ForegroundFilter, Resumption

@@ -18,9 +18,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import energies, fade, moving_average, pair_powers, power
-from streamrir.jit.algebra import copy, dot
-from streamrir.jit.allocation import zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, copy, dot, zeros
 from streamrir.jit.layouts import Double, Matrices, MatrixGrid, ReadOnly, Vector
 
 LOUDEST = 1.2  # 0.8 dB; a talker alone can be a little louder than with an echo that happens to oppose them

@@ -18,8 +18,7 @@ import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average_rows
-from streamrir.jit.allocation import empty
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, subroutine
 from streamrir.jit.layouts import Double, Matrix, Vector
 
 ECHO, DISTORTION, MISADJUSTMENT = range(3)  # the causes

@@ -9,11 +9,12 @@ from typing import Annotated
 
 import typer
 
-from streamrir import __version__
+from streamrir import __version__, machine
 from streamrir.cli import (
     analyse,
     attach,
     cancel,
+    compiling,
     demo,
     devices,
     export,
@@ -42,6 +43,7 @@ for command in (
     export.export,
     analyse.analyse,
     render.render,
+    compiling.compile,
 ):
     app.command()(command)
 
@@ -60,6 +62,7 @@ def _root(
 
 
 def main() -> None:
+    machine.while_compiling = compiling.with_whole_process
     atexit.register(gc.freeze)  # the last collection of numba's objects would take a second
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # close files as after Ctrl-C
     if isinstance(sys.stdout, io.TextIOWrapper):  # a file name that the terminal cannot show is no error

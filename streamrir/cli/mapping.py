@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Option
 
 from streamrir.cli import options, report
+from streamrir.cli.compiling import working_clock_s
 from streamrir.settings import working_rate
 
 
@@ -25,7 +26,6 @@ def map(
     from streamrir.field.mapping import Given, map_pair
     from streamrir.files.pair import FilePair
     from streamrir.files.routes import read_route
-    from streamrir.jit.compiled import working_clock_s
 
     began = working_clock_s()
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)

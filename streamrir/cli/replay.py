@@ -3,6 +3,7 @@ from typing import Annotated
 from typer import Option
 
 from streamrir.cli import options, report
+from streamrir.cli.compiling import working_clock_s
 from streamrir.settings import DEFAULT_SAMPLERATE, DEFAULT_TAPS
 
 
@@ -37,7 +38,6 @@ def replay(
 ) -> None:
     """Track the RIR through a recorded feed and mic."""
     from streamrir.files.audio import AudioFile
-    from streamrir.jit.compiled import working_clock_s
     from streamrir.runs.replay import replay as replay_files
 
     ends = (start_rir, end_rir), (start, end)

@@ -7,8 +7,7 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.taps import resized
-from streamrir.jit.allocation import zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, zeros
 from streamrir.jit.layouts import Complex, Matrices, Matrix
 
 QUICKEST_COUNT = 4  # scipy transforms four signals at once in little more time than one

@@ -6,8 +6,7 @@ import numpy as np
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import energies
-from streamrir.jit.algebra import dot
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, dot
 from streamrir.jit.layouts import Double, Matrix, Vector
 
 SHAPES = 5  # over one block, polynomials with this many terms span about 0 to 70 Hz

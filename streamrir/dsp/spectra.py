@@ -6,8 +6,7 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, subroutine, zeros
 from streamrir.jit.layouts import AnyPrecision, Double, Matrix, ReadOnly, Vector
 
 

@@ -23,7 +23,7 @@ from streamrir.files.pair import ArrayPair, Progress, Recording
 from streamrir.frontend.clock.known import AUTO
 from streamrir.frontend.plan import Plan, given_start
 from streamrir.frontend.prescan import chosen_clock, prescanned
-from streamrir.jit.blas import one_blas_thread
+from streamrir.machine import one_blas_thread
 from streamrir.motion.route import Route, check_route, log_of
 from streamrir.report import findings
 from streamrir.report.advice import notes_of, warnings_of

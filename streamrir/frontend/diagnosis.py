@@ -6,7 +6,7 @@ from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import energies
 from streamrir.frontend.delay.aligner import Aligner
 from streamrir.frontend.delay.onset_estimator import Onset
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Double, Matrix, ReadOnly, Strided
 from streamrir.settings import Settings
 

@@ -12,8 +12,7 @@ import numpy as np
 from streamrir.dsp.history import History
 from streamrir.dsp.partitions import Partitions
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.algebra import dot
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, dot
 from streamrir.jit.layouts import Vector
 
 SHORTEST_S, LONGEST_S = 0.02, 4.2  # what repeats sooner is a tone

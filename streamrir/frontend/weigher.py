@@ -17,8 +17,7 @@ from scipy.fft import rfft
 
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import fade
-from streamrir.jit.allocation import zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, subroutine, zeros
 from streamrir.jit.layouts import Boolean, Complex, Double, Integer, Matrices, Matrix, Vector
 from streamrir.methods.interface import WEIGHT_BANDS_HZ, Weights
 from streamrir.report.events import EventLog

@@ -1,46 +1,75 @@
-"""Linear algebra for compiled code. Results go into an argument, so nothing is allocated."""
+"""Linear algebra for compiled code. Results go into an argument.
+
+This is how the plain way runs it, with its shapes checked. The `tuned` way has its own `multiply`, `correlate`,
+`contiguous`, `prefetch`, `empty` and `zeros`, which check nothing.
+"""
 
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
-from numba.extending import intrinsic
+from numpy.lib.stride_tricks import as_strided
 
-from streamrir.jit.allocation import LINE_BYTES
-from streamrir.jit.compiled import compiled, subroutine
-from streamrir.jit.layouts import AnyPrecision, Double, Matrix, Strided, Vector
+from streamrir.jit.compiler import also_compiled, compiled, subroutine
+from streamrir.jit.layouts import AnyPrecision, Array, Double, Matrix, Scalar, Strided, Vector
+
+LINE_BYTES = 64  # in a cache line; a vector that lies across two takes twice as long to load
+LINE_FLOATS = LINE_BYTES // 4
+
+# Each takes a shape and a type.
+empty: Any = np.empty
+zeros: Any = np.zeros
 
 
-def _typed_contiguous(_: Any, row: Any) -> Any:
+@subroutine(allocates=True)
+def padded_zeros(rows: int, columns: int) -> Array:
+    """With at least this many columns, so that each row can begin a cache line."""
+    return zeros((rows, -(-columns // LINE_FLOATS) * LINE_FLOATS), np.float32)
+
+
+@also_compiled
+def contiguous(row: Array) -> Array:
     """The same row, with the promise that it has no gaps, which lets loops over it use vectors."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return impl_ret_borrowed(context, builder, signature.return_type, arguments[0])
-
-    return row.copy(layout="C")(row), generate
+    if len(row) > 1 and row.strides[0] != row.itemsize:
+        raise ValueError("A row that must be contiguous has gaps.")
+    return np.ascontiguousarray(row)
 
 
-contiguous: Any = intrinsic(_typed_contiguous)
+@also_compiled
+def prefetch(array: Array) -> None:
+    """A hint that this contiguous array is about to be read."""
 
 
-def _typed_prefetch(_: Any, array: Any) -> Any:
-    """Have a contiguous array fetched into the cache, while the work on something else goes on."""
+@subroutine
+def multiply(
+    scale: AnyPrecision[Scalar],
+    first: Strided[AnyPrecision[Matrix]],
+    second: Strided[AnyPrecision[Matrix]],
+    keep: AnyPrecision[Scalar],
+    out: Strided[AnyPrecision[Matrix]],
+) -> None:
+    """out = scale · first @ second + keep · out, with as much of each factor as `out` and `first`'s columns need.
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
-        given, number = context.make_array(array)(context, builder, arguments[0]), cgutils.int32_t
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        start, size = builder.bitcast(given.data, cgutils.voidptr_t), builder.mul(given.nitems, given.itemsize)
-        with cgutils.for_range_slice(builder, size.type(0), size, size.type(LINE_BYTES)) as (offset, _):
-            builder.call(fetch, [builder.gep(start, [offset]), number(0), number(2), number(1)])  # data, to be read, L2
+    `first` may be any view, and the others need contiguous rows. With a `keep` of 0, `out` may hold anything.
+    """
+    rows, columns = out.shape
+    terms = first.shape[1]
+    if len(first) < rows or len(second) < terms or second.shape[1] < columns:
+        raise ValueError("A factor is too small for its product.")
+    if rows and terms and columns > 1 and not second.strides[1] == out.strides[1] == out.itemsize:
+        raise ValueError("A row that must be contiguous has gaps.")
+    product = np.ascontiguousarray(first[:rows]) @ np.ascontiguousarray(second[:terms, :columns])
+    for row in range(rows):
+        for column in range(columns):
+            out[row, column] = scale * product[row, column] + (keep * out[row, column] if keep else 0)
 
-    return types.void(array), generate
 
-
-prefetch: Any = intrinsic(_typed_prefetch)
+@subroutine
+def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar, out: Strided[Matrix]) -> None:
+    """out(n) = Σₖ weights(k) signal(n + k · step) + keep · out(n), for each row of `weights`."""
+    if out.size and (weights.shape[1] - 1) * step + out.shape[1] > len(signal):
+        raise ValueError("A signal is too short for its correlation.")
+    shifted = as_strided(signal, (weights.shape[1], out.shape[1]), (step * signal.itemsize, signal.itemsize))
+    multiply(1, weights, shifted, keep, out)
 
 
 @subroutine

@@ -14,9 +14,9 @@ import typing
 from typing import Annotated, Any, TypeVar
 
 from numba import types
+from numpy.typing import NDArray
 
-from streamrir.dsp.signals import Array
-
+Array = NDArray[Any]
 _Of = TypeVar("_Of")
 
 Scalar = Annotated[Any, 0]  # the number is that of the axes

@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamrir.dsp.signals import Array, Channels
-from streamrir.jit.blas import one_blas_thread
-from streamrir.jit.compiled import compile_ahead
-from streamrir.jit.memory import memory_bytes
+from streamrir.jit import compile_ahead
+from streamrir.machine import memory_bytes, one_blas_thread
 from streamrir.methods.interface import Method
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError

@@ -4,7 +4,7 @@ The frequency-domain filters fit that slope in each block, and add a part of it 
 weights: a first-order loop on the sample-rate offset.
 """
 
-from streamrir.jit.compiled import also_compiled
+from streamrir.jit import also_compiled
 
 MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamrir.dsp.signals import TINY
-from streamrir.jit.compiled import also_compiled
+from streamrir.jit import also_compiled
 
 
 def weight_by_variance(a_variance: Any, b_variance: Any) -> Any:

@@ -11,13 +11,11 @@ w is the whitened innovation, and the Kalman gain is Gᵀ L⁻¹ (Kailath, Sayed
 
 import numpy as np
 
+from streamrir.dsp.cholesky import whitening_matrix
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.taps import slide
-from streamrir.jit.allocation import padded_zeros
-from streamrir.jit.cholesky import whitening_matrix
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, multiply, padded_zeros, subroutine
 from streamrir.jit.layouts import Matrices, Matrix
-from streamrir.jit.products import multiply
 from streamrir.motion.warp import RADIUS, warp_matrices
 
 # float32 cannot resolve a noise variance below this fraction of S's diagonal.

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, subroutine
 from streamrir.jit.layouts import Boolean, Double, Matrix, Vector
 
 GAIN_FORGETTING = 0.996  # a block; 4 s, to see across the pauses of speech

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 from streamrir.dsp.signals import TINY
-from streamrir.jit.compiled import also_compiled
+from streamrir.jit import also_compiled
 
 
 class ScoreAscent(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Double, Integer, Matrix, Vector
 from streamrir.motion.transition import REFLECTION_WIDTH, Reflection, Transition
 

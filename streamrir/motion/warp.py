@@ -9,11 +9,8 @@ filters F_p, of which F_1 is minus the band-limited derivative.
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.algebra import copy, dot
-from streamrir.jit.allocation import zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, copy, correlate, dot, zeros
 from streamrir.jit.layouts import Matrix
-from streamrir.jit.products import correlate
 
 RADIUS = 32  # keeps the sinc true up to about 97% of the Nyquist frequency
 ORDER = 4  # the polynomial is then within −50 dB of the sinc, up to the largest shift

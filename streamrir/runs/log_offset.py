@@ -5,7 +5,7 @@ from dataclasses import replace
 from streamrir.field.spool import Spool
 from streamrir.files.pair import FilePair
 from streamrir.frontend.plan import Plan
-from streamrir.jit.blas import one_blas_thread
+from streamrir.machine import one_blas_thread
 from streamrir.motion.log import FEWEST_ROWS
 from streamrir.motion.route import Route, log_of
 from streamrir.report.advice import warnings_of

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.dsp.signals import SOUND_SPEED_M_S, Array, as_channels, as_samplerate, whole_number
-from streamrir.jit.blas import one_blas_thread
+from streamrir.machine import one_blas_thread
 from streamrir.report.errors import InputError
 
 PAPER_ROOM_M = (4.5, 5.8, 2.9)

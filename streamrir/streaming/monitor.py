@@ -11,7 +11,7 @@ from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.rumble import audible_energies
 from streamrir.dsp.signals import TINY, Array
 from streamrir.frontend.front_end import FrontEnd, WeighedBlock
-from streamrir.jit.blas import one_blas_thread
+from streamrir.machine import one_blas_thread
 from streamrir.report.events import EventLog
 from streamrir.report.findings import Distorted, Finding, Overflowed
 from streamrir.settings import Settings

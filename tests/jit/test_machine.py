@@ -2,15 +2,15 @@ import os
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrir.jit import hermitian
-from streamrir.jit.allocation import LINE_BYTES, empty, zeros
-from streamrir.jit.cholesky import invert, invert_factor, whitening_matrix
-from streamrir.jit.compiled import compiled
-from streamrir.jit.cores import in_halves
-from streamrir.jit.products import correlate, multiply
+from streamrir.dsp.cholesky import invert, invert_factor, whitening_matrix
+from streamrir.jit import compiler, multiply
+from streamrir.jit.algebra import LINE_BYTES, correlate, empty, zeros
+from streamrir.jit.compiler import compiled
+from streamrir.machine import in_halves
+from streamrir.methods.offline import hermitian
 from tests.scenes import python, succeeded
 
 sizes = st.integers(1, 20)
@@ -112,26 +112,12 @@ def test_new_arrays_are_as_numpys_and_begin_a_cache_line(rows, columns):
         assert not found[0].any() and not found[1].any()
         for array, wanted in zip(found, like, strict=True):
             assert (array.shape, array.dtype, array.flags.c_contiguous) == (wanted.shape, wanted.dtype, True)
-            assert not array.size or array.ctypes.data % LINE_BYTES == 0
+            assert not array.size or compiler.is_plain or array.ctypes.data % LINE_BYTES == 0
             array[...] = 1
 
 
-@compiled
-def extremes(first: float, second: int, third: float):
-    return min(first, second, third), max(first, second, third), max(second, 0), min(np.float32(first), 1)
-
-
-@given(st.floats(width=32), st.integers(-9, 9), st.floats())
-@example(np.nan, 1, 2.0)
-@example(1.0, -1, np.nan)
-def test_min_and_max_are_pythons(first, second, third):
-    found = extremes(first, second, third)
-    np.testing.assert_equal(np.add(found, 0), np.add(extremes.function(first, second, third), 0))
-    assert isinstance(found[2], int)
-
-
 CALLEE = """
-from streamrir.jit.compiled import compiled
+from streamrir.jit.compiler import compiled
 
 @compiled
 def scaled(value: float):
@@ -164,7 +150,7 @@ class Pair(NamedTuple):
 """
 USER = """
 from group import Pair
-from streamrir.jit.compiled import compiled
+from streamrir.jit.compiler import compiled
 
 @compiled
 def difference(pair: Pair):
@@ -194,7 +180,7 @@ STREAM = """
 import sys, numpy, streamrir
 
 stream, feed = streamrir.{}, numpy.random.default_rng(0).standard_normal((24000, 2))[:, :{}]
-loaded, streamrir.jit.compiled.load_side_by_side = set(sys.modules), None
+loaded, streamrir.machine.while_compiling = set(sys.modules), None
 stream.process(feed, numpy.roll(feed, 99, axis=0))
 stream.flush()
 print("ran", *(name for name in set(sys.modules) - loaded if name.startswith("streamrir")))

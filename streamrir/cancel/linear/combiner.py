@@ -9,8 +9,7 @@ from streamrir.cancel.linear.subband_filter import frame_window
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, interpolated, moving_average, moving_average_rows, pair_powers
 from streamrir.dsp.taps import resized
-from streamrir.jit.allocation import empty
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, empty
 from streamrir.jit.layouts import Double, Matrices
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.combination import weight_by_prediction

@@ -15,7 +15,7 @@ from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import energies, fade
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.frontend.front_end import WeighedBlock
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Double, Matrix, ReadOnly, Strided, Vector
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
 from streamrir.methods.interface import Block

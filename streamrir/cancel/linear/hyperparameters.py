@@ -8,9 +8,7 @@ import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average_rows
-from streamrir.jit.algebra import dot
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, dot, empty, zeros
 from streamrir.jit.layouts import Double, Matrices, Matrix, Vector
 from streamrir.methods.score_ascent import ScoreAscent, ascend, standardised
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import delay_phasors
-from streamrir.jit.algebra import copy
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, copy, empty, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, ReadOnly, Scalar, Vector
 
 

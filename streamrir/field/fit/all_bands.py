@@ -26,7 +26,7 @@ from streamrir.field.fit.regression import BandRegression
 from streamrir.field.fit.stretches import PRECURSORS
 from streamrir.field.scan import Scan
 from streamrir.field.spectra import BandSpectra, FieldSpectra
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.motion.log import Log
 
 CHAINS = 2  # of bands, each of which takes every other one

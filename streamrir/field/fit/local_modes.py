@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.algebra import dot
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, dot
 from streamrir.jit.layouts import Integer, Matrices, Matrix, Vector
 
 PIECE_ROWS = 48  # whose taps stay in the cache

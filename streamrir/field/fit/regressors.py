@@ -13,10 +13,8 @@ from scipy.fft import fft, ifft, next_fast_len
 
 from streamrir.dsp.signals import Array
 from streamrir.field.fit.local_modes import PIECE_ROWS, LocalModes
-from streamrir.jit.allocation import empty, padded_zeros, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, multiply, padded_zeros, subroutine, zeros
 from streamrir.jit.layouts import Complex, Matrices, Matrix, ReadOnly, Vector
-from streamrir.jit.products import multiply
 
 # Of W, as a fraction of the band's rate, and in rows. It passes the core and its Doppler shifts.
 CUTOFF, REACH, KAISER_BETA = 0.365, 16, 3.5

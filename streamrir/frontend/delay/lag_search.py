@@ -17,8 +17,7 @@ from scipy.fft import rfft
 
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import fade
-from streamrir.jit.allocation import empty
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, subroutine
 from streamrir.jit.layouts import Complex, Double, Integer, Matrices, Matrix, ReadOnly, Vector
 from streamrir.settings import block_frames
 

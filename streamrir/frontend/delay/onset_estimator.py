@@ -13,7 +13,7 @@ from scipy.fft import ifft
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.spectra import fade, moving_average, power
 from streamrir.frontend.delay.frames import SMOOTHING_BINS, VIEW_S, Frames
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Complex, Matrices, Matrix, MatrixGrid
 from streamrir.motion.arrivals import ONSET_FRACTION, RIPPLE_TAPS, peak_from
 

@@ -4,9 +4,7 @@ import numpy as np
 
 from streamrir.dsp.rumble import rumble_shapes, without_rumble
 from streamrir.dsp.signals import Array
-from streamrir.jit.algebra import dot
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, dot, empty, zeros
 from streamrir.jit.layouts import Matrices, Matrix
 
 RUMBLE_WEIGHT = 1e-4  # of the feed's, in its level; with none, a feed of rumble alone would have no level

@@ -16,13 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.dsp.cholesky import invert
 from streamrir.dsp.signals import TINY, Array, Channels
-from streamrir.jit.algebra import copy, dot, gather
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.cholesky import invert
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, copy, dot, empty, gather, multiply, subroutine, zeros
 from streamrir.jit.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Scalar, Vector
-from streamrir.jit.products import multiply
 
 KNOT_SPACING_S = 0.00075  # about the closest that two reflections can be and still be told apart
 MOST_KNOTS = 30  # for one loudspeaker; their cost grows with the square

@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.dsp.cholesky import invert
 from streamrir.dsp.rumble import ALL_OF_EACH, FEWEST_SAMPLES, SHAPES, rumble_shapes, strip_rumble, without_rumble
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.algebra import dot
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.cholesky import invert
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, correlate, dot, empty, subroutine, zeros
 from streamrir.jit.layouts import Double, Matrix, Vector
-from streamrir.jit.products import correlate
 from streamrir.methods.adaptive.regressors import Regressors, combine
 
 WHITENING_ORDER = 16  # enough for the formants of speech

@@ -13,11 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.algebra import copy, dot
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, copy, dot, empty, multiply, subroutine, zeros
 from streamrir.jit.layouts import Double, Matrices, Matrix, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.kalman import trace
 from streamrir.methods.score_ascent import ScoreAscent, ascend
 

@@ -8,11 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.algebra import contiguous, copy, dot, gather
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, contiguous, copy, correlate, dot, empty, gather, multiply, subroutine, zeros
 from streamrir.jit.layouts import Matrices, Matrix, Scalar, Strided, Vector
-from streamrir.jit.products import correlate, multiply
 
 
 class Regressors(NamedTuple):

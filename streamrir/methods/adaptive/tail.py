@@ -18,11 +18,8 @@ from scipy.fft import irfft, rfft
 from streamrir.dsp.partitions import Partitions
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import delay_phasors
-from streamrir.jit.algebra import dot
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, correlate, dot, empty, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
-from streamrir.jit.products import correlate
 from streamrir.methods.clock_drift import corrected_drift
 from streamrir.methods.decay import decay_envelope
 from streamrir.methods.score_ascent import ScoreAscent, ascend, standardised

@@ -15,11 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.algebra import dot, gather
-from streamrir.jit.allocation import empty, padded_zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, dot, empty, gather, multiply, padded_zeros, subroutine
 from streamrir.jit.layouts import Double, Integer, Matrices, Matrix, MatrixGrid, Strided, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.adaptive.delay_rates import FIRST_KNOT, DelayRates
 from streamrir.methods.adaptive.measurement_noise import MeasurementNoise, NoiseLevel, raised_variance
 from streamrir.methods.adaptive.process_noise import SHAPES, ProcessNoise

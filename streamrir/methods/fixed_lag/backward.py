@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.jit.algebra import prefetch
-from streamrir.jit.allocation import empty, padded_zeros, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, multiply, padded_zeros, prefetch, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Strided
-from streamrir.jit.products import multiply
 from streamrir.methods.fixed_lag.covariance import Runs, times
 from streamrir.methods.fixed_lag.forward import move
 from streamrir.methods.fixed_lag.matrices import inner, product, solve

@@ -12,8 +12,7 @@ is about 1, and it grows with the number of stages when the errors are the feed'
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.allocation import empty
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, subroutine
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
 
 TIME_CONSTANT_S = 0.5

@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.jit.allocation import zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, multiply, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, MatrixGrid, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.subband.prior import ORDER
 
 ROUNDING_FRACTION = 1e-7  # of a variance with nothing known, added in each stage so that float32 keeps P positive

@@ -17,11 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.algebra import prefetch
-from streamrir.jit.allocation import empty, padded_zeros, zeros
-from streamrir.jit.compiled import called_from_python, compiled, subroutine
+from streamrir.jit import called_from_python, compiled, empty, multiply, padded_zeros, prefetch, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, Scalar, Strided, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.fixed_lag.covariance import (
     Runs,
     advance_covariance,

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, multiply, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Integer, Matrices, Matrix, MatrixGrid, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.fixed_lag.covariance import change_prior
 from streamrir.methods.fixed_lag.forward import ROUNDING_FRACTION, prior_sound
 from streamrir.methods.fixed_lag.matrices import energy, find_whitener, inner, whiten

@@ -6,10 +6,9 @@ square, and twice the size of any small matrix.
 
 import numpy as np
 
-from streamrir.jit.cholesky import invert_factor
-from streamrir.jit.compiled import subroutine
+from streamrir.dsp.cholesky import invert_factor
+from streamrir.jit import multiply, subroutine
 from streamrir.jit.layouts import Complex, Double, Matrix, Scalar, Vector
-from streamrir.jit.products import multiply
 
 
 @subroutine

@@ -3,8 +3,7 @@
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.allocation import empty, zeros
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled, empty, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix
 
 # Sound that is older than the taps is noise. It is judged from so many more taps, each this much weaker than the last.

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.taps import slide
-from streamrir.jit.cores import in_halves
+from streamrir.machine import in_halves
 from streamrir.methods.fixed_lag import forward
 from streamrir.methods.fixed_lag.backward import Adjoints, smoothed_taps, step_back
 from streamrir.methods.fixed_lag.covariance import Runs, add_variances

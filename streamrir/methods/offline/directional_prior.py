@@ -14,7 +14,7 @@ this sees the gaps, which then decide how far μ counts.
 import numpy as np
 
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.offline.gaussian_process import BandProcess
 from streamrir.methods.offline.hyperparameters import Learned, update_variances
 from streamrir.methods.offline.path_rirs import SPAN_STEPS, Way, unheard_fractions

@@ -22,13 +22,11 @@ from scipy.linalg import toeplitz
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
-from streamrir.jit import hermitian
-from streamrir.jit.allocation import empty
-from streamrir.jit.compiled import compiled
-from streamrir.jit.hermitian import STRIP, complex_zeros
+from streamrir.jit import compiled, empty, multiply
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, ReadOnly, Strided, Vector
-from streamrir.jit.products import multiply
 from streamrir.methods.evidence import evidence_update
+from streamrir.methods.offline import hermitian
+from streamrir.methods.offline.hermitian import STRIP, complex_zeros
 from streamrir.methods.offline.kernel import AT_REST, DiffuseKernel
 from streamrir.methods.subband.prior import MISSING_NOISE
 

@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import moving_average
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.evidence import evidence_update
 from streamrir.methods.kalman import KNOWN_ERROR
 from streamrir.methods.offline.gaussian_process import NOISE_RANGE, UNUSED, BandProcess

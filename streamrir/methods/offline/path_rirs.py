@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.spectra import fade
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.offline.gaussian_process import BandProcess, by_real
 from streamrir.methods.offline.held_out import weights_by_gaps
 from streamrir.methods.offline.hyperparameters import Learned

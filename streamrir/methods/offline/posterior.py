@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.ndimage import maximum_filter1d, uniform_filter
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.interface import Weights
 from streamrir.methods.offline.directional_prior import learn_reflections
 from streamrir.methods.offline.error_places import error_places

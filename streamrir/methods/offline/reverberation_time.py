@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.evidence import evidence_update
 from streamrir.methods.offline.gaussian_process import BandProcess
 from streamrir.methods.offline.hyperparameters import FIRST_NOISE, strongest

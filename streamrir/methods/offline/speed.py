@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average, power
-from streamrir.jit.cores import on_both_cores
+from streamrir.machine import on_both_cores
 from streamrir.methods.offline.gaussian_process import UNUSED, BandProcess
 from streamrir.methods.offline.kernel import DiffuseKernel
 from streamrir.methods.offline.stop_and_go import StopAndGo, are_fast

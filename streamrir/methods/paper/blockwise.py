@@ -12,8 +12,7 @@ import numpy as np
 
 from streamrir.dsp.signals import Array, Channels
 from streamrir.dsp.taps import slide
-from streamrir.jit.compiled import called_from_python
-from streamrir.jit.products import multiply
+from streamrir.jit import called_from_python, multiply
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, innovation_whitener, regressors
 from streamrir.motion.route import Route, waypoint_rirs

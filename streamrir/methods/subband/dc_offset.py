@@ -6,7 +6,7 @@ Infrasound in the feed gives the mic a mean too, so the offset is the mean of wh
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Boolean, Double, Matrix, Strided, Vector
 
 NOTABLE_FRACTION = 0.3  # of the sound's RMS; a smaller mean does little harm, and may well be sound

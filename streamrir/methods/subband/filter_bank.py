@@ -19,7 +19,7 @@ from scipy.linalg import toeplitz
 from scipy.special import ndtr
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import AnyPrecision, Matrices, Matrix, ReadOnly, Vector
 from streamrir.settings import block_frames
 

@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import equalise, moving_average, power
-from streamrir.jit.compiled import compiled
+from streamrir.jit import compiled
 from streamrir.jit.layouts import Double, Matrix, Vector
 
 SPARSE_RANGE_S = (0.03, 0.05)  # over which the gaps between arrivals close; later the error decays with the sound

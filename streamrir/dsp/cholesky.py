@@ -7,9 +7,8 @@ triangle of S is read. `hermitian` builds the factor of a large matrix from it (
 import numpy as np
 
 from streamrir.dsp.signals import TINY
-from streamrir.jit.compiled import subroutine
+from streamrir.jit import multiply, subroutine
 from streamrir.jit.layouts import AnyPrecision, Complex, Double, Matrix
-from streamrir.jit.products import multiply
 
 LARGEST_FLOAT32 = 3e38
 

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import Array
-from streamrir.jit.allocation import empty, padded_zeros, zeros
-from streamrir.jit.compiled import compiled, subroutine
+from streamrir.jit import compiled, empty, multiply, padded_zeros, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
-from streamrir.jit.products import multiply
 
 STRIP = 16  # rows; one vector's width, so that every strip begins a cache line
 

@@ -1,4 +1,7 @@
-"""The innermost loop of `products`, written for LLVM in vectors as wide as the processor's.
+"""The matrix product, which does nearly all of the arithmetic, written for LLVM in vectors as wide as the processor's.
+
+Its matrices are small, and are often views whose rows overlap, as those of a convolution do. BLAS takes no such view,
+and at these sizes it is up to a third slower.
 
 A panel is a few vectors' width of the result. It is done in patches, which stay in registers while the terms go by.
 """
@@ -11,6 +14,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from streamrir.jit import algebra
+from streamrir.jit.compiler import subroutine
+from streamrir.jit.layouts import AnyPrecision, Matrix, Scalar, Strided, Vector, signatures
 
 
 def _has_wide_vectors() -> bool:
@@ -141,4 +148,72 @@ def _typed_panel(_: Any, vectors: Any, is_edge: Any, product: Any) -> Any:
     return types.void(vectors, is_edge, product), generate
 
 
-panel: Any = intrinsic(prefer_literal=True)(_typed_panel)  # takes two literals, and the fields of `_Product` as a tuple
+_panel: Any = intrinsic(prefer_literal=True)(_typed_panel)  # takes two literals, and `_Product` as a plain tuple
+
+
+@subroutine
+def by_panels(
+    scale: AnyPrecision[Scalar],
+    keep: AnyPrecision[Scalar],
+    rows: int,
+    terms: int,
+    columns: int,
+    first: int,
+    first_step: int,
+    term_step: int,
+    second: int,
+    second_step: int,
+    out: int,
+    out_step: int,
+    lanes: int,
+) -> None:
+    """Each as wide as can be. It is too long to compile into every caller, so they call it as a C function."""
+    while columns > 0:
+        product = scale, keep, rows, terms, columns, first, first_step, term_step, second, second_step, out, out_step
+        vectors = 4 if columns >= 4 * lanes else 2
+        if vectors == 4:
+            _panel(4, False, product)
+        elif columns >= 2 * lanes:
+            _panel(2, False, product)
+        elif columns > lanes:
+            _panel(2, True, product)
+        else:
+            _panel(1, True, product)
+        columns -= vectors * lanes
+        second += vectors * VECTOR_BYTES
+        out += vectors * VECTOR_BYTES
+
+
+# It is called by name, as an address could not be cached.
+SYMBOLS = dict(
+    zip(("streamrir_product_single", "streamrir_product_double"), signatures(by_panels.annotations), strict=True)
+)
+_single: Any
+_double: Any
+_single, _double = (types.ExternalFunction(name, types.void(*each)) for name, each in SYMBOLS.items())
+
+
+@subroutine
+def multiply(
+    scale: AnyPrecision[Scalar],
+    first: Strided[AnyPrecision[Matrix]],
+    second: Strided[AnyPrecision[Matrix]],
+    keep: AnyPrecision[Scalar],
+    out: Strided[AnyPrecision[Matrix]],
+) -> None:
+    left = len(out), first.shape[1], out.shape[1], first.ctypes.data, first.strides[0], first.strides[1]
+    right = second.ctypes.data, second.strides[0], out.ctypes.data, out.strides[0], VECTOR_BYTES // out.itemsize
+    if out.itemsize == 4:
+        _single(*((scale, keep) + left + right))  # noqa: RUF005
+    else:
+        _double(*((scale, keep) + left + right))  # noqa: RUF005
+
+
+@subroutine
+def correlate(signal: Vector, step: int, weights: Strided[Matrix], keep: Scalar, out: Strided[Matrix]) -> None:
+    left = len(out), weights.shape[1], out.shape[1], weights.ctypes.data, weights.strides[0], weights.strides[1]
+    right = signal.ctypes.data, 4 * step, out.ctypes.data, out.strides[0], VECTOR_BYTES // 4
+    _single(*((1, keep) + left + right))  # noqa: RUF005
+
+
+PRODUCTS = {algebra.multiply: multiply, algebra.correlate: correlate}  # by the functions that they stand in for
