@@ -81,8 +81,8 @@ class Timing(NamedTuple):
 
 
 def record(case: Case, seconds: float, order: int) -> dict[str, np.ndarray]:
-    ends_m = straight_path()[[0, -1]] if case.speed_m_s <= 0.1 else WALK_M
-    path = straight_path(*ends_m, case.speed_m_s, case.samplerate)[: int(seconds * case.samplerate)]
+    start_m, end_m = straight_path()[[0, -1]] if case.speed_m_s <= 0.1 else WALK_M
+    path = straight_path(start_m, end_m, case.speed_m_s, case.samplerate)[: int(seconds * case.samplerate)]
     feed = white_noise(len(path) * case.loudspeakers).reshape(len(path), -1)
     if case.scene != "moving":
         path, feed = path[:1] + 0 * path, babble(len(path), case.samplerate)[:, None]

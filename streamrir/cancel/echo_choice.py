@@ -7,6 +7,7 @@ from streamrir.cancel.linear.estimator import Echo
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import energies, fade
 from streamrir.frontend.delay.aligner import AlignedBlock
+from streamrir.frontend.delay.matched_filter import sliding_fits
 from streamrir.streaming.foreground import Foreground, ForegroundFilter
 
 FOREGROUND_MARGIN = 20.0  # the foreground filter stands in for a cell where it leaves this many times less
@@ -78,8 +79,6 @@ def slipped_sound(copy: Foreground, block: AlignedBlock) -> tuple[Array, int]:
     size = len(block.mic)
     reach = SLIP_BLOCKS * size
     sounds = copy.sound(block, reach)
-    tried = sounds[:, :-size].astype(float)
-    sums = np.pad(np.cumsum(np.square(tried).sum(axis=0)), (1, 0))
-    fits = 2 * sum(map(np.correlate, tried, block.mic.T.astype(float))) - (sums[size:] - sums[:-size])
-    first = int(fits.argmax())
+    products, energies = sliding_fits(sounds[:, :-size].astype(float), block.mic.T.astype(float), np.ones(size))
+    first = int(np.argmax(2 * products - energies))
     return sounds[:, first : first + 2 * size], reach - first

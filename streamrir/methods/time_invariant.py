@@ -14,11 +14,11 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.dsp.signals import TINY, Array, Channels, Repeats
-from streamrir.dsp.spectra import moving_average, power
+from streamrir.dsp.spectra import power
 from streamrir.dsp.taps import resized
-from streamrir.methods.evidence import evidence_update
+from streamrir.methods.evidence import evidence_update, pooled_factors
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.offline.hyperparameters import FIRST_NOISE, PRIOR_WEIGHT
+from streamrir.methods.offline.hyperparameters import FIRST_NOISE
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.figures import Figures, echo_energies
 from streamrir.methods.subband.filter_bank import PRECURSORS, SHARP, FilterBank
@@ -32,7 +32,6 @@ SAMPLES_A_TAP = 3  # at least, as far as `taps` allows
 LEAST_NOISE = 5e-3  # of a band's power; with less, the bands' own error is fitted
 LEAST_GAIN = 0.003  # of the residual's energy, for another correction to be worth making
 LEARNING_PASSES, CORRECTIONS = 5, 16
-BAND_RADIUS = 3  # bands on each side that are pooled in K
 ANALYSED_AT_ONCE = 100  # band samples
 BAND_FRACTION = 0.9  # of a band's samples are degrees of freedom; its edges are empty
 
@@ -176,8 +175,12 @@ class _Problem:
             left = energies - np.vecdot(taps, 2 * gradients - (self._grams @ taps[..., None])[..., 0]).real
             freedoms = np.maximum(samples - determined.sum(axis=1), 1)
             noise = evidence_update(np.maximum(left, LEAST_NOISE * energies), freedoms)
-            pooled = moving_average(np.array([power(taps), determined]).mT, BAND_RADIUS).mT
-            variances = evidence_update(pooled[0], pooled[1], expected, PRIOR_WEIGHT) + TINY
+            # On its own, a band that a sweep leaves out would learn its level from leaks.
+            shape = len(taps), len(self._spectra), -1
+            factors = pooled_factors(
+                (power(taps) / (expected + TINY)).reshape(shape), determined.reshape(shape), PRECURSORS
+            )
+            variances = expected * factors.reshape(variances.shape) + TINY
         return variances, noise, freedoms
 
     def _posterior(self, variances: Array, noise: Array) -> Array:

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.ndimage import uniform_filter1d
 
+from streamrir.dsp import conjugate_gradients
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average, power
 from streamrir.field.fit.regressors import CUTOFF, low_passed
 from streamrir.field.fit.stretches import PRECURSORS, Kept, Stretch
-from streamrir.methods.evidence import evidence_update
+from streamrir.methods.evidence import evidence_update, variance_factors
 
 MOST_STEPS = 150
 CONVERGED = 2e-3  # of the determined taps, if a step takes no more off the cost, whose unit is one tap's variance
@@ -26,8 +26,6 @@ ROUGHLY = 8e-3  # likewise, for a fit that only serves to learn the prior
 RAISED = 200.0  # times R, in the preconditioner: until the taps are found, each is noise to the others
 # Of the band's power. With less, a short scan's iteration does not converge, and k then grows to fit what it has left.
 NOISE_RANGE = (3e-5, 1.0)
-PRIOR_WEIGHT = 0.3  # in fully determined taps; a lag about which the data says nothing keeps its variance
-NEIGHBOUR_LAGS, EARLY_LAGS = 5, 4  # after the first reflections, neighbouring lags are pooled
 OUTLIER_RATIO, OUTLIER_RADIUS = 4.0, 6  # of the residual's power over so many rows on each side, to its median
 
 
@@ -83,12 +81,9 @@ class BandRegression:
         """The `evidence` update of the prior, after a fit with twins."""
         variances, noise = self.prior
         found, missed = (power(each).sum(axis=0) for each in (self._white[1:], self._white[1:] - self._draws))
-        sums = np.array([power(self._white[0]), found / (found + missed)]).sum(axis=1).reshape(2, *variances.shape)
-        level = evidence_update(sums[0].sum(axis=1), sums[1].sum(axis=1), prior_weight=PRIOR_WEIGHT)[:, None]
-        sums[0] /= level
-        is_late = np.arange(variances.shape[1]) > PRECURSORS + EARLY_LAGS
-        sums = np.maximum(sums + is_late * NEIGHBOUR_LAGS / 2 * uniform_filter1d(sums, NEIGHBOUR_LAGS), 0)
-        change = level * evidence_update(sums[0], sums[1], prior_weight=PRIOR_WEIGHT)
+        energies = power(self._white[0]).sum(axis=0).reshape(1, *variances.shape)
+        freedoms = (found / (found + missed)).sum(axis=0).reshape(energies.shape)
+        change = variance_factors(energies, freedoms, PRECURSORS)[0]
         noise *= evidence_update(self._residual_energy(0), self._residual_energy(1))
         self._white[0] /= np.sqrt(change.ravel(), dtype=np.float32)
         self.prior = Prior(variances * change + TINY, float(np.clip(noise, *NOISE_RANGE)))
@@ -137,8 +132,9 @@ class BandRegression:
     def _descend(
         self, index: int, weighted: Kept[_Weighted], precondition: Callable[[Array], Array], least: float
     ) -> None:
-        """Preconditioned conjugate gradients (Hestenes and Stiefel 1952), until a step gains no more than `least`."""
-        white, roots = self._white[index], self._roots
+        """To the posterior mean, until a step gains no more than `least`."""
+        white = self._white[index]
+        roots = self._roots
 
         def adjoint(signal_of: Callable[[_Weighted], Array]) -> Array:
             sums = np.zeros_like(white)
@@ -146,21 +142,12 @@ class BandRegression:
                 each.stretch.regressors.add_adjoint(each.precisions * signal_of(each), sums)
             return np.asarray(sums * roots)
 
-        def curved(taps: Array) -> Array:
-            return adjoint(lambda each: each.stretch.regressors.sound(taps))
+        def matrix(direction: Array) -> Array:
+            taps = direction[0] * roots
+            return adjoint(lambda each: each.stretch.regressors.sound(taps)) + direction
 
         gradient = adjoint(lambda each: self._observed(index, each)) - white
-        direction, last = np.zeros_like(white), 1.0
-        for _ in range(MOST_STEPS):
-            descent = precondition(gradient)
-            progress = float(np.vdot(gradient, descent).real)
-            direction, last = descent + progress / last * direction, progress
-            curvature = curved(direction * roots) + direction
-            length = progress / (float(np.vdot(direction, curvature).real) + TINY)
-            white += length * direction
-            gradient -= length * curvature
-            if length * progress <= least:
-                return
+        white += conjugate_gradients.solve(matrix, precondition, gradient[None], MOST_STEPS, least)[0]
 
     def _preconditioner(self, weighted: Kept[_Weighted]) -> tuple[Callable[[Array], Array], float]:
         """As if the feed's covariance were the same at every place. Also returns about how many taps are determined."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
+from streamrir.dsp import conjugate_gradients
 from streamrir.dsp.resampling import on_other_clock
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, moving_average, power
@@ -114,24 +115,19 @@ class _Regression:
     def fit(self, signals: Array) -> tuple[Array, Array]:
         """The RIRs that best explain each of (n, samples), and what they leave."""
         scales = np.sqrt(np.mean(signals**2, axis=1, keepdims=True)) + TINY
-        gradient = self._correlate((signals / scales).astype(np.float32))
-        rirs, direction, last = np.zeros_like(gradient), np.zeros_like(gradient), np.ones(1, np.float32)
-        for _ in range(CG_STEPS):
-            descent = irfft(rfft(gradient, self._size) * self._inverse, self._size)[..., : self._taps]
-            progress = _products(gradient, descent)
-            direction, last = descent + progress / last * direction, progress
-            curvature = self._correlate(self.sound(direction)) + np.float32(RIDGE) * direction
-            length = progress / _products(direction, curvature)
-            rirs, gradient = rirs + length * direction, gradient - length * curvature
+        targets = self._correlate((signals / scales).astype(np.float32))
+        rirs = conjugate_gradients.solve(self._normal_matrix, self._preconditioner, targets, CG_STEPS)
         return rirs * scales[..., None], signals - self.sound(rirs) * scales
+
+    def _normal_matrix(self, rirs: Array) -> Array:
+        return self._correlate(self.sound(rirs)) + np.float32(RIDGE) * rirs
+
+    def _preconditioner(self, rirs: Array) -> Array:
+        return irfft(rfft(rirs, self._size) * self._inverse, self._size)[..., : self._taps]
 
     def _correlate(self, signals: Array) -> Array:
         spectra = rfft(np.pad(signals * self._weights, ((0, 0), (self._taps, 0))), self._size)
         return irfft(spectra[:, None] * self._spectra.conj(), self._size)[..., : self._taps]
-
-
-def _products(first: Array, second: Array) -> Array:
-    return np.sum(first * second, axis=(1, 2), keepdims=True) + np.float32(TINY)
 
 
 def _slopes_by_part(rirs: Array, samplerate: int) -> Array:

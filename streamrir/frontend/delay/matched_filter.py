@@ -14,7 +14,21 @@ from streamrir.dsp.spectra import fade, moving_average, power
 LOWEST_HZ = 80.0  # rumble says nothing about timing
 WHITENING_RADIUS = 8  # bins on each side; about 60 Hz, so that no single harmonic decides
 WHITENING_FLOOR = 0.3  # of the mean power; lower would count bands that hold only noise
+ROUNDING_FRACTION = 1e-9  # of the largest energy, to which a transform leaves the others uncertain
 NEARLY_AS_GOOD = 1.5  # a tone or a loop fits at many lags; of those with this much error at most, the nearest wins
+
+
+def sliding_fits(sounds: Array, weighted_mic: Array, weights: Array) -> tuple[Array, Array]:
+    """Σ w s y and Σ w s² over all microphones, for each start within the longer (mics, samples) sounds s.
+
+    Their quotient is the gain at which the sound from there fits the mic y best.
+    """
+    size = next_fast_len(sounds.shape[1], real=True)
+    starts = sounds.shape[1] - len(weights) + 1
+    products = np.sum(rfft(sounds, size) * rfft(weighted_mic, size).conj(), axis=0)
+    energies = rfft(np.square(sounds).sum(axis=0), size) * rfft(weights, size).conj()
+    products, energies = irfft(np.array([products, energies]), size)[:, :starts]
+    return products, np.maximum(energies, 0) + ROUNDING_FRACTION * energies.max() + TINY
 
 
 class Match(NamedTuple):
@@ -60,11 +74,9 @@ class MatchedFilter:
     def _best_shift(self, sound: Array, size: int, end: int, mic: int, reach: int) -> float:
         weights = np.interp(rfftfreq(size), rfftfreq(self.samples), self._weights)
         model = irfft(sound * weights, size)[end - 2 * reach - self.samples : end]
-        size = next_fast_len(len(model), real=True)
-        spectra = rfft(np.array([model, model**2]), size)
-        templates = rfft(np.array([irfft(self._white[mic], self.samples) * self._taper, self._taper**2]), size)
-        products, energies = irfft(spectra * templates.conj(), size)[:, 2 * reach :: -1]
-        fits = np.maximum(products, 0) ** 2 / (np.maximum(energies, 0) + 1e-9 * energies.max() + TINY)
+        tapered = irfft(self._white[mic], self.samples) * self._taper
+        products, energies = sliding_fits(model[None], tapered[None], self._taper.astype(float) ** 2)
+        fits = (np.maximum(products, 0) ** 2 / energies)[::-1]
         # A parabola through each peak places it between samples.
         before, middle, after = fits[:-2], fits[1:-1], fits[2:]
         peaks = np.flatnonzero((middle > before) & (middle >= after))

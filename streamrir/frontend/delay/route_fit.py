@@ -9,6 +9,7 @@ from streamrir.dsp.history import History
 from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.taps import slide
+from streamrir.frontend.delay.matched_filter import sliding_fits
 from streamrir.motion.arrivals import onset
 from streamrir.motion.route import Route, with_rirs
 from streamrir.report.findings import Finding, RouteLatenciesDiffer, RouteMoved, RouteScaled
@@ -108,8 +109,7 @@ def _compare(
     recorded = irfft(rfft(recorded, size) * flatten, size)[:, past : past + length]
 
     weights = np.exp(-np.arange(length) / (COMPARE_DECAY_S * rate))
-    match = sum(np.correlate(m, weights * h) for m, h in zip(model, recorded, strict=True))
-    model_energy = np.correlate(np.sum(model**2, axis=0), weights) + TINY
+    match, model_energy = sliding_fits(model, weights * recorded, weights)
     recorded_energy = np.sum(weights * recorded**2) + TINY
     correlation = match / np.sqrt(model_energy * recorded_energy)
     best = int(np.abs(correlation).argmax())

@@ -8,12 +8,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import moving_average
 from streamrir.machine import on_both_cores
-from streamrir.methods.evidence import evidence_update
+from streamrir.methods.evidence import variance_factors
 from streamrir.methods.kalman import KNOWN_ERROR
 from streamrir.methods.offline.gaussian_process import NOISE_RANGE, UNUSED, BandProcess
 from streamrir.methods.offline.kernel import DiffuseKernel
@@ -28,15 +27,12 @@ PILOT_FRACTION = 0.6  # pilots come from the lower bands, where every feed and l
 FIRST_NOISE = 0.05  # of a band's power
 # Relative errors that a route's RIRs are tried with: well measured, roughly right, or of no use.
 KNOWN_ERRORS = (KNOWN_ERROR, 0.1, UNUSED)
-NEIGHBOUR_BANDS = 7  # pooled when refining the decay, which changes slowly with frequency
-NEIGHBOUR_LAGS, LATE_LAG = 5, 3  # after the first reflections, neighbouring lags are pooled too
 SLOWER, UNLIKE_RATIO = 0.7, 1.4  # of the speed and of the innovations' energy, by which a microphone is fitted apart
 ENVELOPE_RADIUS = 6  # band samples; enough for the power of noise that is narrower than a band
 SETTLING_PASSES = 2  # more, where the noise is not like the pilots'
 MOST_PASSES = 5  # over all bands; a clean segment takes one
 MISLEADING_FRACTION = 0.03  # of the echo's power; a sudden start of motion leaves less unexplained
-PRIOR_WEIGHT = 1e-3  # in fully determined taps; a tap about which the data says nothing keeps its variance
-LEVEL_FLOOR = 0.1  # likewise for a band's level
+LEVEL_FLOOR = 0.1  # of a band's power; the echo is first taken to have so much, however loud the noise
 # Where the feed is too weak to tell, a band's RIR is not thought louder than this times the typical one.
 LOUDEST_BAND = 10.0
 TRIED_GAINS = (0.1, 1, LOUDEST_BAND)  # likewise, for a band in which noise hides the RIR
@@ -171,14 +167,8 @@ def _refine(bands: list[BandProcess], kernel: DiffuseKernel, known_error: float 
 
 
 def update_variances(bands: list[BandProcess], energies: Array, freedoms: Array, relaxation: float = 1) -> None:
-    """From each band's `evidence`: its level on its own, and its decay together with its neighbours."""
-    levels = evidence_update(energies.sum(axis=1), freedoms.sum(axis=1), prior_weight=LEVEL_FLOOR)
-    pooled = uniform_filter1d(np.stack([energies / levels[:, None], freedoms]), NEIGHBOUR_BANDS, axis=1)
-    pooled = pooled.reshape(2, len(bands), bands[0].loudspeakers, -1)
-    late = np.arange(pooled.shape[3]) > PRECURSORS + LATE_LAG
-    pooled = np.maximum(pooled + late * uniform_filter1d(pooled, NEIGHBOUR_LAGS) / 2, 0)
-    energies, freedoms = pooled.reshape(2, len(bands), -1)
-    for band, change in zip(
-        bands, levels[:, None] * evidence_update(energies, freedoms, prior_weight=PRIOR_WEIGHT), strict=True
-    ):
-        band.variances = band.variances * change**relaxation
+    """From each band's `evidence`."""
+    shape = len(bands), bands[0].loudspeakers, -1
+    factors = variance_factors(energies.reshape(shape), freedoms.reshape(shape), PRECURSORS)
+    for band, own in zip(bands, factors, strict=True):
+        band.variances = band.variances * own.ravel() ** relaxation
