@@ -7,7 +7,7 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from streamrir.cancel.canceller import EchoCanceller
-    from streamrir.dsp.metrics import misalignment_db
+    from streamrir.dsp.responses import misalignment_db
     from streamrir.field.folder import open_field
     from streamrir.field.mapping import map_field
     from streamrir.files.routes import read_route
@@ -45,7 +45,7 @@ _HOMES = {
     "RIRStream": "streaming.stream",
     "Route": "motion.route",
     "map_field": "field.mapping",
-    "misalignment_db": "dsp.metrics",
+    "misalignment_db": "dsp.responses",
     "open_field": "field.folder",
     "open_run": "runs.reader",
     "read_route": "files.routes",

@@ -9,8 +9,8 @@ from streamrir.cancel.block_processor import BlockProcessor, Options
 from streamrir.cancel.feed_queue import FeedQueue
 from streamrir.cancel.status import LOCKED, NO_ECHO, EchoStatus
 from streamrir.cancel.warm_start import WarmStart
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channels, whole_number
-from streamrir.dsp.taps import resized
 from streamrir.frontend.delay.aligner import Timing
 from streamrir.frontend.plan import Plan
 from streamrir.motion.route import Route

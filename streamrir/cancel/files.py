@@ -10,9 +10,8 @@ import numpy as np
 
 from streamrir.cancel.block_processor import BlockProcessor, Cleaned, Options
 from streamrir.cancel.canceller import SAMPLERATE_RANGE_HZ, canceller_plan
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.rumble import audible_energies
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import Array, ratio_db
 from streamrir.files.output import WavWriter, check_output
 from streamrir.files.pair import FilePair, Progress
 from streamrir.frontend.plan import Plan

@@ -10,39 +10,24 @@ from typing import Annotated
 import typer
 
 from streamrir import __version__, machine
-from streamrir.cli import (
-    analyse,
-    attach,
-    cancel,
-    compiling,
-    demo,
-    devices,
-    export,
-    live,
-    mapping,
-    measure,
-    plot,
-    render,
-    replay,
-    simulate,
-)
+from streamrir.cli import analyse, compiling, demo, live, measure, recordings, results, simulate
 from streamrir.report.errors import DeviceError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
-    replay.replay,
-    mapping.map,
+    recordings.replay,
+    recordings.map,
     live.live,
     measure.measure,
-    devices.devices,
-    cancel.cancel,
+    measure.devices,
+    recordings.cancel,
     simulate.simulate,
-    attach.attach,
-    plot.plot,
-    export.export,
+    recordings.attach,
+    results.plot,
+    results.export,
     analyse.analyse,
-    render.render,
+    results.render,
     compiling.compile,
 ):
     app.command()(command)

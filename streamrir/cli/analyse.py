@@ -122,8 +122,8 @@ def _write_reflections(
 def _of_run(
     folder: Path, times: list[float], every: float | None, spacing: float | None, truth: Path | None
 ) -> _Subject:
-    from streamrir.files.truth import Truth
     from streamrir.results import analysis
+    from streamrir.results.analysis import Truth
     from streamrir.results.selection import channels_of, choose_times, picture_axis
     from streamrir.runs.reader import open_run
 
@@ -138,13 +138,13 @@ def _of_run(
 def _of_field(folder: Path, at: Path | None, spacing: float | None, degrees: float | None) -> _Subject:
     from streamrir.field.field import channels_of
     from streamrir.field.folder import open_field
-    from streamrir.results import of_field as results
+    from streamrir.results import of_field
     from streamrir.results.places import choose_places
 
     chosen = choose_places(field := open_field(folder), at, spacing, degrees)
-    places, columns = results.analysed_places(field, chosen), results.place_columns(chosen)
-    warnings = field.warnings + results.weak_places(field, chosen)
-    return _Subject(places, columns, results.picture_axis(chosen), field.samplerate, channels_of(field), warnings)
+    places, columns = of_field.analysed_places(field, chosen), of_field.place_columns(chosen)
+    warnings = field.warnings + of_field.weak_places(field, chosen)
+    return _Subject(places, columns, of_field.picture_axis(chosen), field.samplerate, channels_of(field), warnings)
 
 
 def _summarise(rows: "list[Row]") -> None:

@@ -7,9 +7,8 @@ import numpy as np
 from typer import Option
 
 from streamrir.cli import options
-from streamrir.dsp.metrics import misalignment_db
+from streamrir.dsp.responses import misalignment_db, slide
 from streamrir.dsp.signals import Array
-from streamrir.dsp.taps import slide
 from streamrir.settings import LIVE_LAG_S
 from streamrir.simulation.room import Room, straight_path, white_noise
 

@@ -1,8 +1,10 @@
 import signal
+import subprocess
 import sys
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -14,10 +16,13 @@ from streamrir.settings import DEFAULT_LEVEL_DB, DEFAULT_SAMPLERATE, DEFAULT_TAP
 
 if TYPE_CHECKING:
     from streamrir.live.rig import LiveRig
+    from streamrir.streaming.estimates import EstimateRing
 
 STATUS_EVERY_S = 0.2
 CLOSED_INPUT_S = 0.3  # an input that is at its end says so sooner
 LOG_EVERY_S = 2.0  # when the status goes to a file, a line at a time
+SEND_EVERY_S = 0.05
+START = "import sys; sys.path.append(sys.argv.pop(1)); from streamrir.plots.window import main; main()"
 
 
 def live(
@@ -61,7 +66,6 @@ def live(
     force: options.Force = False,
 ) -> None:
     """Track the RIR through a sound card."""
-    from streamrir.cli.live_plot import live_plot
     from streamrir.live.rig import LiveRig
     from streamrir.runs.reader import open_run
 
@@ -104,7 +108,7 @@ def live(
         signal.signal(number, lambda number, _: signals.append(number))
     with ExitStack() as stack:
         if plot:
-            stack.enter_context(live_plot(rig.estimates))
+            stack.enter_context(_live_plot(rig.estimates))
         stack.enter_context(rig)
         if pressed:
             print("Press Enter as the microphone starts to move.", file=sys.stderr)
@@ -161,3 +165,32 @@ def _watch(rig: "LiveRig", signals: list[int]) -> int:
     finally:
         print(clear, end="", file=sys.stderr)
     return shown
+
+
+@contextmanager
+def _live_plot(ring: "EstimateRing") -> Iterator[None]:
+    """Show the first microphone's RIRs while the block runs. Closing the window harms nothing."""
+    from streamrir.streaming.estimates import layout
+
+    # -P keeps the current folder, with any signal.py of the user's, off the path; the package's own place comes last.
+    command = [sys.executable, "-P", "-c", START, str(Path(__file__).parents[2]), *map(str, layout(ring))]
+    # In its own session the window does not get the terminal's Ctrl-C; it ends when its input does.
+    window = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    reader, done = ring.reader(), threading.Event()
+
+    def send() -> None:
+        assert window.stdin
+        with suppress(OSError), window.stdin:
+            while not done.wait(SEND_EVERY_S):
+                window.stdin.write(b"".join(estimate.rir[0].tobytes() for estimate in reader.read()))
+                window.stdin.flush()
+
+    sender = threading.Thread(target=send, daemon=True)
+    sender.start()
+    try:
+        yield
+    finally:
+        done.set()
+        window.kill()
+        window.wait()
+        sender.join()

@@ -50,3 +50,13 @@ def measure(
     report.warn(result.warnings)
     snr = ", ".join(f"{value:.0f}" for value in result.snr_db.clip(min=-99))
     print(f"Wrote {output}: {len(result.rir)} taps at {result.samplerate} Hz, SNR {snr} dB.\n{result.origin}")
+
+
+def devices() -> None:
+    """List the audio devices."""
+    from streamrir.live.devices import list_devices
+
+    found = list_devices()
+    print(f"{'No.':>3}  {'In':>3}  {'Out':>3}  {'Rate (Hz)':>9}  Name")
+    for each in found:
+        print(f"{each.number:3}  {each.inputs:3}  {each.outputs:3}  {each.samplerate:9}  {each.label}")

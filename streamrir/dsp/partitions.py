@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import Array
-from streamrir.dsp.taps import resized
 from streamrir.jit import compiled, zeros
 from streamrir.jit.layouts import Complex, Matrices, Matrix
 

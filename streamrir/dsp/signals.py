@@ -97,3 +97,8 @@ def as_pair(
             f"and the stream, not {np.shape(mic)}."
         )
     return feed_block, mic_block
+
+
+def ratio_db(power: ArrayLike, reference: ArrayLike = 1.0) -> Array:
+    """10 log10(power / reference); 0 dB when both are zero."""
+    return 10 * np.log10(np.add(power, TINY, dtype=float) / np.add(reference, TINY, dtype=float))

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir import __version__
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import octaves_hz
-from streamrir.dsp.signals import as_samplerate
+from streamrir.dsp.signals import as_samplerate, ratio_db
 from streamrir.field.field import Field
 from streamrir.field.figures import figures
 from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band

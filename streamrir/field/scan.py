@@ -20,11 +20,17 @@ MOST_PLACES = 2**16  # that stand for the path
 PIECE = 256  # band samples that are split at once
 
 
-class Scan(NamedTuple):
-    """Its rows are band samples. They hold each feed, each mic, and each mic's trouble.
+class Rows(NamedTuple):
+    """Band samples of one band and one microphone."""
 
-    A trouble's real part is the power of a disturbance, and its imaginary part the fraction that is missing.
-    """
+    feeds: Array  # (rows, loudspeakers)
+    mic: Array
+    disturbance: Array  # its power
+    missing: Array  # the fraction of each row
+
+
+class Scan(NamedTuple):
+    """Its rows are band samples. `Splitter` says how their columns are stored."""
 
     bank: FilterBank
     channels: Channels
@@ -38,6 +44,12 @@ class Scan(NamedTuple):
     @property
     def duration_s(self) -> float:
         return len(self.rows) * self.step_s
+
+    def rows_of(self, band: int, mic: int, start: int, stop: int) -> Rows:
+        mics, loudspeakers = self.channels
+        columns = self.read(band, start, stop)
+        disturbance, missing = columns[:, loudspeakers + mics + mic, None].view(np.float32).T
+        return Rows(columns[:, :loudspeakers], columns[:, loudspeakers + mic], disturbance, missing)
 
     def times_s(self, start: int, stop: int) -> Array:
         return (np.arange(start, stop) - self.rows.start) * self.step_s
@@ -60,13 +72,16 @@ def bank_for(samplerate: int, speed_m_s: float) -> FilterBank:
 
 
 class Splitter:
-    """Turns blocks into (bands, rows, columns) pieces of a `Scan`. The feed begins `earlier` rows before the mic."""
+    """Turns blocks into (bands, rows, columns) pieces of a `Scan`. The feed begins `earlier` rows before the mic.
+
+    The columns hold each feed, each mic, and then each mic's two real numbers of `Rows` side by side.
+    """
 
     def __init__(self, bank: FilterBank, samplerate: int, channels: Channels, earlier: int) -> None:
         self._bank, self._block, self._channels, self._earlier = bank, block_frames(samplerate), channels, earlier
         capacity = (earlier + PIECE + 2 * bank.reach) * bank.step + 4 * self._block
         self._audio, self._weights = History(capacity, sum(channels)), dict[int, Weights]()
-        self._sums = np.zeros((2, bank.bands, sum(channels)))  # of the powers that can be trusted, and of their count
+        self._sums = np.zeros((2, bank.bands, sum(channels)))  # of the weighted powers, and of the weights
         self._next = self._frames = 0
 
     @property
@@ -96,14 +111,15 @@ class Splitter:
         bank, rows, loudspeakers = self._bank, self._next + np.arange(PIECE), self._channels.loudspeakers
         audio = self._audio.read((rows[0] - bank.reach) * bank.step, (rows[-1] + bank.reach) * bank.step)
         bands = (bank.analyse(audio.T) * bank.carriers(rows).conj()).transpose(1, 0, 2)
-        weights, missing = self._trust((rows - self._earlier) * bank.step)
-        trusted = np.pad(weights * (missing == 0), ((0, 0), (loudspeakers, 0), (0, 0)), "maximum")
-        self._sums += [np.vecdot(power(bands), trusted), trusted.sum(axis=2)]
-        troubles = disturbance_powers(bands[:, loudspeakers:], weights) + 1j * missing
+        weights, missing = self._weights_around((rows - self._earlier) * bank.step)
+        counted = np.pad(weights * (missing == 0), ((0, 0), (loudspeakers, 0), (0, 0)), "maximum")
+        self._sums += [np.vecdot(power(bands), counted), counted.sum(axis=2)]
+        disturbances = disturbance_powers(bands[:, loudspeakers:], weights)
+        pairs = np.stack(np.broadcast_arrays(disturbances, missing), axis=-1, dtype=np.float32)
         self._next += PIECE
-        return np.concatenate([bands, troubles], axis=1, dtype=np.complex64).mT
+        return np.concatenate([bands, pairs.view(np.complex64)[..., 0]], axis=1, dtype=np.complex64).mT
 
-    def _trust(self, middles: Array) -> tuple[Array, Array]:
+    def _weights_around(self, middles: Array) -> tuple[Array, Array]:
         """Around these mic samples: (bands, mics, rows) weights, and (mics, rows) fractions that are missing."""
         step, size, mics = self._bank.step, self._block, self._channels.mics
         first = (middles[0] - step) // size - 1

@@ -1,12 +1,15 @@
 """Reads a recording as a scan: on one time origin, with the weights and events that every method takes."""
 
+import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
+from streamrir.dsp.signals import Array
 from streamrir.field.scan import Scan, Splitter, bank_for
-from streamrir.field.spool import Spool
 from streamrir.files.pair import Recording
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
@@ -17,6 +20,36 @@ from streamrir.report.findings import ChannelsAlike
 from streamrir.settings import Settings
 
 SHORTEST_S = 0.9
+
+
+class Spool:
+    """(bands, rows, columns) pieces of one shape in a temporary file, so that one band can be read alone."""
+
+    def __init__(self) -> None:
+        self._file, self._lock = tempfile.TemporaryFile(prefix="streamrir-"), threading.Lock()  # noqa: SIM115
+        self._shape, self._pieces = (0, 0, 0), 0
+
+    def append(self, piece: Array) -> None:
+        self._file.write(piece.astype(np.complex64).tobytes())
+        self._shape, self._pieces = piece.shape, self._pieces + 1
+
+    def read(self, band: int, start: int, stop: int) -> Array:
+        """(rows, columns), with zeros where there are none. Any thread may call it."""
+        bands, rows, columns = self._shape
+        first = start // rows
+        pieces = np.zeros((-(-stop // rows) - first, rows, columns), np.complex64)
+        with self._lock:
+            for at, piece in enumerate(pieces, first):
+                if 0 <= at < self._pieces:
+                    self._file.seek((at * bands + band) * piece.nbytes)
+                    self._file.readinto(piece.data)
+        return pieces.reshape(-1, columns)[start - first * rows : stop - first * rows]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._file.close()
 
 
 class ScanReader:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import irfft, rfft
 
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import by_octave
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import Array, ratio_db
 from streamrir.dsp.spectra import power
 from streamrir.field.fit.modes import Modes
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 from streamrir.field.log import log_check
 from streamrir.field.log.bands import Pilots
-from streamrir.field.log.drift import drift_ppm
+from streamrir.field.log.clocks import drift_ppm
 from streamrir.field.scan import Scan, bank_for
-from streamrir.field.scanning import ScanReader
-from streamrir.field.spool import Spool
+from streamrir.field.scanning import ScanReader, Spool
 from streamrir.files.pair import Recording
 from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.plan import Plan

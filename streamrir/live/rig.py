@@ -10,20 +10,18 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from streamrir.dsp.clipping import SignalStats, mic_warnings
-from streamrir.dsp.metrics import ratio_db
-from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Array, Channels, as_channel_list, whole_number
+from streamrir.dsp.clipping import mic_warnings
+from streamrir.dsp.signals import MAX_LOUDSPEAKERS, Channels, as_channel_list, ratio_db, whole_number
 from streamrir.files.audio import BlockQueue, FeedFile
 from streamrir.files.output import WavWriter
 from streamrir.files.pair import one_or_all
 from streamrir.files.recordings import RAW_FILES, make_way_for_live
 from streamrir.frontend.plan import Plan
 from streamrir.live.devices import Wiring
-from streamrir.live.dropouts import Dropouts
 from streamrir.live.duplex import Duplex
-from streamrir.live.interpreter import quick_switching
+from streamrir.live.recorder import Dropouts, Recorder
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
-from streamrir.live.worker import Worker
+from streamrir.live.worker import Worker, quick_switching
 from streamrir.methods.catalogue import builder_for, check_method, suited_to_room
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
@@ -35,7 +33,6 @@ from streamrir.streaming.estimates import EstimateRing, EstimateWriter
 
 AFTER_FILE_S = 0.5  # recorded after a feed file ends, for the round trip and the reverberation
 CATCH_UP_S = 5.0  # how long leaving the `with` block waits for the tracker
-LEVEL_FORGETTING = 0.85  # a poll; steadies the meters over about 0.1 s
 
 
 class Status(NamedTuple):
@@ -46,6 +43,14 @@ class Status(NamedTuple):
     mic_db: float  # of the loudest microphone
     load: float  # the fraction of a core that tracking takes; above 1 it falls behind
     dropouts: int  # so far
+
+
+class _Signal(NamedTuple):
+    """What is played if there is no file."""
+
+    name: str
+    period_s: float | None
+    level_db: float
 
 
 class LiveRig:
@@ -109,7 +114,8 @@ class LiveRig:
             raise InputError(f"duration must be above zero seconds, not {duration_s}.")
         amplitude(level_db)
         check_signal(signal, period_s)
-        self._file, self._signal = None if feed is None else FeedFile(feed), (signal, period_s)
+        self._file = None if feed is None else FeedFile(feed)
+        self._signal = _Signal(signal, period_s, level_db)
         self._feed_inputs = as_channel_list(feed_channel) or []
         if signal != "white" and (self._file or self._feed_inputs):
             raise InputError(f"--signal {signal} would not be played, as the feed comes from a file or an input.")
@@ -119,23 +125,19 @@ class LiveRig:
         inputs = [*mic_channels, *self._feed_inputs]
         self._wiring = Wiring(device, output_device, inputs, shared, blocksize, device_samplerate, own)
         rate = working_rate(samplerate, lambda: device_samplerate or self._wiring.devices()[0].samplerate)
-        settings = Settings(
-            rate, taps, method, omega, process_noise, measurement_noise, speed_m_s=speed_m_s, lag_s=lag_s
-        )
-        settings = in_real_time(settings).with_length(length_s)
+        options = method, omega, process_noise, measurement_noise
+        settings = in_real_time(Settings(rate, taps, *options, speed_m_s=speed_m_s, lag_s=lag_s)).with_length(length_s)
         loudspeakers = len(self._feed_inputs) or self._wiring.loudspeakers
-        self._channels = Channels(
-            len(mic_channels), whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
-        )
+        whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
+        self._channels = Channels(len(mic_channels), loudspeakers)
         check_method(settings, self._channels)
         settings, self._route = suited_to_room(settings, self._channels, None), route
         self._plan = Plan.for_run(settings, route, start_after_s, delay)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
-        self._folder, self._force, self._level_db = Path(output), force, level_db
+        self._folder, self._force = Path(output), force
         builder_for(settings)  # loads its compiled code before the sound card is opened
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._channels)
-        self._stats, self._powers = SignalStats(self._channels.mics), np.zeros(2)
         self._route_started = start_after_s is not None
         self._stop, self._errors = threading.Event(), list[BaseException]()
 
@@ -147,10 +149,10 @@ class LiveRig:
     @property
     def status(self) -> Status:
         """A `Status`."""
-        feed_db, mic_db = np.maximum(ratio_db(self._powers), -120).tolist()
-        return Status(
-            self._stats.frames / self._card.samplerate, feed_db, mic_db, self._worker.load, self._dropouts.count
-        )
+        recorder = self._recorder
+        feed_db, mic_db = np.maximum(ratio_db(recorder.powers), -120).tolist()
+        time_s = recorder.mic_stats.frames / self._card.samplerate
+        return Status(time_s, feed_db, mic_db, self._worker.load, recorder.dropouts.count)
 
     @property
     def warnings(self) -> list[str]:
@@ -191,29 +193,31 @@ class LiveRig:
             if self._file:
                 session.warn(self._file.warnings)
                 session.note(self._file.notes)
-            self._raw = [
+            feed_file, mic_file = (
                 stack.enter_context(WavWriter(self._folder / name, card.samplerate, channels))
                 for name, channels in zip(RAW_FILES, self._channels[::-1], strict=True)
-            ]
+            )
             self._worker = Worker(session, card.samplerate, self._channels)
-            self._dropouts = Dropouts(card.samplerate, self._log_dropout)
-            session.on_jump = self._dropouts.add_jump
+            dropouts = Dropouts(card.samplerate, self._log_dropout)
+            self._recorder = Recorder(feed_file, mic_file, self._channels.mics, dropouts)
+            session.on_jump = dropouts.add_jump
             stack.enter_context(quick_switching())
             card.start(self._source())
-            self._recorder, self._tracker = self._spawn(self._record), self._spawn(self._worker.run)
+            self._threads = self._spawn(self._record), self._spawn(self._worker.run)
             self._cleanup = stack.pop_all()
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         with self._cleanup:
+            recording, tracking = self._threads
             self._stop.set()
-            self._recorder.join()
+            recording.join()
             self._worker.end()
-            self._tracker.join(CATCH_UP_S)
-            if self._tracker.is_alive():
+            tracking.join(CATCH_UP_S)
+            if tracking.is_alive():
                 self._worker.end(abandon=True)
-                self._tracker.join()
-            self._session.warn(mic_warnings(self._stats))
+                tracking.join()
+            self._session.warn(mic_warnings(self._recorder.mic_stats))
             if self._errors:
                 self._session.info.update(complete=False, error=str(self._errors[0]))
         if self._errors and error_type is None:
@@ -229,15 +233,17 @@ class LiveRig:
             "feed_channel": one_or_all([int(each) for each in self._feed_inputs]) or None,
             "output_channels": [int(each) for each in wiring.output_channels],
             "loudspeaker_channels": [int(each) for each in wiring.loudspeaker_channels],
-            "signal": None if self._file or self._feed_inputs else self._signal[0],
+            "signal": None if self._file or self._feed_inputs else self._signal.name,
             "feed": str(self._file.path) if self._file else None,
-            "level_db": float(self._level_db),
+            "level_db": float(self._signal.level_db),
         }
 
     def _source(self) -> Source:
         if not self._file:
-            source = generator(self._signal[0], self._card.samplerate, self._wiring.loudspeakers, self._signal[1])
-            return FadedIn(source, self._card.samplerate, self._level_db)
+            source = generator(
+                self._signal.name, self._card.samplerate, self._wiring.loudspeakers, self._signal.period_s
+            )
+            return FadedIn(source, self._card.samplerate, self._signal.level_db)
         queue = BlockQueue(self._file.blocks(self._card.samplerate), len(self._file.columns))
         return lambda frames: queue.take(frames).clip(-1, 1)
 
@@ -256,30 +262,14 @@ class LiveRig:
     def _record(self) -> None:
         with closing(self._card):  # the loudspeaker falls silent at once, even if tracking has yet to catch up
             while not self._stop.is_set():
-                left = self._duration_s * self._card.samplerate - self._stats.frames
+                left = self._duration_s * self._card.samplerate - self._recorder.mic_stats.frames
                 if left < 0.5:
                     return
                 played, heard = self._card.exchange()
-                frames = round(min(left, len(played)))
-                self._keep(
-                    (heard[:, self._channels.mics :] if self._feed_inputs else played)[:frames],
-                    heard[:frames, : self._channels.mics],
-                )
-
-    def _keep(self, feed: Array, mic: Array) -> None:
-        if not len(feed):
-            return
-        if not (np.isfinite(feed).all() and np.isfinite(mic).all()):
-            self._dropouts.add(self._stats.frames / self._card.samplerate, "samples that are no numbers")
-        feed, mic = (np.where(np.isfinite(each), each, 0) for each in (feed, mic))
-        self._raw[0].write(feed)
-        self._raw[1].write(mic)
-        self._worker.put(feed, mic)
-        self._stats.add(mic)
-        self._powers += (1 - LEVEL_FORGETTING) * ((np.mean(feed**2), np.mean(mic**2, axis=0).max()) - self._powers)
-        for time_s, kind in self._card.take_dropouts():
-            self._dropouts.add(time_s, kind)
-        self._dropouts.hear(mic)
+                mic, inputs = np.hsplit(heard, [self._channels.mics])
+                feed = inputs if self._feed_inputs else played
+                if frames := round(min(left, len(played))):
+                    self._worker.put(*self._recorder.keep(feed[:frames], mic[:frames], self._card))
 
     def _log_dropout(self, entry: dict[str, Any]) -> None:
         self._worker.later(partial(self._session.info["dropouts"].append, entry))

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.dsp.clipping import SignalStats, mic_warnings
-from streamrir.dsp.metrics import ratio_db
-from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array, ratio_db
 from streamrir.files.audio import BlockQueue
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex

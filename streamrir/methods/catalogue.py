@@ -36,12 +36,12 @@ def _import_builder(settings: Settings) -> Builder:
         return PaperTracker
     if settings.lag_s is None:
         from streamrir.methods.offline.smoother import OfflineSmoother
-        from streamrir.methods.time_invariant import StillSmoother
+        from streamrir.methods.time_invariant import TimeInvariantSmoother
 
-        return StillSmoother if settings.is_still else OfflineSmoother
-    from streamrir.methods.fixed_lag.smoother import LaggedSmoother
+        return TimeInvariantSmoother if settings.is_still else OfflineSmoother
+    from streamrir.methods.fixed_lag.smoother import FixedLagSmoother
 
-    return LaggedSmoother
+    return FixedLagSmoother
 
 
 def check_method(settings: Settings, channels: Channels) -> None:

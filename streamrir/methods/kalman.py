@@ -12,8 +12,8 @@ w is the whitened innovation, and the Kalman gain is Gᵀ L⁻¹ (Kailath, Sayed
 import numpy as np
 
 from streamrir.dsp.cholesky import whitening_matrix
+from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import TINY, Array
-from streamrir.dsp.taps import slide
 from streamrir.jit import compiled, multiply, padded_zeros, subroutine
 from streamrir.jit.layouts import Matrices, Matrix
 from streamrir.motion.warp import RADIUS, warp_matrices

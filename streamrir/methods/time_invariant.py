@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import TINY, Array, Channels, Repeats
 from streamrir.dsp.spectra import power
-from streamrir.dsp.taps import resized
 from streamrir.methods.evidence import evidence_update, pooled_factors
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.offline.hyperparameters import FIRST_NOISE
@@ -36,7 +36,7 @@ ANALYSED_AT_ONCE = 100  # band samples
 BAND_FRACTION = 0.9  # of a band's samples are degrees of freedom; its edges are empty
 
 
-class StillSmoother(Method):
+class TimeInvariantSmoother(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._taps, self._block, self._bank = settings.taps, settings.block, FilterBank(settings.samplerate, SHARP)
         self._shortest = self._taps + round(prior.BEYOND_TAPS_S * settings.samplerate)

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir.dsp.resampling import resample_rir
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
-from streamrir.dsp.taps import resized
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.log import Log, unwrapped

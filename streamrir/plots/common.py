@@ -12,9 +12,8 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import USABLE_DB
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import Array, ratio_db
 from streamrir.files.output import replacing
 from streamrir.motion.arrivals import envelope
 from streamrir.report.errors import InputError

@@ -7,9 +7,8 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import octave_label, span_label
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import Array, ratio_db
 from streamrir.motion.arrivals import envelope
 from streamrir.plots.common import (
     BLUE,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from streamrir.dsp.metrics import ratio_db
+from streamrir.dsp.signals import ratio_db
 from streamrir.report import findings
 from streamrir.report.findings import Finding
 

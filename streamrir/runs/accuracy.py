@@ -6,9 +6,8 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from streamrir.dsp.history import History
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import AUDIBLE_HZ, USABLE_DB, USABLE_FRACTION, by_octave, edges_hz, longest_span
-from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array, ratio_db
 from streamrir.dsp.spectra import fade, power
 from streamrir.settings import Settings
 from streamrir.streaming.outcome import Outcome

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import TINY, Array
-from streamrir.dsp.taps import slide
 from streamrir.motion.trajectory import Trajectory
 from streamrir.report.errors import InputError
 from streamrir.report.events import Event

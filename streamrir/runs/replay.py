@@ -2,16 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from streamrir.dsp.signals import as_channel_list
+from streamrir.field.scanning import Spool
 from streamrir.files.pair import FilePair, Progress
 from streamrir.files.recordings import make_way_for_replay
 from streamrir.frontend.plan import Plan, given_start
 from streamrir.frontend.prescan import chosen_clock, prescanned
+from streamrir.machine import one_blas_thread
 from streamrir.methods.catalogue import builder_for, check_method
-from streamrir.motion.route import Route
-from streamrir.runs.log_offset import with_timed_route
+from streamrir.motion.log import FEWEST_ROWS
+from streamrir.motion.route import Route, log_of
+from streamrir.report.advice import warnings_of
+from streamrir.report.errors import InputError
 from streamrir.runs.positions import with_live_route
 from streamrir.runs.reader import Run, open_run
 from streamrir.runs.session import Session
@@ -90,7 +95,7 @@ def replay(
     plan = with_live_route(plan, pair)
     builder_for(plan.settings)  # compiled together with what the prescan needs, it is ready sooner
     plan = prescanned(plan, pair, clock)
-    return _replay_pair(pair, Path(output), *with_timed_route(plan, pair, route, given_s), progress)
+    return _replay_pair(pair, Path(output), *_with_timed_route(plan, pair, route, given_s), progress)
 
 
 def _replay_pair(pair: FilePair, folder: Path, plan: Plan, warnings: list[str], progress: Progress | None) -> Run:
@@ -104,3 +109,26 @@ def _replay_pair(pair: FilePair, folder: Path, plan: Plan, warnings: list[str], 
                 progress(session.done_s, pair.mic.duration_s)
         session.finish()
     return open_run(folder)
+
+
+def _with_timed_route(plan: Plan, pair: FilePair, route: Route | None, given_s: float | None) -> tuple[Plan, list[str]]:
+    """Find the route's start from the sound, or check it. A few waypoints are only a sketch, and are not checked."""
+    if given_s is not None and not (route and route.positions_m is not None and len(route.times_s) >= FEWEST_ROWS):
+        return plan, []
+    if not (log := route and log_of(route)):
+        if given_s is None:
+            raise InputError("--start-after auto needs a route with positions or angles that change.")
+        return plan, []
+    from streamrir.field.log import bands, log_check
+    from streamrir.field.scanning import ScanReader
+
+    with Spool() as spool, one_blas_thread():
+        reader = ScanReader(pair, plan)
+        scan = reader.read(spool, log.usual_speed_m_s, longest_s=bands.OPENING_S)
+        if not reader.can_fit(scan):
+            return plan, ["The log's clock could not be found from so little echo; it starts at 0."] * (given_s is None)
+        if given_s is not None:
+            return plan, warnings_of(log_check.gross_offset(bands.Pilots(scan), log._replace(start_after_s=given_s)))
+        log, found = log_check.timed(bands.Pilots(scan), log, None)
+    note = f"By the sound, the log's clock starts {log.start_after_s:z.4f} s into the recording."
+    return replace(plan, start_after_s=round(log.start_after_s, 6), notes=(*plan.notes, note)), warnings_of(found)

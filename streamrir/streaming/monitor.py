@@ -7,9 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.rumble import audible_energies
-from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array, ratio_db
 from streamrir.frontend.front_end import FrontEnd, WeighedBlock
 from streamrir.machine import one_blas_thread
 from streamrir.report.events import EventLog

@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from streamrir.dsp.metrics import ratio_db
-from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.signals import Array, Channels, ratio_db
 from streamrir.dsp.spectra import energies
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.frontend.front_end import FrontEnd, WeighedBlock

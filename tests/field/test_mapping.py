@@ -9,8 +9,8 @@ import pytest
 
 from apps.benchmark.voices import babble
 from streamrir import Route, map_field, replay
-from streamrir.dsp.metrics import ratio_db
 from streamrir.dsp.octaves import by_octave
+from streamrir.dsp.signals import ratio_db
 from streamrir.field.fit import modes, stretches
 from streamrir.field.fit.regression import BandRegression
 from streamrir.field.log import bands

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamrir.dsp.signals import Channels
+from streamrir.dsp.signals import Channels, as_pair
 from streamrir.frontend.delay.aligner import Timing
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
@@ -16,6 +16,6 @@ def test_ten_minutes_of_drift_never_push_the_direct_sound_out(ppm):
     feed, now = white_noise(600 * rate), np.arange(600 * rate)
     lags = 400 + ppm * 1e-6 * now
     front_end = FrontEnd(Plan(Settings(rate, taps), timing=Timing.FOLLOWED), Channels(1))
-    front_end.add(feed[:, None], np.interp(now - lags, now, feed)[:, None])
+    front_end.add(*as_pair(feed, np.interp(now - lags, now, feed)))
     direct = [lags[block.start] - block.delay for block in front_end.blocks()]
     assert 8 < min(direct) <= max(direct) < taps / 2

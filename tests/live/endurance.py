@@ -16,8 +16,8 @@ import numpy as np
 
 import streamrir
 from streamrir.live.devices import Wiring, sounddevice
-from streamrir.live.dropouts import SAME_DROPOUT_S
 from streamrir.live.duplex import Duplex
+from streamrir.live.recorder import SAME_DROPOUT_S
 from tests.live.card import virtual_card
 from tests.scenes import ROOT, python, succeeded
 

@@ -10,8 +10,7 @@ import pytest
 from streamrir import open_run
 from streamrir.dsp.signals import Channels
 from streamrir.frontend.plan import Plan
-from streamrir.live.interpreter import SWITCH_INTERVAL_S, quick_switching
-from streamrir.live.worker import BACKLOG_S, Worker
+from streamrir.live.worker import BACKLOG_S, SWITCH_INTERVAL_S, Worker, quick_switching
 from streamrir.runs.session import Session
 from streamrir.settings import Settings
 from streamrir.simulation.room import white_noise

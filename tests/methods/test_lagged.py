@@ -9,7 +9,7 @@ from apps.benchmark.diffuse import Diffuse
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, open_run, replay
 from streamrir.dsp.signals import Channels
-from streamrir.methods.fixed_lag.smoother import LaggedSmoother
+from streamrir.methods.fixed_lag.smoother import FixedLagSmoother
 from streamrir.methods.interface import Block
 from streamrir.settings import Settings
 from streamrir.simulation.room import Room, straight_path, white_noise
@@ -138,7 +138,7 @@ def test_it_keeps_its_state_through_changes_of_delay(tmp_path):
 @pytest.mark.parametrize("taps", [-130, 57, 200])
 def test_a_slide_by_whole_band_taps_loses_nothing(taps):
     scene, lag = hall((2, 0.3)), 140
-    method, steps = LaggedSmoother(Settings(RATE, 640, "smooth", lag_s=0.4), Channels(1), None), []
+    method, steps = FixedLagSmoother(Settings(RATE, 640, "smooth", lag_s=0.4), Channels(1), None), []
     feed, mic = np.pad(np.float32(scene.feed), RATE), np.pad(np.float32(scene.mic), (RATE + 400, 0))[None]
     for start in range(0, len(scene.mic) - 128, 128):
         steps += method.slide(taps) if start == 70 * 128 else []

@@ -5,7 +5,7 @@ import pytest
 
 from streamrir.methods.fixed_lag.likelihood import Candidates
 from streamrir.methods.fixed_lag.stage import Observations, TapPrior
-from streamrir.methods.fixed_lag.window import FixedLagSmoother, Span
+from streamrir.methods.fixed_lag.window import Span, StageWindow
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.filter_bank import QUICK, FilterBank
 
@@ -31,7 +31,7 @@ class Problem:
         self.feed, self.mic = noise(BANK.bands, count, TAPS), 0.1 * noise(BANK.bands, MICS, count)
         self.probe, self.variances = noise(BANK.bands, TAPS), random.uniform(0.1, 1, (BANK.bands, TAPS))
         self.noises = random.uniform(0.05, 0.2, (BANK.bands, count))
-        self.smoother = FixedLagSmoother(BANK, TAPS, MICS, self.probe[:, None])
+        self.smoother = StageWindow(BANK, TAPS, MICS, self.probe[:, None])
         self.smoother.set_prior(TapPrior(self.variances, np.ones_like(self.variances), self.variances.copy()))
         for stage, speed in enumerate(speeds):
             span = Span(stage * SAMPLES, SAMPLES, tuple(range(SAMPLES)), speed)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.cancel.linear.subband_filter import frame_window
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, interpolated, moving_average, moving_average_rows, pair_powers
-from streamrir.dsp.taps import resized
 from streamrir.jit import compiled, empty
 from streamrir.jit.layouts import Double, Matrices
 from streamrir.methods.adaptive.tracker import AdaptiveTracker

@@ -33,11 +33,10 @@ from streamrir.cancel.linear.recursion import (
     overlap_add,
     weighted_powers,
 )
+from streamrir.dsp.responses import decay_envelope, resized, slide
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, moving_average, power
-from streamrir.dsp.taps import resized, slide
-from streamrir.methods.clock_drift import corrected_drift
-from streamrir.methods.decay import decay_envelope
+from streamrir.methods.adaptive.tail import corrected_drift
 from streamrir.methods.path_gain import PREDICTED_FRACTION, PathGain
 from streamrir.settings import LONGEST_BLOCK_S
 
@@ -59,31 +58,66 @@ def frame_window(block: int) -> Array:
     return fade(2 * block - fall, 0, fall)
 
 
+class _ColdStart:
+    """Until the filter first predicts the mic, what it has learned may have been fitted to a quiet line's noise."""
+
+    def __init__(self) -> None:
+        self.is_over = False
+        self._loudest_feed = 0.0
+        self._energies = np.zeros(2)  # of the mic and of the error
+
+    def is_onset(self, feed: Array) -> bool:
+        if self.is_over:
+            return False
+        level = float(power(feed)[:, RUMBLE_BANDS:].sum())
+        is_onset = level > ONSET_RATIO * self._loudest_feed
+        self._loudest_feed = max(level, self._loudest_feed)
+        if is_onset:
+            self._energies[:] = 0
+        return is_onset
+
+    def judge(self, mic_and_error_powers: Array) -> None:
+        if not self.is_over:
+            self._energies = FEED_FORGETTING * self._energies + mic_and_error_powers[:, RUMBLE_BANDS:].sum(axis=1)
+            mic_energy, error_energy = self._energies
+            self.is_over = bool(error_energy < PREDICTED_FRACTION * mic_energy)
+
+
 class SubbandFilter:
     def __init__(self, block: int, length: int, loudspeakers: int) -> None:
         """Models about `length` samples."""
-        self._block, self.lead = block, round(LEAD_FRACTION * block)
+        self._block = block
+        self.lead = round(LEAD_FRACTION * block)
         taps = int(np.clip(-(-length // block), 2, MOST_TAPS))
-        self.length = self.lead + taps * block
-        decay = decay_envelope(LONGEST_BLOCK_S * np.arange(taps)) * (1 + (np.arange(taps) == 0))
-        self._prior = self._usual_decay = np.tile(decay / decay.sum() / loudspeakers, loudspeakers)
-        bands, self._by_loudspeaker = block + 1, (loudspeakers, taps, block + 1)
+        bands = block + 1
+        self._by_loudspeaker = loudspeakers, taps, bands
+        is_first = np.arange(taps) == 0
+        decay = decay_envelope(LONGEST_BLOCK_S * np.arange(taps)) * (1 + is_first)
+        usual_decay = np.tile(decay / decay.sum() / loudspeakers, loudspeakers)
+        self._prior = usual_decay
         # Which frames make up the feed's power, and the power whose echo is surely in the newest frame.
-        self._feed_weights = np.array([self._prior, np.tile(np.arange(taps) == 0, loudspeakers) / loudspeakers])
+        self._feed_weights = np.array([usual_decay, np.tile(is_first, loudspeakers) / loudspeakers])
         taps *= loudspeakers
-        self._crossfade = fade(block)
         self._feed, self._weights, self._cross = np.zeros((3, taps, bands), np.complex64)  # x, g, C
-        self._sensitivities, self._pending = np.zeros((2, taps, bands), np.complex64)  # ψ, and its next term
+        self._sensitivities = np.zeros((2, taps, bands), np.complex64)  # ψ, and its next term
         self._covariances = np.zeros((taps, taps, bands), np.float32)  # see `recursion`
-        self._variances = self._covariances.reshape(taps**2, bands)[:: taps + 1]
         self._noise, self._renewal = np.zeros((2, bands))  # R and q
         self.misadjustment = np.zeros(bands)  # xᵀ C
         self._feed_levels = np.zeros(bands)  # amplitudes, lately; they weight the bands where those are pooled
-        self._loudest_feed, self._has_predicted = 0.0, False
-        self._energies = np.zeros(2)  # of the mic and of the error, until then
         self.drift = 0.0  # samples a block
         self._drift_curvature = 0.0
+        self._cold_start = _ColdStart()
         self._restart()
+
+    @property
+    def length(self) -> int:
+        return self.lead + self._by_loudspeaker[1] * self._block
+
+    @property
+    def _variances(self) -> Array:
+        """A view of P's diagonal."""
+        taps, _, bands = self._covariances.shape
+        return self._covariances.reshape(taps**2, bands)[:: taps + 1]
 
     @property
     def renewal(self) -> float:
@@ -93,7 +127,7 @@ class SubbandFilter:
     @property
     def response(self) -> Array:
         """(loudspeakers, length): each tap's bands make a piece of it, and the pieces are crossfaded."""
-        response = overlap_add(irfft(self._weights.reshape(self._by_loudspeaker)), self.lead, self._crossfade)
+        response = overlap_add(irfft(self._weights.reshape(self._by_loudspeaker)), self.lead, fade(self._block))
         rise = round(RISE_FRACTION * self._block)
         response[:, :rise] *= fade(rise)
         return response
@@ -105,7 +139,7 @@ class SubbandFilter:
         self._covariances[:], self._variances[:] = 0, RESUMED_ERROR * powers
         self._path_gain.expect(powers.sum(axis=0) / 2)  # the pieces overlap
         self._renewal[:], self._noise[:] = TUNING.initial, 0
-        self._has_predicted = True
+        self._cold_start.is_over = True
 
     def slide(self, samples: int) -> None:
         """Move the path later. Correlations cannot follow it, and variances only while each tap keeps its piece."""
@@ -125,25 +159,20 @@ class SubbandFilter:
         frames[:, 1:], frames[:, 0] = frames[:, :-1], feed
         delay(self._weights, blocks * self.drift)
         self.is_cold = False
-        if not self._has_predicted:
-            level = float(power(feed)[:, RUMBLE_BANDS:].sum())
-            if level > ONSET_RATIO * self._loudest_feed:
-                self._restart()
-            self._loudest_feed = max(level, self._loudest_feed)
+        if self._cold_start.is_onset(feed):
+            self._restart()
 
     def learn(self, spectra: Array) -> None:
         """Take the (2, bands) spectra of the newest frame of the mic, and of the mic less the sound of `response`."""
         mic, error = spectra
         powers = np.concatenate([weighted_powers(self._feed, self._feed_weights), power(spectra)])
-        if not self._has_predicted:
-            self._energies = FEED_FORGETTING * self._energies + powers[2:, RUMBLE_BANDS:].sum(axis=1)
-            self._has_predicted = bool(self._energies[1] < PREDICTED_FRACTION * self._energies[0])
+        self._cold_start.judge(powers[2:])
         diverged, rises = self._path_gain.update(powers)
         if diverged.any():
             self._forget(diverged)
             error[diverged], powers[3, diverged] = mic[diverged], powers[2, diverged]
         gains, tap_powers = self._path_gain.energies, power(self._weights)
-        self._prior = learned_decay(tap_powers, gains, powers[1], self._feed_levels, self._usual_decay)
+        self._prior = learned_decay(tap_powers, gains, powers[1], self._feed_levels, self._feed_weights[0])
         renewed, sizes = add_process_noise(self._covariances, tap_powers, self._prior, self._renewal, gains, rises)
         self.misadjustment = explained = cross_covariance(self._covariances, self._feed, self._cross)
         precisions = innovation_precisions(powers[3:], explained, self._noise)
@@ -156,17 +185,17 @@ class SubbandFilter:
         correction = slope / (self._drift_curvature + TINY)
         self.drift = corrected_drift(self.drift, correction, self._block)
         # The last frame shares its noise with this one, which is why its term of ψ waits a frame before it is scored.
-        carried, frame = (self._sensitivities, self._pending), (self._feed, self._cross, renewed, solved, precisions)
-        tune_renewal(advance_sensitivities(*carried, *frame, TUNING.forgetting), self._renewal)
+        frame = self._feed, self._cross, renewed, solved, precisions
+        tune_renewal(advance_sensitivities(*self._sensitivities, *frame, TUNING.forgetting), self._renewal)
 
     def _restart(self) -> None:
         self._forget(slice(None))
         self._path_gain = PathGain(len(self._noise), in_bands=True)
-        self._energies[:] = self.drift = self._drift_curvature = 0.0
+        self.drift = self._drift_curvature = 0.0
         self.is_cold = True  # it knew nothing before this block
 
     def _forget(self, bands: Array | slice) -> None:
-        for state in (self._weights, self._covariances, self._sensitivities, self._pending, self._noise):
+        for state in (self._weights, self._covariances, self._sensitivities, self._noise):
             state[..., bands] = 0
         self._renewal[bands] = TUNING.initial
 
@@ -174,4 +203,4 @@ class SubbandFilter:
         padded = np.pad(resized(response, self.length), ((0, 0), (self._block - self.lead, 0)))
         blocks = padded.reshape(len(padded), -1, self._block)
         self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(self._weights.shape)
-        self._sensitivities[:] = self._pending[:] = 0
+        self._sensitivities[:] = 0

@@ -56,18 +56,18 @@ class Kept(Generic[Item]):
 
 def stretches(scan: Scan, band: int, mic: int, modes_at: ModesAt, taps: int) -> Kept[Stretch]:
     """With so many taps for each loudspeaker, the precursors among them."""
-    (mics, loudspeakers), mic_power = scan.channels, scan.mic_power(band, mic)
+    mic_power = scan.mic_power(band, mic)
     starts = scan.rows[::ROWS]
 
     def make(index: int) -> Stretch:
         start, stop = starts[index] - REACH, min(starts[index] + ROWS, scan.rows.stop) + REACH
-        columns = scan.read(band, start + PRECURSORS + 1 - taps, stop + PRECURSORS)
-        own = columns[taps - 1 - PRECURSORS : -PRECURSORS, loudspeakers + mic :]
+        feeds, *others = scan.rows_of(band, mic, start + PRECURSORS + 1 - taps, stop + PRECURSORS)
+        heard, disturbance, missing = (each[taps - 1 - PRECURSORS : -PRECURSORS] for each in others)
         modes = modes_at(scan.times_s(start, stop))
-        regressors = Regressors.of(np.nan_to_num(modes), columns[:, :loudspeakers] / scan.feed_power(band) ** 0.5)
-        troubles = own[:, mics].real / mic_power + MISSING_NOISE * (own[:, mics].imag + np.isnan(modes[:, 0]))
-        extra_noise = np.pad(np.convolve(troubles, power(LOW_PASS), "valid"), REACH, constant_values=np.inf)
-        sound = low_passed((own[:, 0] / mic_power**0.5).astype(np.complex64))
+        regressors = Regressors.of(np.nan_to_num(modes), feeds / scan.feed_power(band) ** 0.5)
+        noise = disturbance / mic_power + MISSING_NOISE * (missing + np.isnan(modes[:, 0]))
+        extra_noise = np.pad(np.convolve(noise, power(LOW_PASS), "valid"), REACH, constant_values=np.inf)
+        sound = low_passed((heard / mic_power**0.5).astype(np.complex64))
         return Stretch(regressors, sound, extra_noise, np.arange(start, stop))
 
     return Kept(make, len(starts), KEPT_VALUES // (ROWS * modes_at(np.zeros(1)).size))

@@ -8,7 +8,7 @@ import numpy as np
 from streamrir.dsp.signals import TINY, Array
 from streamrir.field.fit.band import Band, modes_by_time
 from streamrir.field.log.bands import TELLING, Pilots, error_with, held_out_error
-from streamrir.field.log.log_clock import sharpened, with_rate
+from streamrir.field.log.clocks import sharpened, with_rate
 from streamrir.field.log.offset import guesses
 from streamrir.motion.log import USUAL_RADIUS_M, Log
 from streamrir.report import findings

@@ -67,17 +67,18 @@ def guesses(pilots: Pilots, log: Log) -> Guesses:
 
 def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> Array:
     """For the path from each of these rows on, less what so many taps would explain by chance."""
-    scan, (mics, loudspeakers) = band.scan, band.scan.channels
+    scan = band.scan
     if not (found := band.modes(path_m)):
         return np.zeros(len(shifts))
     strongest = found._replace(transform=found.transform[:, -MOST_GUESS_MODES:])
     parts = np.array_split(path_m, 1 + len(path_m) // AT_ONCE)
     modes = np.concatenate([strongest.at(each) for each in parts], dtype=np.float32).T * is_covered
     rows, size = len(scan.rows), next_fast_len(len(path_m))
-    columns = scan.read(band.number, scan.rows.start - GUESS_LAGS[-1], scan.rows.stop - GUESS_LAGS[0])
-    mic, trouble = columns[GUESS_LAGS[-1] :, loudspeakers + band.mic :: mics][:rows].T
-    mic, weights = mic / np.sqrt(band.mic_power), (1 - trouble.imag) / (1 + trouble.real / band.mic_power)
-    feeds = np.lib.stride_tricks.sliding_window_view(columns[:, :loudspeakers].T, rows, axis=1).reshape(-1, rows)
+    feeds = scan.rows_of(band.number, band.mic, scan.rows.start - GUESS_LAGS[-1], scan.rows.stop - GUESS_LAGS[0]).feeds
+    _, mic, disturbance, missing = scan.rows_of(band.number, band.mic, scan.rows.start, scan.rows.stop)
+    mic = mic / np.sqrt(band.mic_power)
+    weights = (1 - missing) / (1 + disturbance / band.mic_power)
+    feeds = np.lib.stride_tricks.sliding_window_view(feeds.T, rows, axis=1).reshape(-1, rows)
     feeds = feeds / np.sqrt(power(feeds).mean() + TINY)
 
     def correlated(along_path: Array, signals: Array) -> Array:

@@ -84,7 +84,11 @@ class CloseUp:
     def onset(self, reach: int) -> Onset | None:
         """As of the newest frame, and at most `reach` samples before the loudest arrival. None if nothing is plain."""
         precursors, width = self._precursors, int(np.argmax(self._precursors < MAIN_LOBE))
-        least = np.clip(np.clip(SIDELOBE_MARGIN * precursors, ONSET_FRACTION**2 / 2, MOST_ASKED), 2 * precursors, 1)
+        # The fraction of the peak's power that an arrival needs, by how far before the peak it comes.
+        over_sidelobes = np.minimum(SIDELOBE_MARGIN * precursors, MOST_ASKED)
+        loud_enough = np.maximum(over_sidelobes, ONSET_FRACTION**2 / 2)
+        outside_pulse = np.maximum(loud_enough, 2 * precursors)  # a wide pulse's own flank is no arrival
+        least = np.minimum(outside_pulse, 1)  # the peak itself always counts
         is_sure, found = self._is_noise_like and least[self._view // 4] < MOST_ASKED, []
         for profile, (count, top_m_s) in zip(self._profiles, SCALES, strict=True):
             if not profile.any():

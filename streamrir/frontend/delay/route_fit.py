@@ -6,9 +6,8 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.dsp.history import History
-from streamrir.dsp.metrics import ratio_db
-from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
-from streamrir.dsp.taps import slide
+from streamrir.dsp.responses import slide
+from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array, ratio_db
 from streamrir.frontend.delay.matched_filter import sliding_fits
 from streamrir.motion.arrivals import onset
 from streamrir.motion.route import Route, with_rirs

@@ -16,12 +16,11 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.dsp.partitions import Partitions
+from streamrir.dsp.responses import decay_envelope
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import delay_phasors
-from streamrir.jit import compiled, correlate, dot, empty, subroutine, zeros
+from streamrir.jit import also_compiled, compiled, correlate, dot, empty, subroutine, zeros
 from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, Scalar, Vector
-from streamrir.methods.clock_drift import corrected_drift
-from streamrir.methods.decay import decay_envelope
 from streamrir.methods.score_ascent import ScoreAscent, ascend, standardised
 
 COLD_FRACTION = 0.03  # of the RIR's energy, as the first partition's variance when nothing is known
@@ -34,6 +33,7 @@ MOST_RENEWED = 0.35  # q at any frequency; more would fade the tail faster than 
 LOWEST_FREQUENCY_SQUARED = 0.02  # (rad/sample)²; even the bass changes a little
 STEP_SIZE = 2.2  # makes up for the half of each update that the partition's length cuts off
 DRIFT_STEP = 0.3  # of each block's common delay correction, that goes into the drift
+MAX_DRIFT = 1e-3  # clocks are at most a few hundred ppm apart
 
 
 class _State(NamedTuple):
@@ -243,3 +243,12 @@ def _learn(
             seeds[part] = SEED_FRACTION * length / len(last_taps) * dot(last_taps, last_taps) * envelope[part]
             largest[part] = LARGEST_FRACTION * rir_energies[mic] * envelope[part]
         _time_update(state, mic, changes, seeds, largest)
+
+
+@also_compiled
+def corrected_drift(drift: float, correction: float, block: int) -> float:
+    """A first-order loop on the clocks' drift, which shows as a phase slope in a response's corrections.
+
+    Both are in samples a block.
+    """
+    return min(max(drift + correction, -MAX_DRIFT * block), MAX_DRIFT * block)

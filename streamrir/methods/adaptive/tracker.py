@@ -16,15 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamrir.dsp.channel_coherence import ChannelCoherence
+from streamrir.dsp.responses import resized, slide
 from streamrir.dsp.rumble import FEWEST_SAMPLES, without_rumble
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import energies
-from streamrir.dsp.sweeps import SweepDetector
-from streamrir.dsp.taps import resized, slide
-from streamrir.methods.adaptive.block_powers import block_powers
+from streamrir.methods.adaptive.assessment import LARGEST_ERROR_FRACTION, Assessment, block_powers
 from streamrir.methods.adaptive.delay_rates import DelayRates
-from streamrir.methods.adaptive.late_energy import LateEnergy
 from streamrir.methods.adaptive.measurement_noise import WHITENING_ORDER, MeasurementNoise
 from streamrir.methods.adaptive.process_noise import ProcessNoise
 from streamrir.methods.adaptive.regressors import moving_sound, sound
@@ -36,15 +33,13 @@ from streamrir.methods.kalman import KNOWN_ERROR, Covariance
 from streamrir.methods.path_gain import PathGain
 from streamrir.motion.route import Route
 from streamrir.motion.warp import slope, warp
-from streamrir.report.findings import Finding, LimitedByReverberation, LimitedBySweep
+from streamrir.report.findings import Finding
 from streamrir.settings import Settings
 
-LARGEST_ERROR_FRACTION = 4.0  # of the expected RIR energy; bounds P through a silence
 ROUNDING_FRACTION = 1e-6  # of P's largest variance, added to all so that float32 keeps P positive
-COHERENCE_FORGETTING = 0.992  # a block; 2 s, as what was learned under another mix does not last
-RECENT_FORGETTING = 0.97  # a block; about one sweep
 # When idle it makes so many observations in one of so many blocks: enough for the delay rates and the residual.
 IDLE_OBSERVATIONS, IDLE_EVERY_BLOCKS = 256, 4
+TRACKED_TAPS = 1024  # beyond these it costs much and adds little
 
 
 class _Size(NamedTuple):
@@ -67,39 +62,34 @@ def size_for(taps: int, samplerate: int) -> _Size:
 class AdaptiveTracker(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None, economises: bool = True) -> None:
         """One that `economises` judges its rates by nearer taps, and takes shorter chunks in a reverberant room."""
+        self._settings = settings
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
-        (mics, loudspeakers), self._channels = channels, channels
+        mics, loudspeakers = channels
         size = size_for(loudspeakers * taps, samplerate)
         tiles = max(1, round(taps / size.tile_taps))
         tile_taps = -(-taps // tiles)
+        self._rirs = np.zeros((*channels, tiles * tile_taps), np.float32)
         self._covariance = Covariance(loudspeakers * tiles, tile_taps)
-        self._taps, self._state_taps = taps, tiles * tile_taps
-        self._block, self._omega = block, settings.omega
-        self._fixed_process_noise, self._initial_covariance = settings.process_noise, settings.initial_covariance
         self.mic_span = block + WHITENING_ORDER
         self._tail = Tail(channels, round(settings.tail_s * samplerate), block, self.mic_span, samplerate)
         self.feed_span = self._state_taps + self._tail.feed_span
 
-        self._rirs = np.zeros((*channels, self._state_taps), np.float32)
         is_large = mics * loudspeakers * taps * samplerate > FAR_RATES_BUDGET
-        reach = 0 if is_large else REACH_KNOTS if economises else taps
-        self._rates = DelayRates(tiles, tile_taps, channels, samplerate, reach)
+        usual_reach = REACH_KNOTS if economises else taps
+        self._rates = DelayRates(tiles, tile_taps, channels, samplerate, 0 if is_large else usual_reach)
         self._process_noise = ProcessNoise(loudspeakers * tiles, tile_taps, mics)
         self._noise = MeasurementNoise(mics, block, settings.measurement_noise)
         self._update = Update(self._covariance, self._rates, self._process_noise, self._noise)
-        # In reverberation the shortest chunks lose nothing.
-        self._chunk, self._reverberant_chunk = size.chunk, SIZES[-1].chunk if economises else size.chunk
-        self._gain, self._late_energy, self._sweeps = PathGain(mics), LateEnergy(), SweepDetector(block)
-        self._coherence = ChannelCoherence(loudspeakers, block, COHERENCE_FORGETTING)
+        # In a dead room, and in reverberation, where the shortest lose nothing.
+        self._chunks = size.chunk, SIZES[-1].chunk if economises else size.chunk
+        self._gain = PathGain(mics)
         self._route = RoutePrior(route, channels, self._state_taps) if route else None
-        self._started, self._last_error_energy = False, np.zeros(mics)
-        self._all_present, self._unobserved = np.ones(mics, bool), np.zeros(mics)  # the second is in P's scale
-        self._has_missed = False
+        self.assessment = Assessment(block, channels)
+        self._started = False
+        self._direction = 1
         self.is_idle = False  # its RIRs are not wanted, so it learns from a part of the audio only
-        self._direction, self._recent_powers = 1, np.zeros((2, mics))  # of the mic and of the errors
         self.latest_residual: Array = np.zeros((mics, block), np.float32)
-        # The last block's residual after the update: the best estimate of what is not echo.
-        self.refined_residual = np.zeros((mics, block), np.float32)
+        self.refined_residual = self.latest_residual  # after the update: the best estimate of what is not echo
 
     @property
     def route_findings(self) -> list[Finding]:
@@ -112,22 +102,11 @@ class AdaptiveTracker(Method):
 
     @property
     def findings(self) -> list[Finding]:
-        if self._sweeps.mostly_sweeps:
-            return [*self.route_findings, LimitedBySweep()]
-        return self.route_findings + [LimitedByReverberation()] * self.is_limited_by_reverberation
+        return self.route_findings + self.assessment.findings
 
     @property
     def figures(self) -> dict[str, Any]:
-        return {"left_out_share": self._late_energy.fraction}
-
-    @property
-    def is_swept(self) -> bool:
-        """Whether the feed has lately been a sweep."""
-        return self._sweeps.is_sweep
-
-    @property
-    def is_limited_by_reverberation(self) -> bool:
-        return self._late_energy.is_limiting
+        return {"left_out_share": self.assessment.late_fraction}
 
     @property
     def response(self) -> Array:
@@ -141,7 +120,7 @@ class AdaptiveTracker(Method):
 
     def adopt(self, route: Route) -> None:
         """Follow this route from now on, and keep what was learned."""
-        self._route = RoutePrior(route, self._channels, self._state_taps, check_start=False)
+        self._route = RoutePrior(route, Channels(*self._rirs.shape[:2]), self._state_taps, check_start=False)
         self._rates.trust_route()
 
     def resume(self, response: Array) -> list[Step]:
@@ -152,7 +131,7 @@ class AdaptiveTracker(Method):
 
     def restart(self) -> None:
         """The next block is taken as the first."""
-        self._gain, self._started = PathGain(self._channels.mics), False
+        self._gain, self._started = PathGain(len(self._rirs)), False
         self._rirs[:] = 0
 
     def retime(self, times_s: Array) -> None:
@@ -163,9 +142,8 @@ class AdaptiveTracker(Method):
         early, late = np.split(slide(self.response, taps), [self._state_taps], axis=2)
         self._rirs = np.ascontiguousarray(early)
         self._tail.replace(late)
-        self._covariance.slide(
-            taps, self._pooled(self._gain.energies) / self._rirs[0].size, self._channels.loudspeakers
-        )
+        cold_variance = self._pooled(self._gain.energies) / self._rirs[0].size
+        self._covariance.slide(taps, cold_variance, self._rirs.shape[1])
         self._rates.slide(taps)
         return []
 
@@ -174,34 +152,37 @@ class AdaptiveTracker(Method):
 
     def step(self, block: Block) -> Step:
         """It takes what it needs from the end of the block's feed and mic."""
-        feed, mic, (start, valid) = block.feed[:, -self.feed_span :], block.mic[:, -self.mic_span :], block[2:4]
-        centre, missing = start + self._block // 2, self._missing(block.weights)
-        self._has_missed |= missing is not None
-        before = self._covariance.trace() if self._has_missed else 0.0
+        block = block._replace(feed=block.feed[:, -self.feed_span :], mic=block.mic[:, -self.mic_span :])
+        assessment = self.assessment
+        centre = block.start + self._block // 2
+        missing = self._missing(block.weights)
+        assessment.has_missed |= missing is not None
+        before = self._covariance.trace() if assessment.has_missed else 0.0
         rates, slopes = self._time_update(centre)
-        predicted = self._covariance.trace() if self._has_missed else 0.0
+        predicted = self._covariance.trace() if assessment.has_missed else 0.0
 
-        self.latest_residual = self.refined_residual = mic[:, WHITENING_ORDER:]
-        is_present = self._all_present if missing is None else ~missing.min(axis=1)
-        if feed.any() and (missing is None or is_present.any()):  # a silent feed is no evidence
-            self._observe(block._replace(feed=feed, mic=mic), missing, is_present, rates, slopes)
-        if self._has_missed:
-            self._follow_unobserved(is_present, before, predicted)
+        self.latest_residual = self.refined_residual = block.mic[:, WHITENING_ORDER:]
+        is_present = np.ones(len(rates), bool) if missing is None else ~missing.min(axis=1)
+        if block.feed.any() and (missing is None or is_present.any()):  # a silent feed is no evidence
+            self._observe(block, missing, is_present, rates, slopes)
+        after = self._covariance.trace()
+        if assessment.has_missed:
+            assessment.follow_unobserved(is_present, before, predicted, after)
 
-        sample = min(centre, start + valid - 1) if valid else centre
+        sample = min(centre, block.start + block.valid - 1) if block.valid else centre
         rirs = self._rirs if sample == centre else warp(self._rirs, rates * (sample - centre))
-        self._last_error_energy = self._error_energy()
-        return Step(
-            sample, rirs[..., : self._taps], rates[..., : self._taps], self._last_error_energy, self.latest_residual
-        )
+        error_energy = (after + assessment.unobserved) / self._noise.weights + self._rates.error_energy()
+        error_energy = assessment.conclude(error_energy, self._rirs, self._gain.energies)
+        taps = self._settings.taps
+        return Step(sample, rirs[..., :taps], rates[..., :taps], error_energy, self.latest_residual)
 
-    def _follow_unobserved(self, is_present: Array, before: float, predicted: float) -> None:
-        """P is that of the microphones that were heard. The others have yet to lose what Q has added to its trace."""
-        self._unobserved = np.where(
-            is_present,
-            self._unobserved * min(self._covariance.trace() / (predicted + TINY), 1),
-            self._unobserved + max(predicted - before, 0) * is_present.any(),
-        )
+    @property
+    def _block(self) -> int:
+        return self.mic_span - WHITENING_ORDER
+
+    @property
+    def _state_taps(self) -> int:
+        return self._rirs.shape[2]
 
     def _missing(self, weights: Weights | None) -> Array | None:
         """(mics, samples). A microphone that lacks half of the block counts as lacking all of it."""
@@ -218,9 +199,7 @@ class AdaptiveTracker(Method):
         errors = mic - late - early
         if missing is not None:
             mic, errors = np.where(missing, mic - errors, mic), errors * ~missing
-        self._late_energy.update(mic, late, errors)
-        self._sweeps.update(early_feed)
-        self._coherence.update(early_feed[:, -self._block :])
+        self.assessment.add_block(early_feed, mic, late, errors)
         self._noise.is_present = is_present
         learns = valid >= FEWEST_SAMPLES and not (self.is_idle and start // self._block % IDLE_EVERY_BLOCKS)
         if learns:
@@ -241,7 +220,7 @@ class AdaptiveTracker(Method):
         flat_rates, flat_slopes = _flat(rates), _flat(slopes)
         self._move_covariance(flat_rates * samples, flat_slopes)
         self._rates.predict(_flat(self._rirs), flat_rates, flat_slopes, samples)
-        if (observability := self._sweeps.observability) < 1:
+        if (observability := self.assessment.sweeps.observability) < 1:
             for part in (self._rates, self._process_noise, self._noise):
                 part.hold_back(observability)
         self._grow_covariance(flat_slopes)
@@ -262,7 +241,7 @@ class AdaptiveTracker(Method):
             past = np.clip(route.samples_past(waypoint, centre), -self._block, self._block)
             self._rirs = warp(self._rirs, last_rates * (samples - past) + rates * past)
             self._pass_waypoint(route, waypoint, rates * past)
-        route.check(self._rirs, rates, self._last_error_energy, centre, centre + 2 * self._block)
+        route.check(self._rirs, rates, self.assessment.error_energy, centre, centre + 2 * self._block)
         return rates
 
     def _start_from_waypoint(self, route: RoutePrior, centre: int, rates: Array) -> None:
@@ -280,7 +259,9 @@ class AdaptiveTracker(Method):
     def _pass_waypoint(self, route: RoutePrior, waypoint: int, shifts_since: Array) -> None:
         early, late = np.split(route.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         early = warp(early, shifts_since)
-        trust = route.trust_in(waypoint, early, self._rirs, self._last_error_energy).astype(np.float32)[:, None, None]
+        trust = route.trust_in(waypoint, early, self._rirs, self.assessment.error_energy).astype(np.float32)[
+            :, None, None
+        ]
         self._rirs = self._rirs + trust * (early - self._rirs)
         self._tail.move_toward(late, trust)
         self._covariance.scale(1 - float(trust.min()))
@@ -297,10 +278,10 @@ class AdaptiveTracker(Method):
 
     def _grow_covariance(self, slopes: Array) -> None:
         rir_energy = self._pooled(self._gain.energies)
-        if self._fixed_process_noise is None:
+        if self._settings.process_noise is None:
             white = self._process_noise.add_to(self._covariance.tiles, self._noise.balance * slopes, rir_energy)
         else:
-            white = self._fixed_process_noise * self._block / self._omega
+            white = self._settings.process_noise * self._block / self._settings.omega
         self._covariance.add_variance(white, ROUNDING_FRACTION)
         self._covariance.cap(LARGEST_ERROR_FRACTION * max(rir_energy, self._pooled(energies(self._rirs))))
 
@@ -308,7 +289,7 @@ class AdaptiveTracker(Method):
         """Returns the errors, which a restart turns into the mic signal."""
         real = WHITENING_ORDER + valid
         powers, both = block_powers(feed, self._block, mic[:, :real], errors[:, :real])
-        self._recent_powers = RECENT_FORGETTING * self._recent_powers + powers[2:]
+        self.assessment.add_powers(powers[2:])
         diverged, rise = self._gain.update(powers)
         mismatches = self._route and self._route.start_mismatches(self._route.nearest_waypoint(start), *both)
         if mismatches or not self._started:
@@ -316,20 +297,20 @@ class AdaptiveTracker(Method):
         if any(diverged):
             self._restart(diverged)
             errors[diverged] = mic[diverged]
-        elif self._initial_covariance is None and any(rise):
-            variances = self._last_error_energy + TINY
+        elif self._settings.initial_covariance is None and any(rise):
+            variances = self.assessment.error_energy + TINY
             rise *= (variances / (variances + energies(self._rirs))) ** 2
             self._covariance.add_variance(self._pooled(rise) / self._rirs[0].size)
             self._tail.add_variance(rise)
         return errors
 
     def _measurement_update(self, feed: Array, mic: Array, errors: Array, start: int, valid: int) -> None:
-        omega = max(self._omega, self._block // IDLE_OBSERVATIONS * self.is_idle)
+        omega = max(self._settings.omega, self._block // IDLE_OBSERVATIONS * self.is_idle)
         observed = slice(-start % omega, valid, omega)
         if observed.start >= valid:
             return
         rows, white_errors = self._noise.whiten(feed, errors, mic - errors, observed)
-        chunk = self._reverberant_chunk if self.is_limited_by_reverberation else self._chunk
+        chunk = self._chunks[1] if self.assessment.is_limited_by_reverberation else self._chunks[0]
         corrections = self._update(rows, white_errors, chunk).reshape(self._rirs.shape)
         self._rirs = self._rirs + corrections
 
@@ -352,7 +333,7 @@ class AdaptiveTracker(Method):
 
     def _reset_covariance(self, error_fraction: float) -> None:
         variance = error_fraction * self._pooled(self._gain.energies) / self._rirs[0].size
-        given = None if self._started else self._initial_covariance
+        given = None if self._started else self._settings.initial_covariance
         self._covariance.reset(variance if given is None else given)
         self._started = True
 
@@ -360,19 +341,11 @@ class AdaptiveTracker(Method):
         """Energies of each microphone, as one figure in P's scale."""
         return float(by_mic.dot(self._noise.weights)) / len(by_mic)
 
-    def _error_energy(self) -> Array:
-        energy = (self._covariance.trace() + self._unobserved) / self._noise.weights + self._rates.error_energy()
-        if self._channels.loudspeakers > 1:  # P's tiles hold no correlation from one loudspeaker to another
-            whole = np.maximum(self._gain.energies, energies(self._rirs)) + TINY
-            energy = np.maximum(energy, whole * self._coherence.unknown_fractions(energy / whole))
-        if (observability := self._sweeps.observability) < 1:
-            # P then knows nothing of any motion, but the errors show it.
-            missed = self._recent_powers[1] / (self._recent_powers[0] + TINY)
-            energy = np.maximum(
-                energy, (1 - observability) * np.minimum(missed, LARGEST_ERROR_FRACTION) * self._gain.energies
-            )
-        return np.maximum(energy, 0)  # with no noise at all, rounding can take it below
-
 
 def _flat(rirs: Array) -> Array:
     return rirs.reshape(len(rirs), -1)
+
+
+def companion_tracker(settings: Settings, channels: Channels, route: Route | None) -> AdaptiveTracker:
+    """The one that runs beside each smoother, as it is the better where the RIR is a few clean reflections."""
+    return AdaptiveTracker(Settings(settings.samplerate, min(settings.taps, TRACKED_TAPS)), channels, route)

@@ -11,9 +11,9 @@ from statistics import median
 
 import numpy as np
 
+from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average, power
-from streamrir.dsp.taps import slide
 from streamrir.methods.evidence import evidence_update
 from streamrir.methods.fixed_lag.forward import Statistics
 from streamrir.methods.fixed_lag.stage import TapPrior

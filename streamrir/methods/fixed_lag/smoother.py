@@ -8,20 +8,21 @@ it cuts blocks into stages, and gives each block's estimate when that is due.
 """
 
 from collections import deque
+from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamrir.dsp.history import History
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import Array, Channels, Repeats
-from streamrir.dsp.taps import resized
+from streamrir.methods.adaptive.tracker import companion_tracker
 from streamrir.methods.fixed_lag.fusion import fuse, unfused
-from streamrir.methods.fixed_lag.subband_estimator import Known, Reliability, SubbandEstimator, band_tap_counts
+from streamrir.methods.fixed_lag.subband_estimator import Known, StageWeights, SubbandEstimator, band_tap_counts
 from streamrir.methods.interface import Block, Method, Step, Weights
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.band_weights import band_weights, missing_samples
-from streamrir.methods.subband.companion import companion_tracker
 from streamrir.methods.subband.dc_offset import DcOffset
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, FilterBank
@@ -54,29 +55,59 @@ def needed_bytes(settings: Settings, channels: Channels) -> float:
     return 4 * bank.bands * states**2 * (settings.lag_s / (samples * bank.step_s) + SPARE_COVARIANCES)
 
 
-class LaggedSmoother(Method):
+class _RecentAudio:
+    """As much as a stage needs. Samples are counted from the first block."""
+
+    def __init__(self, mic_span: int, block: int, mics: int) -> None:
+        self._block = block
+        self.feed: Array = np.zeros((0, 0), np.float32)  # up to the newest block's end
+        self.mic = History(mic_span + block, mics)
+        self._weights = deque[Weights | None]([None] * (mic_span // block + 2))  # of the last blocks
+        self._valid_end = 0
+        self._began_in_sound = False
+        self.first = 0  # the mic sample that it began at
+
+    def add(self, block: Block, mic: Array) -> None:
+        if not self.mic.end:
+            self.first = block.start
+            self._began_in_sound = bool(block.feed[:, : -self._block].any())
+        self._valid_end = self.mic.end + block.valid
+        self.mic.append(mic.T)
+        self._weights.append(block.weights)
+        self._weights.popleft()
+        self.feed = block.feed
+
+    def weights(self, samples: Array, band_samples: Array, bank: FilterBank) -> StageWeights:
+        mics = self.mic.shape[0]
+        missing = np.tile((samples >= self._valid_end) | ((samples < 0) & self._began_in_sound), (mics, 1))
+        if not any(self._weights):
+            return StageWeights(missing, None)
+        first = self.mic.end - len(self._weights) * self._block
+        missing |= missing_samples(self._weights, mics, self._block).take(samples - first, axis=1, mode="clip")
+        moments = band_samples * bank.step - first
+        return StageWeights(missing, band_weights(self._weights, mics, bank, moments / self._block))
+
+
+class FixedLagSmoother(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         assert settings.lag_s is not None
-        self._taps, self._block, self._route = settings.taps, settings.block, route
-        self._channels, mics = channels, channels.mics
+        self._settings = settings
+        self._channels = channels
+        self._route = route
+        self._block = settings.block
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
-        self._marks = route.times_s * settings.samplerate if route else np.zeros(0)
-        self._speed_m_s, self._samplerate = settings.speed_m_s, settings.samplerate
         self._sweep_speed_m_s: float | None = None
         self._trajectory: Trajectory | None = None
         self._tracker = companion_tracker(settings, channels, route)
         self._bank = bank = FilterBank(settings.samplerate, QUICK)
         self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
-        self._bands = SubbandEstimator(bank, self._taps, channels, self._samples, settings.speed_m_s)
+        self._bands = SubbandEstimator(bank, settings.taps, channels, self._samples, settings.speed_m_s)
         self.feed_span = max(self._bands.feed_span + self._block + bank.step, self._tracker.feed_span)
         self.mic_span = self._tracker.mic_span
-        self._mic = History(self._bands.mic_span + self._block, mics)
-        self._weights = deque[Weights | None]([None] * (self._bands.mic_span // self._block + 2))  # of the last blocks
-        self._end = 0  # of the audio
+        self._audio = _RecentAudio(self._bands.mic_span, self._block, channels.mics)
         self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
-        self._first, self._slid, self._began_in_sound = 0, 0, False
-        self._feed: Array = np.zeros((0, 0), np.float32)
-        self._dc = DcOffset(mics)
+        self._slid = 0
+        self._dc = DcOffset(channels.mics)
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
 
@@ -93,21 +124,15 @@ class LaggedSmoother(Method):
         return self._tracker.response
 
     def push(self, block: Block) -> list[Step]:
-        feed, mic, start, valid, weights = block
+        _, mic, _, valid, weights = block
         tracked = self._tracker.step(block)
         self.latest_residual = tracked.residual
-        if not self._mic.end:
-            self._first, self._began_in_sound = start, bool(feed[:, : -self._block].any())
         mic = mic[:, -self._block :]
         is_whole = np.ones(len(mic), bool) if weights is None else ~weights.missing[:, self._block :].max(axis=1)
         offset = self._dc.follow(mic[:, :valid], tracked.residual[:, :valid], is_whole) * (mic != 0)
-        self._waiting.append(_Waiting(tracked, self._mic.end, self._slid, offset))
-        self._end = self._mic.end + valid
-        self._mic.append((mic - offset).T)
-        self._weights.append(weights)
-        self._weights.popleft()
-        self._feed = feed
-        if self._end_of(self._next) > self._mic.end:
+        self._waiting.append(_Waiting(tracked, self._audio.mic.end, self._slid, offset))
+        self._audio.add(block, mic - offset)
+        if self._end_of(self._next) > self._audio.mic.end:
             return []
         self._run_stage()
         # Give what would be overdue by the time that the next stage has run.
@@ -115,7 +140,7 @@ class LaggedSmoother(Method):
         return self._steps(sum(each.start - self._block // 2 < due for each in self._waiting))
 
     def finish(self) -> list[Step]:
-        while self._waiting and self._next * self._bank.step < self._mic.end + QUICK.reach * self._bank.step:
+        while self._waiting and self._next * self._bank.step < self._audio.mic.end + QUICK.reach * self._bank.step:
             self._run_stage()
         return self._steps(len(self._waiting))
 
@@ -130,7 +155,7 @@ class LaggedSmoother(Method):
         return self._tracker.resume(response)
 
     def expect_repeats(self, repeats: Repeats | None) -> None:
-        self._bands.length = prior.distinct_length(repeats, self._bank, self._taps)
+        self._bands.length = prior.distinct_length(repeats, self._bank, self._settings.taps)
         # A sweep is in each band for only a moment, so the filter cannot find the speed by itself.
         if repeats and repeats.speed_m_s is not None:
             self._sweep_speed_m_s = SWEEP_SPEED_MARGIN * repeats.speed_m_s
@@ -139,8 +164,7 @@ class LaggedSmoother(Method):
         self._trajectory = trajectory
 
     def retime(self, times_s: Array) -> None:
-        if self._route:
-            self._marks = times_s * self._route.samplerate
+        self._route = self._route and replace(self._route, times_s=times_s)
         self._tracker.retime(times_s)
 
     @property
@@ -153,41 +177,30 @@ class LaggedSmoother(Method):
 
     def _run_stage(self) -> None:
         bands, end = self._bands, self._end_of(self._next)
-        feed_end = self._feed.shape[1] + end - self._mic.end - self._offset
-        feed = resized(self._feed[:, feed_end - bands.feed_span :], bands.feed_span)
+        feed_end = self._audio.feed.shape[1] + end - self._audio.mic.end - self._offset
+        feed = resized(self._audio.feed[:, feed_end - bands.feed_span :], bands.feed_span)
         if self._trajectory:
-            times_s = (
-                self._first / self._samplerate + np.array([self._next, self._next + self._samples]) * self._bank.step_s
-            )
-            bands.expected_speed_m_s = self._trajectory.top_speed_m_s(*times_s)
-        guesses = self._sweep_speed_m_s, bands.expected_speed_m_s, self._speed_m_s, FIRST_SWEEP_M_S
-        bands.given_speed_m_s = next(each for each in guesses if each is not None) if self._tracker.is_swept else None
-        bands.run_stage(
-            self._next, feed, self._mic.read(end - bands.mic_span, end).T, self._reliability(end), self._known_rirs()
-        )
+            ends_s = np.array([self._next, self._next + self._samples]) * self._bank.step_s
+            first_s = self._audio.first / self._settings.samplerate
+            bands.expected_speed_m_s = self._trajectory.top_speed_m_s(*(first_s + ends_s))
+        guesses = self._sweep_speed_m_s, bands.expected_speed_m_s, self._settings.speed_m_s, FIRST_SWEEP_M_S
+        is_swept = self._tracker.assessment.sweeps.is_sweep
+        bands.given_speed_m_s = next(each for each in guesses if each is not None) if is_swept else None
+        start = end - bands.mic_span
+        weights = self._audio.weights(np.arange(start, end), self._next + np.arange(self._samples), self._bank)
+        bands.run_stage(self._next, feed, self._audio.mic.read(start, end).T, weights, self._known_rirs())
         self._next += self._samples
         if self._next % LENGTH_EVERY < self._samples:
             newest = bands.smoother.statistics.taps[..., 0].reshape(self._bank.bands, -1, bands.taps)
             rirs = low_rirs(self._bank, newest.transpose(1, 0, 2), PRECURSORS * self._bank.step - self._offset)
-            bands.figures.echo_energies += echo_energies(rirs, self._taps)
-
-    def _reliability(self, end: int) -> Reliability:
-        """Of the stage that ends at this sample."""
-        places, mics = np.arange(end - self._bands.mic_span, end), self._channels.mics
-        missing = np.tile((places >= self._end) | ((places < 0) & self._began_in_sound), (mics, 1))
-        if not any(self._weights):
-            return Reliability(missing, None)
-        first = self._mic.end - len(self._weights) * self._block
-        missing |= missing_samples(self._weights, mics, self._block).take(places - first, axis=1, mode="clip")
-        moments = (self._next + np.arange(self._samples)) * self._bank.step - first
-        return Reliability(missing, band_weights(self._weights, mics, self._bank, moments / self._block))
+            bands.figures.echo_energies += echo_energies(rirs, self._settings.taps)
 
     def _known_rirs(self) -> list[Known]:
         """Those of the coming stage, as far as the tracker has found them to fit."""
         first, stop = self._next, self._next + self._samples
         if not self._route:
             return []
-        times = (self._marks - self._first) / self._bank.step
+        times = (self._route.times_s * self._route.samplerate - self._audio.first) / self._bank.step
         if first <= 0 < stop <= times[0]:  # the microphone rests there until then
             times[0] = 0
         length = self._bands.taps * self._bank.step
@@ -207,13 +220,15 @@ class LaggedSmoother(Method):
         if not waiting:
             return []
         smoother.smooth()
-        times = np.array([each.tracked.sample - self._first for each in waiting]) / bank.step
+        times = np.array([each.tracked.sample - self._audio.first for each in waiting]) / bank.step
         taps, variances, shifts = smoother.taps_at(times)
         residuals = self._residual(waiting[0].start, count * self._block).reshape(-1, count, self._block)
         smoother.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
-        rirs = np.concatenate([bank.synthesise_taps(taps[places], first, self._taps) for first, places in runs])
+        rirs = np.concatenate(
+            [bank.synthesise_taps(taps[places], first, self._settings.taps) for first, places in runs]
+        )
         spectra = self._bands.error_spectra(times, variances)
         is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
         self._tracker.is_idle = not any(is_wanted)
@@ -221,31 +236,27 @@ class LaggedSmoother(Method):
             spectra = unfused(spectra)
         else:
             rirs, spectra = fuse(
-                rirs.reshape(-1, self._channels.loudspeakers, self._taps),
+                rirs.reshape(-1, self._channels.loudspeakers, self._settings.taps),
                 spectra.reshape(-1, bank.bands),
                 np.concatenate([each.tracked.rirs * is_wanted[:, None, None] for each in waiting]),
                 np.concatenate([each.tracked.error_energy for each in waiting]),
             )
         rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
-        rirs -= between_arrivals(rirs, spectra, self._samplerate)
+        rirs -= between_arrivals(rirs, spectra, self._settings.samplerate)
         spectra *= self._bands.innovation_ratios(times)[:, None]
         errors = spectra.mean(axis=2)
-        return [
-            Step(
-                tracked.sample,
-                rirs[at],
-                resized(tracked.delay_rates, self._taps),
-                errors[at],
-                residuals[:, at] + offset,
-                error_spectra=spectra[at],
-            )
-            for at, (tracked, _, _, offset) in enumerate(waiting)
-        ]
+        steps = []
+        for at, (tracked, _, _, offset) in enumerate(waiting):
+            rates = resized(tracked.delay_rates, self._settings.taps)
+            steps.append(Step(tracked.sample, rirs[at], rates, errors[at], residuals[:, at] + offset, spectra[at]))
+        return steps
 
     def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
         """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""
-        of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._taps)
-        return (tracked.error_energy > IDLE_ERROR_RATIO * of_bands) & self._tracker.is_limited_by_reverberation
+        of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._settings.taps)
+        return (
+            tracked.error_energy > IDLE_ERROR_RATIO * of_bands
+        ) & self._tracker.assessment.is_limited_by_reverberation
 
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""
@@ -255,11 +266,7 @@ class LaggedSmoother(Method):
         for stage in stages:  # the parts of a stage that was cut each hold some of its samples
             begin = self._next + int((stage.span.start - self._next) // self._samples) * self._samples
             newest[begin] = newest.get(begin, 0) + stage.smoothed_noise
-        kept = {
-            begin: each
-            for begin, each in self._noises.items()
-            if begin + self._samples > first // step - QUICK.synthesis_reach
-        }
-        self._noises = kept | newest
+        oldest = first // step - QUICK.synthesis_reach - self._samples
+        self._noises = {begin: each for begin, each in self._noises.items() if begin > oldest} | newest
         noises = np.concatenate(list(self._noises.values()), axis=2).transpose(1, 0, 2)
         return self._bank.synthesise(noises, first - min(self._noises) * step, samples)

@@ -20,15 +20,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import moving_average, power
-from streamrir.dsp.taps import resized
 from streamrir.methods.fixed_lag.consistency import ConsistencyTest
 from streamrir.methods.fixed_lag.hyperparameters import Hyperparameters
-from streamrir.methods.fixed_lag.regressors import LATER_TAPS, regressors, sound_powers
 from streamrir.methods.fixed_lag.speed import SpeedEstimator
-from streamrir.methods.fixed_lag.stage import Observations
-from streamrir.methods.fixed_lag.window import FixedLagSmoother, Span
+from streamrir.methods.fixed_lag.stage import LATER_TAPS, Observations, regressors, sound_powers
+from streamrir.methods.fixed_lag.window import Span, StageWindow
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.band_weights import disturbance_powers
 from streamrir.methods.subband.figures import Figures
@@ -54,11 +53,11 @@ class Known(NamedTuple):
     taps: Array  # (bands, mics, loudspeakers × taps)
 
 
-class Reliability(NamedTuple):
+class StageWeights(NamedTuple):
     """Of a stage's audio."""
 
     missing: Array  # (mics, samples)
-    weights: Array | None  # (bands, mics, band samples), unless all are 1
+    bands: Array | None  # (bands, mics, band samples), unless all are 1
 
 
 def band_tap_counts(bank: FilterBank, taps: int) -> tuple[int, int]:
@@ -78,8 +77,7 @@ class SubbandEstimator:
         # One sum with random phases has, on average, the variance of all the projections together (Hutchinson 1989).
         projections = bank.core_projections(kept, taps)
         phasors = np.exp(2j * np.pi * np.random.default_rng(0).random((bank.bands, projections.shape[2], loudspeakers)))
-        self.smoother = FixedLagSmoother(bank, decay.size, mics, (projections @ phasors).mT)
-        self._stage_s = samples * bank.step_s
+        self.smoother = StageWindow(bank, decay.size, mics, (projections @ phasors).mT)
         self._hyperparameters = Hyperparameters(bank, decay, samples)
         self._speed = SpeedEstimator(bank, samples, top_speed_m_s)
         self._consistency = ConsistencyTest(bank.bands, mics, decay.ravel(), self._stage_s)
@@ -98,16 +96,20 @@ class SubbandEstimator:
         self.mic_span = (samples - 1 + 2 * bank.reach) * bank.step
         self.feed_span = self.mic_span + (self.taps - 1 - PRECURSORS + LATER_TAPS) * bank.step
 
-    def run_stage(self, start: int, feed: Array, mic: Array, reliability: Reliability, known: Sequence[Known]) -> None:
+    @property
+    def _stage_s(self) -> float:
+        return self._samples * self._bank.step_s
+
+    def run_stage(self, start: int, feed: Array, mic: Array, given: StageWeights, known: Sequence[Known]) -> None:
         """From band sample `start`. `known` holds the known RIRs of this stage, in order."""
         smoother, learned = self.smoother, self._hyperparameters
         # The precursors reach into feed that is yet to come. No mic sample depends on that, so zeros serve.
         feed_bands, mic_bands = map(self._analyse, (resized(feed, feed.shape[1] + PRECURSORS * self._bank.step), mic))
         rows, feed_powers = regressors(feed_bands, self.taps, self._samples)
-        missing = self._missing_fractions(reliability.missing)
-        band_weights = np.ones(mic_bands.shape) if reliability.weights is None else reliability.weights
-        troubles = missing.max(axis=1) + 1 - band_weights.mean(axis=(0, 2))
-        is_best = troubles + self._unknown.mean(axis=0) <= np.min(troubles + self._unknown.mean(axis=0)) + TOLERATED
+        missing = self._missing_fractions(given.missing)
+        band_weights = np.ones(mic_bands.shape) if given.bands is None else given.bands
+        lost = missing.max(axis=1) + 1 - band_weights.mean(axis=(0, 2))  # the fraction of each microphone's stage
+        is_best = lost + self._unknown.mean(axis=0) <= np.min(lost + self._unknown.mean(axis=0)) + TOLERATED
         is_usable = missing[is_best].max() < 0.5
 
         if is_usable:
@@ -127,7 +129,7 @@ class SubbandEstimator:
         sound, later = sound_powers(feed_bands, learned.variances, self._samples)
         noise = learned.noise[:, None] + later + MODEL_ERROR * sound + TINY
         innovation_weights = np.ones(self._unknown.shape)
-        if troubles.any():
+        if lost.any():
             extra = prior.MISSING_NOISE * missing * (sound + learned.noise[:, None])[:, None]
             extra += disturbance_powers(mic_bands, band_weights) / (self.scales[:, None] + TINY)
             least, usual = extra[:, weights > 0].min(axis=1), (noise + UNPREDICTED * sound)[:, None]
@@ -147,7 +149,7 @@ class SubbandEstimator:
         smoother.advance(span, observations, weights)
         energies, freedoms = smoother.statistics.noise_evidence.T
         self._innovation_ratios.append((start, energies / (freedoms + TINY)))
-        if not troubles[is_best].any():
+        if not lost[is_best].any():
             learned.learn(smoother.statistics, weights, observations.noise.mean(axis=1))
             error_gains = powers[1] @ weights / (feed_powers.mean(axis=1) + TINY)
             smoother.add_variance(self._consistency.variances(smoother.statistics.gradients, weights, error_gains))

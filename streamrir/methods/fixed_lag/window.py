@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import Array
-from streamrir.dsp.taps import slide
 from streamrir.machine import in_halves
 from streamrir.methods.fixed_lag import forward
 from streamrir.methods.fixed_lag.backward import Adjoints, smoothed_taps, step_back
@@ -56,7 +56,7 @@ class Stage:
         return np.asarray(self.adjoints.of_noise.mT * self.observations.noise[:, None], np.complex64)
 
 
-class FixedLagSmoother:
+class StageWindow:
     def __init__(self, bank: FilterBank, taps: int, mics: int, probe: Array) -> None:
         """`probe` (bands, loudspeakers, first taps) weighs the taps whose smoothed variance is followed.
 

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.fft import dct, idct, irfft, rfft
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter, uniform_filter1d
 
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.spectra import energies, equalise, power
-from streamrir.dsp.taps import resized
-from streamrir.methods.combination import weight_by_variance
-from streamrir.methods.offline.held_out import weights_by_gaps
+from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.combination import weight_by_variance, weights_by_gaps
+from streamrir.methods.interface import Block, Step
 from streamrir.methods.offline.posterior import Posterior
 from streamrir.methods.subband.shrinkage import between_arrivals
 
@@ -131,3 +132,24 @@ def _fused_errors(errors: Array, tracked_error: Array) -> Array:
     total = weight_by_variance(errors.mean(axis=1), tracked_error) * tracked_error
     shapes = errors * weight_by_variance(tracked_error[:, None], errors)
     return shapes * (total / (shapes.mean(axis=1) + TINY))[:, None]
+
+
+class Tracked(NamedTuple):
+    """A block as the tracker took it, and its step on the way forward."""
+
+    block: Block
+    forward: Step
+
+
+def both_ways(blocks: list[Tracked], tracker: AdaptiveTracker) -> list[Step]:
+    """A two-filter smoother (Fraser and Potter 1969). `tracker` is as after the last block, and is used up."""
+    steps = [blocks[-1].forward]
+    tracker.turn_around()
+    for block, forward in blocks[-2::-1]:
+        backward = tracker.step(block)
+        weights = weight_by_variance(forward.error_energy, backward.error_energy)
+        # A tracker that has heard nothing yet reports no error, but knows nothing.
+        weights = np.where(forward.rirs.any(axis=(1, 2)), weights, 1).astype(np.float32)
+        rirs = forward.rirs + weights[:, None, None] * (backward.rirs - forward.rirs)
+        steps.append(forward._replace(rirs=rirs, error_energy=weights * backward.error_energy))
+    return steps[::-1]

@@ -15,6 +15,8 @@ S does not depend on y, so microphones that are alike share it.
 """
 
 from copy import copy
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -64,180 +66,235 @@ class Observed(NamedTuple):
     disturbance: Array | float = 0.0  # the power that the weights leave out, where it is not missing
 
 
+class _Scaled(NamedTuple):
+    """What `Observed` becomes at unit power, and with no carrier."""
+
+    times: Array
+    regressors: Array  # as observed, ...
+    to_feed: Array  # ... and the factor for each sample's
+    to_mic: Array
+    mics: Array
+    known_times: Array
+    known_taps: Array
+    ignored: Array
+
+
+class _Path(NamedTuple):
+    """What the kernel means for a band."""
+
+    kernel: DiffuseKernel
+    waves: Array  # B
+    moving_fractions: Array
+
+
+@dataclass
+class _Fit:
+    """The matrices of the last fit, which all bands together could not keep."""
+
+    feed: Array  # X*
+    variances: Array | None = None  # the k that the next is of
+    gram: Array = field(init=False)  # X diag(k) Xᴴ
+    means: Array | None = None  # of the amplitudes, with any known RIRs
+    wave_covariance: Array | None = None  # given those
+    conditioned_waves: Array = field(init=False)
+    expected: Array = field(init=False)  # the sound of the means
+    factor: hermitian.Factor = field(init=False)
+    white: Array = field(init=False)  # the whitened innovations
+    gradients: Array = field(init=False)  # of the last `evidence`
+
+
 class BandProcess:
     """Works on signals scaled to unit power; `gain` takes its taps back to the recording's scale."""
 
     def __init__(self, top_hz: float, observed: Observed, ignored: Array) -> None:
         """`ignored` is the `ignored_noise`."""
-        self.top_hz, self._ignored, self._times = top_hz, ignored, observed.times
-        self._regressors = observed.regressors.astype(np.complex64, copy=False)
-        self.loudspeakers = self._regressors.shape[1]
-        self._known_times, known_taps = observed.known_times, observed.known_taps
+        self.top_hz = top_hz
+        self.loudspeakers = observed.regressors.shape[1]
         self.feed_power = float(power(observed.regressors).mean()) + TINY
         self.mic_power = float(np.mean(power(observed.mics) * observed.weights)) + TINY
-        self.extra_noise = observed.disturbance / self.mic_power + np.zeros(len(self._times))
         self.gain = (self.mic_power / self.feed_power) ** 0.5
-        self._to_feed = (observed.carrier / self.feed_power**0.5).astype(np.complex64)
-        self._to_mic = observed.carrier.conj().astype(complex) / self.mic_power**0.5
-        self._mics = observed.mics * self._to_mic
-        if power(known_taps).sum() < LEAST_KNOWN_FRACTION * self.gain**2 * known_taps[..., 0].size:
-            self._known_times, known_taps = self._known_times[:0], known_taps[:, :0]
-        self._known_taps = known_taps / self.gain
-        self.variances = np.zeros(self._regressors[0].size)  # k; replace it, as a change in place would go unseen
+        known_taps = observed.known_taps
+        is_unknown = power(known_taps).sum() < LEAST_KNOWN_FRACTION * self.gain**2 * known_taps[..., 0].size
+        known = slice(0 if is_unknown else None)
+        to_mic = observed.carrier.conj().astype(complex) / self.mic_power**0.5
+        self._scaled = _Scaled(
+            times=observed.times,
+            regressors=observed.regressors.astype(np.complex64, copy=False),
+            to_feed=(observed.carrier / self.feed_power**0.5).astype(np.complex64),
+            to_mic=to_mic,
+            mics=observed.mics * to_mic,
+            known_times=observed.known_times[known],
+            known_taps=known_taps[:, known] / self.gain,
+            ignored=ignored,
+        )
+        self.variances = np.zeros(observed.regressors[0].size)  # k; replace it, as a change in place would go unseen
         self.noise = NOISE_RANGE[1]  # R, at the top speed
         self.rest_ratio = 1.0  # of R at rest to that; motion adds errors of the model to the noise
+        self.extra_noise = observed.disturbance / self.mic_power + np.zeros(len(observed.times))
         self.prior_means: Array | None = None  # of the amplitudes, (mics, waves, taps), in the recording's scale
-        self._kernel = AT_REST
-        self._gram_of: Array | None = None
-        self._means: Array | None = None
-        self._wave_covariance: Array | None = None
+        self._path = _Path(AT_REST, np.zeros(0), np.zeros(0))
         self._random = np.random.default_rng(round(top_hz))
+
+    @cached_property
+    def _fit(self) -> _Fit:
+        return _Fit(_conjugate(self._scaled.regressors, self._scaled.to_feed))
 
     def fit(self, kernel: DiffuseKernel, known_error: float = UNUSED) -> float:
         """Factor S, and return the log-likelihood. `known_error` is the known RIRs' relative variance."""
-        if self._gram_of is None:
-            self._feed = _conjugate(self._regressors, self._to_feed)
-        if self._gram_of is not self.variances:
-            self._gram, self._gram_of = hermitian.gram(self._feed, self.variances), self.variances
-        if kernel is not self._kernel:
-            self._kernel, self._waves = kernel, kernel.waves(self.top_hz, self._times)
-            self._moving = kernel.moving_fractions(self._times)
-        self._conditioned_waves, self._wave_covariance, self._expected = self._waves, None, np.zeros(1)
-        self._means = None if self.prior_means is None else self.prior_means / np.float32(self.gain)
-        if len(self._known_times) and known_error < UNUSED:
+        fit = self._fit
+        times = self._scaled.times
+        if fit.variances is not self.variances:
+            fit.variances = self.variances
+            fit.gram = hermitian.gram(fit.feed, self.variances)
+        if kernel is not self._path.kernel:
+            self._path = _Path(kernel, kernel.waves(self.top_hz, times), kernel.moving_fractions(times))
+        fit.conditioned_waves = waves = self._path.waves
+        fit.wave_covariance = None
+        fit.means = None if self.prior_means is None else self.prior_means / np.float32(self.gain)
+        if len(self._scaled.known_times) and known_error < UNUSED:
             self._condition(known_error)
-        if self._means is not None:
-            self._expected = np.vecdot(self._feed, by_real(self._waves.T, self._means))
+        fit.expected = np.zeros(1) if fit.means is None else np.vecdot(fit.feed, by_real(waves.T, fit.means))
         noise = self.noise + self.extra_noise
         if self.rest_ratio < 1:
-            noise -= self.noise * (1 - self.rest_ratio) * (1 - self._moving)
-        diagonal = self._gram[:, 0].diagonal()[: len(noise)] + 1
+            noise -= self.noise * (1 - self.rest_ratio) * (1 - self._path.moving_fractions)
+        diagonal = fit.gram[:, 0].diagonal()[: len(noise)] + 1
         if not any(self._factorise(noise + floor * diagonal) for floor in ROUNDING_FLOORS):
             raise FloatingPointError("A band's covariance is not finite.")
-        self.innovation_energies = power(self._white).sum(axis=1)  # of each microphone
-        return float(-self.innovation_energies.sum() - 2 * len(self._mics) * self._factor.log_determinant)
+        self.innovation_energies = power(fit.white).sum(axis=1)  # of each microphone
+        return float(-self.innovation_energies.sum() - 2 * len(fit.white) * fit.factor.log_determinant)
 
     def evidence(self) -> tuple[Array, Array]:
         """The `evidence` after a fit. Updates R, and gives each tap's energy in units of k, and its degrees of freedom.
 
         Those are the energy that data which was drawn from the prior would give.
         """
-        mics, draws = len(self._mics), np.exp(2j * np.pi * self._random.random((DRAWS, len(self._times))))
-        solutions = np.concatenate([self.solutions, self._factor.solve(draws, adjoint=True)])
-        gradients = _gradients(self._waves, self._feed, solutions)
+        mics, draws = len(self._scaled.mics), np.exp(2j * np.pi * self._random.random((DRAWS, len(self._scaled.times))))
+        solutions = np.concatenate([self.solutions, self._fit.factor.solve(draws, adjoint=True)])
+        gradients = _gradients(self._path.waves, self._fit.feed, solutions)
         conditioned = self._conditioned(gradients)
         sums = np.einsum("swt,swt->st", gradients.view(np.float32), conditioned.view(np.float32))
-        freedoms, self._last_gradients = np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0), conditioned
+        freedoms, self._fit.gradients = np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0), conditioned
         by_sample = [power(each).mean(axis=0) for each in (solutions[:mics], solutions[mics:])]
-        moving = self._moving
+        moving = self._path.moving_fractions
         in_motion = evidence_update(*(by_sample @ moving))
         self.noise = float(np.clip(self.noise * in_motion, *NOISE_RANGE))
         if moving.min() < 0.5:
             at_rest = evidence_update(*(by_sample @ (1 - moving)))
             self.rest_ratio = float(np.clip(self.rest_ratio * at_rest / in_motion, NOISE_RANGE[0] / self.noise, 1))
-        self.sample_evidence = [*by_sample, self._gram[:, 0].diagonal()[: len(self._times)].copy()]  # |a|², d, echo
+        self.sample_evidence = [
+            *by_sample,
+            self._fit.gram[:, 0].diagonal()[: len(self._scaled.times)].copy(),
+        ]  # |a|², d, echo
         return freedoms[:mics].mean(axis=0), freedoms[mics:].mean(axis=0)
 
     def last_amplitudes(self) -> Array:
         """The `amplitudes` of the `solutions`, which the last `evidence` has nearly worked out."""
-        return self._with_means(self._last_gradients[:-DRAWS])
+        return self._with_means(self._fit.gradients[:-DRAWS])
 
     def resolutions(self, waves: Array, taps: Array) -> Array:
         """1 − P / k, the fraction of each of those taps that is determined, as (places, taps) for (waves, places).
 
         It comes of the draws of the last `evidence`, and so needs averaging.
         """
-        by_audio = power(by_real(waves.T, self._last_gradients[-DRAWS:, :, taps])).mean(axis=0) * self.variances[taps]
+        by_audio = power(by_real(waves.T, self._fit.gradients[-DRAWS:, :, taps])).mean(axis=0) * self.variances[taps]
         return np.asarray(by_audio + 1 - self._unknown_fractions(waves)[:, None])
 
     @property
     def sample_powers(self) -> Array:
-        return np.asarray(power(self._mics).mean(axis=0))
+        return np.asarray(power(self._scaled.mics).mean(axis=0))
 
     @property
     def innovation_ratios(self) -> Array:
         """Each sample's squared innovation over its variance, after a fit."""
-        return np.asarray(power(self._white).mean(axis=0))
+        return np.asarray(power(self._fit.white).mean(axis=0))
 
     def sample_log_likelihoods(self, kernel: DiffuseKernel) -> Array:
         """Fit, and give that of each sample given those before it, for one microphone."""
         self.fit(kernel)
-        log_precisions = 2 * np.log(self._factor.inverse_diagonal[: len(self._times)])
+        log_precisions = 2 * np.log(self._fit.factor.inverse_diagonal[: len(self._scaled.times)])
         return np.asarray(log_precisions - self.innovation_ratios)
 
     def solutions_without(self, gapped_mics: Array, gap_shapes: Array) -> Array:
         """a for mic signals with gaps cut out. `gap_shapes` (n, samples) spans what the gaps could hold."""
-        both = self._factor.solve(np.concatenate([gapped_mics * self._to_mic - self._expected, gap_shapes]))
+        both = self._fit.factor.solve(
+            np.concatenate([gapped_mics * self._scaled.to_mic - self._fit.expected, gap_shapes])
+        )
         white, shapes = np.split(both.astype(complex), [len(gapped_mics)])
         amounts = np.linalg.solve(shapes.conj() @ shapes.T + np.eye(len(shapes)), shapes.conj() @ white.T)
-        return self._factor.solve(white - amounts.T @ shapes, adjoint=True)
+        return self._fit.factor.solve(white - amounts.T @ shapes, adjoint=True)
 
     def without(self, gapped_mics: Array, ignored: Array) -> "BandProcess":
         """A copy for many such fits, with the gaps among what is `ignored`."""
         other = copy(self)
-        other._mics, other._ignored = gapped_mics * self._to_mic, ignored
+        other._scaled = self._scaled._replace(mics=gapped_mics * self._scaled.to_mic, ignored=ignored)
+        vars(other).pop("_fit", None)
         return other
 
     def amplitudes(self, solutions: Array) -> Array:
         """Of each wave in ĝ, as (..., mics, waves, taps) for (..., mics, samples), in the recording's scale."""
-        gradients = self._conditioned(_gradients(self._waves, self._feed, solutions.reshape(-1, len(self._times))))
+        gradients = self._conditioned(
+            _gradients(self._path.waves, self._fit.feed, solutions.reshape(-1, len(self._scaled.times)))
+        )
         return self._with_means(gradients.reshape(*solutions.shape[:-1], *gradients.shape[1:]))
 
     def taps_at(self, times: Array, amplitudes: Array) -> Array:
         """ĝ as (..., times, taps) for (..., waves, taps)."""
-        return by_real(self._kernel.waves(self.top_hz, times).T, amplitudes)
+        return by_real(self._path.kernel.waves(self.top_hz, times).T, amplitudes)
 
     def sounds(self, times: Array, regressors: Array, amplitudes: Array) -> Array:
         """Σ_τ ĝ(t, τ) x(t − τ) as (..., times), for the (times, loudspeakers, taps) regressors at those times."""
         by_wave = amplitudes.reshape(-1, amplitudes.shape[-1]) @ regressors.reshape(len(times), -1).T
-        waves = self._kernel.waves(self.top_hz, times)
+        waves = self._path.kernel.waves(self.top_hz, times)
         return np.asarray((by_wave.reshape(*amplitudes.shape[:-1], -1) * waves).sum(axis=-2))
 
     def error_at(self, times: Array, projections: Array) -> Array:
         """The posterior variance of g @ projections at each time, summed, in the recording's scale."""
-        observed = (self._feed @ (self.variances[:, None] * projections).astype(np.complex64)).conj().T
-        waves = self._kernel.waves(self.top_hz, times)
-        cross = (waves.T @ self._conditioned_waves)[:, None] * observed
-        explained = power(self._factor.solve(cross.reshape(-1, len(self._times)))).reshape(len(times), -1).sum(axis=1)
+        observed = (self._fit.feed @ (self.variances[:, None] * projections).astype(np.complex64)).conj().T
+        waves = self._path.kernel.waves(self.top_hz, times)
+        cross = (waves.T @ self._fit.conditioned_waves)[:, None] * observed
+        explained = (
+            power(self._fit.factor.solve(cross.reshape(-1, len(self._scaled.times))))
+            .reshape(len(times), -1)
+            .sum(axis=1)
+        )
         unknown = self._unknown_fractions(waves) * np.sum(self.variances @ power(projections))
         return np.asarray(self.gain**2 * np.maximum(unknown - explained, 0))
 
     def release(self) -> None:
-        """Drop the matrices, which all bands together could not keep."""
-        del self._factor, self._conditioned_waves, self._feed, self._gram
-        self._gram_of, self._means, self._wave_covariance, self._last_gradients = None, None, None, np.zeros(0)
+        """Drop the matrices of the last fit."""
+        del self._fit
 
     def _factorise(self, noise: Array) -> bool:
         """Returns False if rounding has spoilt S. It may be positive all the same, but then aᴴ R a exceeds yᴴ a."""
-        upper = _assemble(self._gram, self._conditioned_waves, self._waves, self._ignored, noise)
-        self._factor = hermitian.Factor(upper, *hermitian.factor(upper))
-        if not np.isfinite(self._factor.log_determinant):
+        upper = _assemble(self._fit.gram, self._fit.conditioned_waves, self._path.waves, self._scaled.ignored, noise)
+        self._fit.factor = hermitian.Factor(upper, *hermitian.factor(upper))
+        if not np.isfinite(self._fit.factor.log_determinant):
             return False
-        self._white = self._factor.solve(self._mics - self._expected)
-        self.solutions = self._factor.solve(self._white, adjoint=True)  # a, (mics, samples)
-        return bool(np.all(power(self.solutions) @ noise <= ROUNDING_MARGIN * power(self._white).sum(axis=1)))
+        self._fit.white = self._fit.factor.solve(self._scaled.mics - self._fit.expected)
+        self.solutions = self._fit.factor.solve(self._fit.white, adjoint=True)  # a, (mics, samples)
+        return bool(np.all(power(self.solutions) @ noise <= ROUNDING_MARGIN * power(self._fit.white).sum(axis=1)))
 
     def _condition(self, known_error: float) -> None:
         """The known RIRs give each wave a mean, and leave the waves a smaller covariance than I."""
-        known = self._kernel.waves(self.top_hz, self._known_times).astype(float)
+        known = self._path.kernel.waves(self.top_hz, self._scaled.known_times).astype(float)
         gain = known @ np.linalg.inv(known.T @ known + known_error * np.eye(known.shape[1]))
-        self._wave_covariance = (np.eye(len(known)) - gain @ known.T).astype(np.float32)
-        self._conditioned_waves = self._wave_covariance @ self._waves
-        means = (gain @ self._known_taps).astype(np.complex64)
-        self._means = means if self._means is None else means + self._conditioned(self._means)
+        self._fit.wave_covariance = (np.eye(len(known)) - gain @ known.T).astype(np.float32)
+        self._fit.conditioned_waves = self._fit.wave_covariance @ self._path.waves
+        means = (gain @ self._scaled.known_taps).astype(np.complex64)
+        self._fit.means = means if self._fit.means is None else means + self._conditioned(self._fit.means)
 
     def _with_means(self, gradients: Array) -> Array:
         changes = gradients * (self.gain * self.variances).astype(np.float32)
-        return np.asarray(changes if self._means is None else changes + np.float32(self.gain) * self._means)
+        return np.asarray(changes if self._fit.means is None else changes + np.float32(self.gain) * self._fit.means)
 
     def _conditioned(self, amplitudes: Array) -> Array:
-        return amplitudes if self._wave_covariance is None else by_real(self._wave_covariance, amplitudes)
+        return amplitudes if self._fit.wave_covariance is None else by_real(self._fit.wave_covariance, amplitudes)
 
     def _unknown_fractions(self, waves: Array) -> Array:
         """Of a tap's variance at each place, given the known RIRs."""
-        if self._wave_covariance is None:
+        if self._fit.wave_covariance is None:
             return np.ones(waves.shape[1])
-        return np.asarray(np.vecdot(waves.T, waves.T @ self._wave_covariance))
+        return np.asarray(np.vecdot(waves.T, waves.T @ self._fit.wave_covariance))
 
 
 def by_real(matrix: Array, values: Array) -> Array:

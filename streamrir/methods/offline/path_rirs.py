@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.spectra import fade
 from streamrir.machine import on_both_cores
+from streamrir.methods.combination import weights_by_gaps
 from streamrir.methods.offline.gaussian_process import BandProcess, by_real
-from streamrir.methods.offline.held_out import weights_by_gaps
 from streamrir.methods.offline.hyperparameters import Learned
 from streamrir.methods.offline.segment import Gapped, Segment
 from streamrir.methods.offline.slant_stack import SPACING

@@ -10,7 +10,6 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.machine import on_both_cores
 from streamrir.methods.interface import Weights
 from streamrir.methods.offline.directional_prior import learn_reflections
-from streamrir.methods.offline.error_places import error_places
 from streamrir.methods.offline.gaussian_process import BandProcess, by_real
 from streamrir.methods.offline.hyperparameters import Given, Learned, learn
 from streamrir.methods.offline.outliers import disturbed_samples
@@ -22,6 +21,11 @@ from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 SYNTHESISED_AT_ONCE = 8  # moments; all at once would take much memory for a long RIR
 # Bands and band samples over which the innovations are averaged. Where they outgrow their variance, so do the errors.
 INNOVATION_POOL = (5, 17)
+USUAL_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)  # of the segment; it rises at both ends
+MOST_ADDED = 16  # each costs about a hundredth of the segment's time
+TOLERANCE = 0.5  # of the logarithm: 2 dB
+SLOWEST_FRACTION = 0.1  # of the top speed; below it the variance is as at rest
+KNOWN_REACH_M = (0.005, 0.03)  # from a known RIR, between which the treble's variance rises
 
 
 class Signals(NamedTuple):
@@ -203,3 +207,19 @@ def _synthesise(bank: FilterBank, band_taps: Array, first: int, stop: int) -> Ar
         part = slice(at, at + SYNTHESISED_AT_ONCE)
         rirs[part] = bank.synthesise_taps(band_taps[part], PRECURSORS * bank.step + first, stop - first)
     return rirs
+
+
+def error_places(speeds_m_s: Array, unreliability: Array, from_known_m: Array) -> Array:
+    """The few moments at which the variance is worked out, as fractions of the segment. It grows with each argument.
+
+    Places are added where a line between the others is furthest from them (Douglas and Peucker 1973).
+    """
+    moments, places = np.linspace(0, 1, len(speeds_m_s)), list(USUAL_PLACES)
+    log_variances = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(unreliability)
+    log_variances += 2 * np.log(np.clip(from_known_m, *KNOWN_REACH_M))
+    for _ in range(MOST_ADDED):
+        misses = np.abs(log_variances - np.interp(moments, places, np.interp(places, moments, log_variances)))
+        if misses.max() < TOLERANCE:
+            break
+        places = sorted([*places, float(moments[misses.argmax()])])
+    return np.array(places)

@@ -14,17 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import Array, Channels, Repeats
-from streamrir.dsp.taps import resized
-from streamrir.methods.adaptive.tracker import AdaptiveTracker
+from streamrir.methods.adaptive.tracker import TRACKED_TAPS, AdaptiveTracker, companion_tracker
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.offline.fusion import Audio, Fused, fuse, tracker_may_help
+from streamrir.methods.offline.fusion import Audio, Fused, Tracked, both_ways, fuse, tracker_may_help
 from streamrir.methods.offline.hyperparameters import Given
 from streamrir.methods.offline.posterior import Signals, Wanted, posteriors
 from streamrir.methods.offline.speed import WAYPOINT_REACH_S, KnownMotion
-from streamrir.methods.offline.two_filter import Tracked, both_ways
 from streamrir.methods.subband import prior
-from streamrir.methods.subband.companion import TRACKED_TAPS, companion_tracker
 from streamrir.methods.subband.dc_offset import significant
 from streamrir.methods.subband.figures import Figures
 from streamrir.methods.subband.filter_bank import SHARP, FilterBank
@@ -46,19 +44,20 @@ CROSSFADED = ("rirs", "delay_rates", "error_energy", "residual", "error_spectra"
 class OfflineSmoother(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         taps, block, samplerate = settings.taps, settings.block, settings.samplerate
-        self._taps, self._block, self._samplerate, self._stride = taps, block, samplerate, settings.stride
-        self._early_taps, self._channels = min(taps, TRACKED_TAPS), channels
+        self._settings = settings
+        self._block = block
+        self._channels = channels
         self._route = route if route and _is_long_enough(route, taps) else None
-        self._decay_s, self._motion = settings.decay_s, KnownMotion(settings.speed_m_s, None)
+        self._motion = KnownMotion(settings.speed_m_s, None)
         self._tracker = companion_tracker(settings, channels, route)
         self._bank = FilterBank(samplerate, SHARP)
         self._rir_frames = max(prior.modelled_taps(settings, channels), taps + round(prior.BEYOND_TAPS_S * samplerate))
         self.feed_span = max(self._rir_frames + block, self._tracker.feed_span)
         self.mic_span = self._tracker.mic_span
         scale = max(taps / samplerate / USUAL_RIR_S, 1)
-        self._segment_blocks, self._overlap_blocks, self._most_blocks = (
-            round(scale * each) for each in (SEGMENT_BLOCKS, OVERLAP_BLOCKS, LONGEST_SEGMENT_BLOCKS)
-        )
+        self._segment_blocks = round(scale * SEGMENT_BLOCKS)
+        self._overlap_blocks = round(scale * OVERLAP_BLOCKS)
+        self._most_blocks = round(scale * LONGEST_SEGMENT_BLOCKS)
         self._figures = Figures(channels.mics, settings.speed_m_s)
         self._repeats: Repeats | None = None
         self._blocks: list[Tracked] = []
@@ -119,10 +118,10 @@ class OfflineSmoother(Method):
 
     def _smooth(self, blocks: list[Tracked], tracker: AdaptiveTracker, is_last: bool) -> list[Step]:
         steps = [each.forward for each in blocks]
-        is_snapshot = np.array([each.block.start // self._block % self._stride == 0 for each in blocks])
+        is_snapshot = np.array([each.block.start // self._block % self._settings.stride == 0 for each in blocks])
         is_snapshot[-1] |= is_last
         samples = np.array([each.sample - blocks[0].block.start for each in steps])
-        wanted = Wanted(samples, self._early_taps, is_snapshot, self._taps)
+        wanted = Wanted(samples, min(self._settings.taps, TRACKED_TAPS), is_snapshot, self._settings.taps)
         by_mic = self._fit(blocks, tracker, wanted, self._padding * is_last)
         early, late, error_spectra, residuals, disturbed, held_out = zip(*by_mic, strict=True)
         self._figures.held_out_energies += np.transpose(held_out)
@@ -140,7 +139,7 @@ class OfflineSmoother(Method):
     def _fit(self, blocks: list[Tracked], tracker: AdaptiveTracker, wanted: Wanted, padding: int) -> list[Fused]:
         """For each microphone."""
         size, first = self._block, blocks[0].block.start
-        frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._taps))
+        frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._settings.taps))
         feed = self._feed_through(blocks)[:, self._rir_frames - frames :]
         mics = np.concatenate([each.block.mic[:, -size:] for each in blocks], axis=1)
         unpredicted = np.concatenate([each.forward.residual for each in blocks], axis=1)[:, : mics.shape[1] - padding]
@@ -157,15 +156,15 @@ class OfflineSmoother(Method):
             self._known_rirs(first, mics.shape[1]),
             weights,
         ).of(sounding)
-        trajectory = self._motion.trajectory and self._motion.trajectory.later(-first / self._samplerate)
-        given = Given(self._decay_s, self._motion._replace(trajectory=trajectory), bool(self._repeats))
+        trajectory = self._motion.trajectory and self._motion.trajectory.later(-first / self._settings.samplerate)
+        given = Given(self._settings.decay_s, self._motion._replace(trajectory=trajectory), bool(self._repeats))
         found = posteriors(signals, self._bank, wanted, given) if len(sounding) else []
 
         steps = [each.forward for each in blocks]
         forward_errors = np.transpose([each.error_energy for each in steps])
         if len(sounding) < len(mics) or any(map(tracker_may_help, found, forward_errors)):
             steps = both_ways(blocks, tracker)
-        feeds = np.stack([each.block.feed[:, 1 - size - self._early_taps :] for each in blocks])
+        feeds = np.stack([each.block.feed[:, 1 - size - wanted.early_taps :] for each in blocks])
         scored = slice(size // 2 + 1, 2 * size - self.mic_span)  # the tracker's whitening looks back into a gap's end
         tracked, errors, residuals = (
             np.stack([getattr(each, name) for each in steps], axis=1) for name in ("rirs", "error_energy", "residual")
@@ -174,8 +173,8 @@ class OfflineSmoother(Method):
         for mic, posterior in zip(sounding.tolist(), found, strict=True):
             self._figures.echo_energies += posterior.echo_energies
             self._figures.top_speed_m_s = max(self._figures.top_speed_m_s, float(posterior.speeds_m_s.max()))
-            trusted = [at for at in gapped if not ((own := weights[at]) and own.of(np.array([mic])))]
-            audio = Audio(feeds, mics[mic].reshape(-1, size), trusted, scored, self._samplerate)
+            undisturbed = [at for at in gapped if not ((own := weights[at]) and own.of(np.array([mic])))]
+            audio = Audio(feeds, mics[mic].reshape(-1, size), undisturbed, scored, self._settings.samplerate)
             both = fuse(audio, posterior, tracked[mic], errors[mic])
             fused[mic] = both._replace(residual=both.residual + offsets[mic])
         return [
@@ -184,9 +183,9 @@ class OfflineSmoother(Method):
         ]
 
     def _tracked_alone(self, wanted: Wanted, tracked: Array, errors: Array, residual: Array) -> Fused:
-        late = np.zeros((wanted.snapshots.sum(), tracked.shape[1], self._taps - self._early_taps), np.float32)
+        late = np.zeros((wanted.snapshots.sum(), tracked.shape[1], self._settings.taps - wanted.early_taps), np.float32)
         # Nothing is known of the late taps, which may well hold as much as the early ones.
-        errors = errors + np.square(tracked).sum(axis=(1, 2)) * (self._taps > self._early_taps)
+        errors = errors + np.square(tracked).sum(axis=(1, 2)) * (self._settings.taps > wanted.early_taps)
         return Fused(tracked, late, np.outer(errors, np.ones(self._bank.bands)), residual, np.zeros(len(errors), bool))
 
     def _crossfade(self, steps: list[Step]) -> list[Step]:
@@ -199,7 +198,10 @@ class OfflineSmoother(Method):
     def _known_rirs(self, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:
             return []
-        samples, reach = self._route.times_s * self._samplerate - first, WAYPOINT_REACH_S * self._samplerate
+        samples, reach = (
+            self._route.times_s * self._settings.samplerate - first,
+            WAYPOINT_REACH_S * self._settings.samplerate,
+        )
         near = np.flatnonzero((-reach < samples) & (samples < frames + reach))
         return [
             (samples[waypoint], waypoint_rirs(self._route, waypoint, self._channels, self._rir_frames))

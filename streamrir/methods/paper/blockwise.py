@@ -10,8 +10,8 @@ P moves between chunks, and a tap that A zeroes holds one step's noise, which jo
 
 import numpy as np
 
+from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import Array, Channels
-from streamrir.dsp.taps import slide
 from streamrir.jit import called_from_python, multiply
 from streamrir.methods.interface import Block, Method, Step
 from streamrir.methods.kalman import Covariance, innovation_whitener, regressors

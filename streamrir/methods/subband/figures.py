@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamrir.dsp.metrics import ratio_db
-from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.signals import TINY, Array, ratio_db
 from streamrir.methods.subband.filter_bank import FilterBank
 
 LOW_RANGE_HZ = (120.0, 1500.0)  # in which the late response is known at any useful speed

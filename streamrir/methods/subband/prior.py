@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cholesky, companion, solve_continuous_lyapunov
 
+from streamrir.dsp.responses import decay_envelope
 from streamrir.dsp.signals import SOUND_SPEED_M_S, Array, Channels, Repeats
-from streamrir.methods.decay import decay_envelope
 from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 from streamrir.settings import DEFAULT_DECAY_S, LONGEST_RIR_S, LONGEST_RIRS_S, Settings
 
