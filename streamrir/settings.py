@@ -12,7 +12,7 @@ DEFAULT_SAMPLERATE = 16000
 DEFAULT_TAPS = 512
 DEFAULT_LEVEL_DB = -26.0  # RMS re full scale of what is played; clear of clipping, and safe to start with
 MIN_TAPS, MAX_TAPS = 16, 8192  # but smoothing takes more, up to these lengths
-LONGEST_RIR_S, LONGEST_LAGGED_RIR_S = 2.0, 0.5  # with a lag the memory grows with the square
+LONGEST_RIR_S, LONGEST_FIXED_LAG_RIR_S = 2.0, 0.5  # with a lag the memory grows with the square
 # Bounds on the memory that so many taps take: the loudspeakers' seconds together, and the taps of all channels.
 LONGEST_RIRS_S, MOST_VALUES = 4.0, 2**20
 # Only a slow microphone can learn so long a response, so fewer snapshots hold it: one for this many blocks at most.
@@ -105,7 +105,7 @@ class Settings:
 
     @property
     def most_taps(self) -> int:
-        longest_s = LONGEST_RIR_S if self.lag_s is None else LONGEST_LAGGED_RIR_S
+        longest_s = LONGEST_RIR_S if self.lag_s is None else LONGEST_FIXED_LAG_RIR_S
         return max(MAX_TAPS, round(longest_s * self.samplerate) * (self.method == "smooth"))
 
     @property

@@ -31,7 +31,7 @@ class EchoCanceller(Reblocker):
 
     Args:
         samplerate: Of both signals and the output, 8 to 48 kHz.
-        route: Known RIRs along the microphone's way, if any.
+        route: Known RIRs along the microphone's path, if any.
         tail_s: Seconds of reverberation that are cancelled after the first 16 to 32 ms.
         delay: Samples from the feed to just before its echo, if known. It only speeds up the start.
         mics: How many microphones. By default the first block decides.

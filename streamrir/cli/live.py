@@ -48,7 +48,7 @@ def live(
     end: options.End = None,
     travel_time: options.TravelTime = None,
     start_after: Annotated[str, Option(metavar="S|key", help="Start the route's clock then, or on Enter.")] = "0",
-    method: options.MethodName = options.Method.adaptive,
+    method: options.MethodName = options.MethodChoice.adaptive,
     lag: Annotated[
         float | None, Option(metavar="S", help=f"For smooth: how far estimates lag the audio. [default: {LIVE_LAG_S}]")
     ] = None,

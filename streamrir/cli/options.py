@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from streamrir.motion.route import Route
 
 
-class Method(StrEnum):
+class MethodChoice(StrEnum):
     adaptive = "adaptive"
     paper = "paper"
     smooth = "smooth"
@@ -61,7 +61,7 @@ TravelTime = Annotated[
     float | None, Option(metavar="S", help="How long that move takes. [default: until the run ends]")
 ]
 MethodName = Annotated[
-    Method, Option(help="Self-tuning and at once; as published; or later, and far more accurate in a real room.")
+    MethodChoice, Option(help="Self-tuning and at once; as published; or later, and far more accurate in a real room.")
 ]
 Speed = Annotated[float | None, Option(metavar="M/S", help="For smooth: the top speed if known; 0 for a still mic.")]
 Taps = Annotated[int, Option(metavar="N", help="The length of the RIR, at the working rate.")]

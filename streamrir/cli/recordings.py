@@ -23,7 +23,7 @@ def replay(
     end: options.End = None,
     travel_time: options.TravelTime = None,
     start_after: options.StartAfterOrAuto = "0.0",
-    method: options.MethodName = options.Method.adaptive,
+    method: options.MethodName = options.MethodChoice.adaptive,
     lag: Annotated[
         float | None, Option(metavar="S", help="For smooth: how far estimates may lag, as live. [default: no limit]")
     ] = None,
@@ -93,14 +93,14 @@ def map(
 ) -> None:
     """Fit one sound field to all the passes of a scan."""
     from streamrir.field.folder import check_field_folder, save_field
-    from streamrir.field.mapping import Given, map_pair
+    from streamrir.field.mapping import ScanChoices, map_pair
     from streamrir.files.pair import FilePair
     from streamrir.files.routes import read_route
 
     began = working_clock_s()
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)
     pair = FilePair(feed, mic, *(each or None for each in channels))
-    given = Given(
+    given = ScanChoices(
         read_route(route, body=body),
         options.number_or_auto("--start-after", start_after),
         options.clock_ppm(clock_ppm),
@@ -114,7 +114,7 @@ def map(
     report.summarise_field(field, output, working_clock_s() - began)
 
 
-class Strength(StrEnum):
+class StrengthChoice(StrEnum):
     mild = "mild"
     strong = "strong"
 
@@ -129,7 +129,8 @@ def cancel(
         str, Option(metavar="auto|SAMPLES", help="The delay to start from; it is then followed.")
     ] = "auto",
     suppress: Annotated[
-        Strength | None, Option(help="Also turn down the echo that is left, at some cost to a talker. [default: off]")
+        StrengthChoice | None,
+        Option(help="Also turn down the echo that is left, at some cost to a talker. [default: off]"),
     ] = None,
     feed_channel: options.FeedChannels = None,
     mic_channel: options.MicChannels = None,
@@ -175,7 +176,7 @@ def attach(
         )
     ):
         raise InputError("Give a position log with --route, or both ends of a straight move with --start and --end.")
-    trajectory, warnings = positions.attach(opened, path, start_after, force)
+    mic_path, warnings = positions.attach(opened, path, start_after, force)
     report.warn(warnings)
-    first_m, last_m = trajectory.distance_at([0, opened.duration_s])
+    first_m, last_m = mic_path.distance_at([0, opened.duration_s])
     print(f"{run} now has positions, over {last_m - first_m:.3g} m.", *path.notes, sep="\n")

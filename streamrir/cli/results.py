@@ -57,7 +57,7 @@ def render(
     sound: Annotated[Path, Argument(metavar="SOUND", help="What the loudspeakers are to play.")],
     output: options.WavOutput,
     route: Annotated[
-        Path | None, Option(metavar="CSV", help="For a field: the listener's way through it. [default: the scan's]")
+        Path | None, Option(metavar="CSV", help="For a field: the listener's path through it. [default: the scan's]")
     ] = None,
     body: options.Body = None,
     feed_channel: options.FeedChannels = None,

@@ -16,7 +16,7 @@ from streamrir.field.figures import figures
 from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band
 from streamrir.field.folder import check_field_folder, save_field
 from streamrir.field.log import log_check
-from streamrir.field.log.bands import Pilots
+from streamrir.field.log.bands import TestBands
 from streamrir.field.timing import Timed, Timer
 from streamrir.files.pair import ArrayPair, Progress, Recording
 from streamrir.frontend.clock.known import AUTO
@@ -38,7 +38,7 @@ PATH_STEP_S, MOST_PATH_PLACES = 0.02, 2**15  # of the path that is kept
 NOTHING_KNOWN_DB, ALL_KNOWN_DB = 0.0, -200.0
 
 
-class Given(NamedTuple):
+class ScanChoices(NamedTuple):
     """What the user says of a scan."""
 
     route: Route
@@ -92,13 +92,13 @@ def map_field(
         raise InputError("There is nothing to map: the feed or the mic is empty, or all zeros.")
     if output is not None:
         check_field_folder(Path(output), force=False)
-    field = map_pair(pair, Given(route, start_after_s, clock_ppm, rate), progress)
+    field = map_pair(pair, ScanChoices(route, start_after_s, clock_ppm, rate), progress)
     if output is not None:
         save_field(field, Path(output))
     return field
 
 
-def map_pair(pair: Recording, given: Given, progress: Progress | None) -> Field:
+def map_pair(pair: Recording, given: ScanChoices, progress: Progress | None) -> Field:
     check_route(given.route)
     if not (log := given.route and log_of(given.route)):
         raise InputError("A field needs a route with positions or angles that change; see docs/formats.md.")
@@ -114,7 +114,7 @@ def map_pair(pair: Recording, given: Given, progress: Progress | None) -> Field:
             raise InputError(
                 "The log's region is too large for a field, even in the bass. Check its unit, or scan less."
             )
-        log, found = log_check.checked(Pilots(timed.scan), timed.log, start_after_s is not None)
+        log, found = log_check.checked(TestBands(timed.scan), timed.log, start_after_s is not None)
         timed = timed._replace(log=log, findings=timed.findings + found)
         fit = fit_field(timed.scan, timed.log, modes, lambda done: report(CHECKING + (1 - CHECKING) * done, 1))
     duration_s = pair.duration_s

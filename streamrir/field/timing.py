@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from streamrir.field.log import log_check
-from streamrir.field.log.bands import Pilots
+from streamrir.field.log.bands import TestBands
 from streamrir.field.log.clocks import drift_ppm
 from streamrir.field.scan import Scan, bank_for
 from streamrir.field.scanning import ScanReader, Spool
@@ -37,7 +37,7 @@ class Timer(NamedTuple):
     def timed(self, plan: Plan, log: Log, start_after_s: float | None, is_clock_given: bool) -> Timed:
         timed = self._once(plan, log, start_after_s)
         for _ in range(DRIFT_ROUNDS * (not is_clock_given)):
-            if not (more_ppm := drift_ppm(Pilots(timed.scan).opening, timed.log, plan.clock.ppm is not None)):
+            if not (more_ppm := drift_ppm(TestBands(timed.scan).opening, timed.log, plan.clock.ppm is not None)):
                 break
             ppm = (plan.clock.ppm or 0) + more_ppm
             plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
@@ -48,7 +48,7 @@ class Timer(NamedTuple):
 
     def _once(self, plan: Plan, log: Log, start_after_s: float | None) -> Timed:
         reader, scan = self._read(plan, log.usual_speed_m_s)
-        return Timed(plan, reader, scan, *log_check.timed(Pilots(scan), log, start_after_s))
+        return Timed(plan, reader, scan, *log_check.timed(TestBands(scan), log, start_after_s))
 
     def _read(self, plan: Plan, speed_m_s: float) -> tuple[ScanReader, Scan]:
         self.stack.close()

@@ -14,7 +14,7 @@ from streamrir.dsp.signals import Array, as_samplerate
 from streamrir.files.columns import AXES
 from streamrir.files.rirs import LONGEST_FILE_S, StoredRir, read_rir
 from streamrir.files.table import Table
-from streamrir.motion.route import Route, trajectory_of
+from streamrir.motion.route import Route, path_of
 from streamrir.report.errors import InputError
 from streamrir.settings import LONGEST_RIR_S, MAX_SPEED_M_S
 
@@ -94,10 +94,10 @@ def straight_route(rirs: Sequence[Path], points_m: Sequence[Sequence[float]], tr
     route = _from_stored([*map(read_rir, rirs)], [0, travel_s][: len(rirs)], None) if rirs else None
     if not points_m:
         return route
-    way = Route.from_positions([0, travel_s], points_m)
-    _check_speed(way, "--start and --end", "They are in metres, and --travel-time is in seconds.")
+    move = Route.from_positions([0, travel_s], points_m)
+    _check_speed(move, "--start and --end", "They are in metres, and --travel-time is in seconds.")
     rows = None if len(rirs) == 2 else np.arange(len(rirs))
-    return replace(route or way, times_s=way.times_s, positions_m=way.positions_m, rir_rows=rows)
+    return replace(route or move, times_s=move.times_s, positions_m=move.positions_m, rir_rows=rows)
 
 
 def _from_stored(rirs: Sequence[StoredRir], times_s: Array | Sequence[float], samplerate: int | None) -> Route:
@@ -116,7 +116,7 @@ def _from_stored(rirs: Sequence[StoredRir], times_s: Array | Sequence[float], sa
 
 
 def _check_speed(route: Route, source: str, advice: str) -> None:
-    if (trajectory := trajectory_of(route)) and (speed_m_s := trajectory.top_speed_m_s()) > MAX_SPEED_M_S:
+    if (mic_path := path_of(route)) and (speed_m_s := mic_path.top_speed_m_s()) > MAX_SPEED_M_S:
         raise InputError(f"By {source} the microphone moves at {speed_m_s:.0f} m/s, which cannot be. {advice}")
 
 

@@ -112,7 +112,7 @@ def _vicon(path: Path, rows: Rows) -> list[_Body]:
     bodies = []
     for header in (at for at, row in enumerate(rows[:-1]) if at > 2 and row[:2] == ["Frame", "Sub Frame"]):
         title, rate_hz = _cell(rows[header - 3], 0), as_number(_cell(rows[header - 2], 0))
-        if title not in ("Objects", "Segments", "Trajectories") or not rate_hz > 0:
+        if title not in ("Objects", "Segments", "paths") or not rate_hz > 0:
             continue
         stop = next((at for at in range(header + 2, len(rows)) if not _cell(rows[at], 0).isdigit()), len(rows))
 
@@ -122,9 +122,9 @@ def _vicon(path: Path, rows: Rows) -> list[_Body]:
         for at in (at for at, axis in enumerate(rows[header]) if axis in ("TX", "X")):
             name = next(filter(None, reversed(rows[header - 1][: at + 1])), "")  # it stands over its first column
             unit, columns, data = _cell(rows[header + 1], at), (at, at + 1, at + 2), range(header + 2, stop)
-            bodies.append(_Body(name, columns, unit, data, time_of, title != "Trajectories"))
+            bodies.append(_Body(name, columns, unit, data, time_of, title != "paths"))
     if not bodies:
-        raise InputError(f"{path} has no section of Objects, Segments or Trajectories with a frame rate and positions.")
+        raise InputError(f"{path} has no section of Objects, Segments or paths with a frame rate and positions.")
     return bodies
 
 

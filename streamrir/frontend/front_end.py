@@ -97,7 +97,7 @@ class FrontEnd:
         self.log = EventLog(rate / plan.clock.ratio, channels.mics)
         self.feed_check = FeedCheck(settings, channels)
         self.first_delay = plan.delay  # as found, or as given
-        self.is_lined_up = plan.timing is Timing.TRUSTED
+        self.is_lined_up = plan.timing is Timing.LINED_UP
         self._weigher = Weigher(rate, channels, self.log, mutes_are_missing=settings.method == "smooth")
         self._clipping = ClippingLog(rates[1], channels.mics)
         self._pair_check = PairCheck(channels.loudspeakers, rates, rate)

@@ -7,8 +7,8 @@ from typing import Self
 
 from streamrir.frontend.clock.known import AUTO, Clock
 from streamrir.frontend.delay.aligner import Timing, check_delay
-from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, trajectory_of
-from streamrir.motion.trajectory import Trajectory
+from streamrir.motion.path import MicPath
+from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, path_of
 from streamrir.report.errors import InputError
 from streamrir.settings import Settings
 
@@ -22,8 +22,8 @@ class Plan:
     route: Route | None = None  # brought to the working rate, and to the waypoints that have an RIR
     start_after_s: float | None = 0.0  # None waits for `Pipeline.start_route`
     delay: int = 0
-    timing: Timing = Timing.TRUSTED
-    trajectory: Trajectory | None = None  # by default the route's
+    timing: Timing = Timing.LINED_UP
+    mic_path: MicPath | None = None  # by default the route's
     notes: tuple[str, ...] = ()  # likewise
     clock: Clock = field(default_factory=Clock)
 
@@ -35,7 +35,7 @@ class Plan:
         settle("delay", check_delay(self.delay, self.settings.samplerate, self.timing))
         if not self.route:
             return
-        settle("trajectory", self.trajectory or trajectory_of(self.route))
+        settle("mic_path", self.mic_path or path_of(self.route))
         settle("notes", self.notes or self.route.notes)
         if self.route.azimuths_deg is not None:
             settle("notes", (*self.notes, NO_POSITIONS))

@@ -76,7 +76,7 @@ def opening(recording: Recording, plan: Plan, delay: int) -> tuple[Array, Array]
     loud = LOUD_FRACTION * recording.feed_stats.peaks.max()
     feeds = [np.zeros((0, recording.channels.loudspeakers), np.float32)]
     mics = [np.zeros((0, recording.channels.mics), np.float32)]
-    for block in _blocks(recording, replace(plan, delay=delay, timing=Timing.TRUSTED)):
+    for block in _blocks(recording, replace(plan, delay=delay, timing=Timing.LINED_UP)):
         feed = block.recent_feed(len(block.mic))
         if len(feeds) > 1 or np.abs(feed).max() > loud:
             feeds.append(feed.T)

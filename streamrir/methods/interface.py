@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamrir.dsp.signals import Array, Repeats
-from streamrir.motion.trajectory import Trajectory
+from streamrir.motion.path import MicPath
 from streamrir.report.findings import Finding
 
 WEIGHT_BANDS_HZ = (0, 125, 375, 750, 1250, 2000, 3000, 5000, 8000, 13000)  # where each begins; a block resolves 60 Hz
@@ -99,7 +99,7 @@ class Method(ABC):
     def expect_repeats(self, repeats: Repeats | None) -> None:  # noqa: B027
         """Take what is known of the feed's period just now; None if it has none."""
 
-    def expect_trajectory(self, trajectory: Trajectory) -> None:  # noqa: B027
+    def expect_path(self, mic_path: MicPath) -> None:  # noqa: B027
         """Take where the microphone is said to be, on the mic signal's clock."""
 
     @property

@@ -69,7 +69,7 @@ class TimeInvariantSmoother(Method):
         self._repeats = repeats
 
     def retime(self, times_s: Array) -> None:
-        """There is no way to go."""
+        """There is no path to follow."""
 
     def _steps(self, count: int) -> list[Step]:
         blocks, self._blocks = self._blocks[:count], self._blocks[count:]
@@ -126,7 +126,7 @@ class _Problem:
         rirs, residual = np.zeros((loudspeakers, self._length)), mic - mic.mean()
         if not (residual.any() and self._spectra.any()):
             return _Fit(rirs, np.ones(bank.bands), mic, (float(mic @ mic), float(mic @ mic)))
-        variances, noise, freedoms = self._learn(residual)
+        variances, noise, degrees_of_freedom = self._learn(residual)
         covariances = self._posterior(variances, noise)
         changes, sounds = [], []
         for _ in range(CORRECTIONS):
@@ -146,7 +146,9 @@ class _Problem:
             if residual @ residual > (1 - LEAST_GAIN) * before:
                 break
         # The noise that was learned holds the bands' own error too, which the corrections have taken out.
-        covariances = self._posterior(variances, np.clip(self._gradients(residual)[1] / freedoms, 1e-6 * noise, noise))
+        covariances = self._posterior(
+            variances, np.clip(self._gradients(residual)[1] / degrees_of_freedom, 1e-6 * noise, noise)
+        )
         own = np.einsum("bsksl->bkl", covariances.reshape(bank.bands, loudspeakers, self._count, loudspeakers, -1))
         projections = bank.core_projections(self._count, taps)
         error = np.sum(projections * (own @ projections.conj()), axis=(1, 2)).real
@@ -154,7 +156,10 @@ class _Problem:
             rirs,
             error,
             left,
-            (len(mic) * mic.var(), residual @ residual * (BAND_FRACTION * self._samples / freedoms.mean()) ** 2),
+            (
+                len(mic) * mic.var(),
+                residual @ residual * (BAND_FRACTION * self._samples / degrees_of_freedom.mean()) ** 2,
+            ),
         )
 
     def _learn(self, mic: Array) -> tuple[Array, Array, Array]:
@@ -173,15 +178,15 @@ class _Problem:
             taps = (covariances @ gradients[..., None])[..., 0] / noise[:, None]
             determined = (1 - covariances.diagonal(0, 1, 2).real / variances).clip(0, 1)
             left = energies - np.vecdot(taps, 2 * gradients - (self._grams @ taps[..., None])[..., 0]).real
-            freedoms = np.maximum(samples - determined.sum(axis=1), 1)
-            noise = evidence_update(np.maximum(left, LEAST_NOISE * energies), freedoms)
+            degrees_of_freedom = np.maximum(samples - determined.sum(axis=1), 1)
+            noise = evidence_update(np.maximum(left, LEAST_NOISE * energies), degrees_of_freedom)
             # On its own, a band that a sweep leaves out would learn its level from leaks.
             shape = len(taps), len(self._spectra), -1
             factors = pooled_factors(
                 (power(taps) / (expected + TINY)).reshape(shape), determined.reshape(shape), PRECURSORS
             )
             variances = expected * factors.reshape(variances.shape) + TINY
-        return variances, noise, freedoms
+        return variances, noise, degrees_of_freedom
 
     def _posterior(self, variances: Array, noise: Array) -> Array:
         """Σ, scaled so that variances far apart do no harm."""

@@ -1,7 +1,7 @@
 """A log of positions or angles as a smooth curve, as a field needs each place to a fraction of a millimetre.
 
-`Trajectory` keeps only a log's corners. Here its jitter is taken out by a penalised spline (Eilers and Marx 1996), as
-stiff as predicts every other row best. Rows that are far apart are waypoints, and the way between them is straight.
+`MicPath` keeps only a log's corners. Here its jitter is taken out by a penalised spline (Eilers and Marx 1996), as
+stiff as predicts every other row best. Rows that are far apart are waypoints, and the path between them is straight.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from streamrir.dsp.signals import TINY, Array
 
 WAYPOINTS_APART_S = 0.25  # a spline through rows so far apart would only guess
 FEWEST_ROWS = 16  # likewise
-CLOSEST_KNOTS_S = 0.01  # no rig or hand changes its way faster
+CLOSEST_KNOTS_S = 0.01  # no rig or hand changes its course faster
 DEGREE = 3  # of the spline, and of the differences that are penalised: so jerk costs, and steady acceleration does not
 STIFFNESSES = np.logspace(-3, 9, 13)
 END_S, RESTING_FRACTION = 0.1, 0.1  # a log rests at an end if it moves by less than this of its top speed for so long

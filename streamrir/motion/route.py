@@ -14,7 +14,7 @@ from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, a
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
 from streamrir.motion.log import Log, unwrapped
-from streamrir.motion.trajectory import Trajectory
+from streamrir.motion.path import MicPath
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
 from streamrir.report.errors import InputError
 from streamrir.settings import DEFAULT_SAMPLERATE
@@ -176,10 +176,10 @@ def measured_part(route: Route) -> Route | None:
     return Route(route.rirs, times_s, route.samplerate, None, route.legs)
 
 
-def trajectory_of(route: Route) -> Trajectory | None:
+def path_of(route: Route) -> MicPath | None:
     if route.positions_m is None:
         return None
-    return (Trajectory if route.rir_rows is None else Trajectory.from_log)(route.times_s, route.positions_m)
+    return (MicPath if route.rir_rows is None else MicPath.from_log)(route.times_s, route.positions_m)
 
 
 def log_of(route: Route, may_rest: bool = False) -> Log | None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from streamrir.dsp.responses import slide
 from streamrir.dsp.signals import TINY, Array
-from streamrir.motion.trajectory import Trajectory
+from streamrir.motion.path import MicPath
 from streamrir.report.errors import InputError
 from streamrir.report.events import Event
 from streamrir.runs.writer import FORMAT_VERSION, HEALTH_COLUMNS, health_column
@@ -72,15 +72,15 @@ class Run:
 
     def position_at(self, time_s: ArrayLike) -> Array:
         """The microphone's (..., 3) in metres, taking each leg as straight and steady. Needs a route with positions."""
-        return self._trajectory.at(time_s)
+        return self._mic_path.at(time_s)
 
     def distance_at(self, time_s: ArrayLike) -> Array:
         """Metres along the path."""
-        return self._trajectory.distance_at(time_s)
+        return self._mic_path.distance_at(time_s)
 
     def time_at(self, *, distance_m: float | None = None, position_m: ArrayLike | None = None) -> float:
         """When the microphone first was this far along the path, or nearest to this x, y, z."""
-        path = self._trajectory
+        path = self._mic_path
         times, positions, distances = path.times_s, path.positions_m, path.distances_m
         if (distance_m is None) == (position_m is None):
             raise InputError("Give either distance_m or position_m.")
@@ -121,12 +121,12 @@ class Run:
         return int(self.delays_samples[np.abs(times - time_s).argmin()])
 
     @cached_property
-    def _trajectory(self) -> Trajectory:
+    def _mic_path(self) -> MicPath:
         if not self.has_positions:
             raise InputError(
                 f"{self.folder} has no positions; give it a log, or both ends of the move, with `streamrir attach`."
             )
-        return stored_trajectory(self.info)
+        return stored_path(self.info)
 
 
 def first_taps(run: Run, snapshots: Array) -> Array:
@@ -140,9 +140,9 @@ def first_taps(run: Run, snapshots: Array) -> Array:
     return drifted - drifted.min()
 
 
-def stored_trajectory(info: dict[str, Any]) -> Trajectory:
+def stored_path(info: dict[str, Any]) -> MicPath:
     """From a run.json that has positions."""
-    return Trajectory(*(np.array(info["route"][key], float) for key in ("times_s", "positions_m")))
+    return MicPath(*(np.array(info["route"][key], float) for key in ("times_s", "positions_m")))
 
 
 def interpolation(times: Array, wanted: Array) -> tuple[list[int], Array]:

@@ -54,7 +54,7 @@ def replay(
     Args:
         feed, mic: Audio files, at any rates. They may be one file, if channels are chosen.
         output: The folder to write.
-        route: Known RIRs or positions along the way.
+        route: Known RIRs or positions along the path.
         method, taps, omega, speed_m_s, process_noise, measurement_noise: As for `RIRStream`.
         samplerate: The working rate in Hz, or "native" for the mic's.
         delay: Samples from the feed to tap 0, at the working rate. None finds and follows it.
@@ -128,7 +128,7 @@ def _with_timed_route(plan: Plan, pair: FilePair, route: Route | None, given_s: 
         if not reader.can_fit(scan):
             return plan, ["The log's clock could not be found from so little echo; it starts at 0."] * (given_s is None)
         if given_s is not None:
-            return plan, warnings_of(log_check.gross_offset(bands.Pilots(scan), log._replace(start_after_s=given_s)))
-        log, found = log_check.timed(bands.Pilots(scan), log, None)
+            return plan, warnings_of(log_check.gross_offset(bands.TestBands(scan), log._replace(start_after_s=given_s)))
+        log, found = log_check.timed(bands.TestBands(scan), log, None)
     note = f"By the sound, the log's clock starts {log.start_after_s:z.4f} s into the recording."
     return replace(plan, start_after_s=round(log.start_after_s, 6), notes=(*plan.notes, note)), warnings_of(found)

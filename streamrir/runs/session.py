@@ -92,7 +92,7 @@ class Session:
         self.warn(beyond_the_taps(self._front_end.aligner, self.settings) + warnings_of(feed_check.findings))
         self.note(notes_of(feed_check.findings + self._pipeline.findings))
         self._judge()
-        self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.trajectory) and not self.info["route"]))
+        self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.mic_path) and not self.info["route"]))
         self.info["complete"] = "skipped" not in self.info
 
     def close(self) -> None:
@@ -104,13 +104,11 @@ class Session:
     def _judge(self) -> None:
         """Say how fast the microphone went, and what can be trusted."""
         info, settings = self.info, self._plan.settings
-        if trajectory := self._pipeline.trajectory:
+        if mic_path := self._pipeline.mic_path:
             estimated_m_s = estimated_speed_m_s(info)
-            self.warn(mismatches := positions_mismatch(trajectory, self.done_s, estimated_m_s))
+            self.warn(mismatches := positions_mismatch(mic_path, self.done_s, estimated_m_s))
             if estimated_m_s is not None and not mismatches:
-                info["top_speed_m_s"] = round(
-                    trajectory.top_speed_m_s(0, self.done_s), FIGURE_DECIMALS["top_speed_m_s"]
-                )
+                info["top_speed_m_s"] = round(mic_path.top_speed_m_s(0, self.done_s), FIGURE_DECIMALS["top_speed_m_s"])
         info.update(self._meter.figures)
         # A feed's period sets a limit of its own, which is named.
         if {"usable_hz", "top_speed_m_s"} <= set(info) and "period_s" not in info:

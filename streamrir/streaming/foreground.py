@@ -28,7 +28,7 @@ MARGIN_GROWTH = 1.07  # ... a margin that grows by this much a look, ...
 WORST_COPY = 0.5  # ... while it predicts at least half of the mic.
 # The foreground is copied back when it leaves this fraction at most, and this many times less than the background.
 WORST_MATCH, MATCH_MARGIN = 0.3, 3.0
-TROUBLE_FRACTION = 0.1  # below it there is too little to gain by a search
+SEARCH_FRACTION = 0.1  # below it there is too little to gain by a search
 MUTED_FRACTION = 0.1  # of a response's energy
 REACH_S = 0.25  # searched on each side of the delay; larger jumps are the aligner's
 SAME_SHIFT_S = 0.0002  # two looks in a row must agree this well
@@ -110,7 +110,7 @@ class ForegroundFilter:
             return None
         if fraction < WORST_COPY:
             self._copy_below = min(MARGIN_GROWTH * self._copy_below, WORST_COPY)
-        if not self.current or fraction < TROUBLE_FRACTION or not (mic.any() and may_search):
+        if not self.current or fraction < SEARCH_FRACTION or not (mic.any() and may_search):
             return None
 
         taps = self.current.response.shape[2]

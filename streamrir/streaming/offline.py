@@ -53,7 +53,7 @@ def smooth(
         mic: (frames,) or (frames, mics).
         samplerate: Of both, in Hz.
         taps: The length of the RIRs, in samples.
-        route: Known RIRs or positions along the way.
+        route: Known RIRs or positions along the path.
         speed_m_s: The top speed if it is known; 0 for a still microphone.
         clock_ppm: By how much the mic's clock runs fast, which is taken out. "auto" measures it where the mic rests.
 

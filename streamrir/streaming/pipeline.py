@@ -54,10 +54,10 @@ class Pipeline:
 
     def start_route(self, start_after_s: float) -> None:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
-        known = self._plan.trajectory  # one point says where the microphone starts, and nothing of its speed
-        self.trajectory = known.later(start_after_s) if known and known.distances_m[-1] else None
-        if self.trajectory and self._method:
-            self._method.expect_trajectory(self.trajectory)
+        known = self._plan.mic_path  # one point says where the microphone starts, and nothing of its speed
+        self.mic_path = known.later(start_after_s) if known and known.distances_m[-1] else None
+        if self.mic_path and self._method:
+            self._method.expect_path(self.mic_path)
         if self._plan.route:
             times_s = self._plan.route.times_s + start_after_s
             self.front_end.aligner.retime(times_s)
@@ -122,8 +122,8 @@ class Pipeline:
 
     def _build(self, after_overflow: bool = False) -> Method:
         self._method = self._build_method(self._plan.settings, self._channels, self.front_end.aligner.route)
-        if self.trajectory:
-            self._method.expect_trajectory(self.trajectory)
+        if self.mic_path:
+            self._method.expect_path(self.mic_path)
         self._monitor.restart(after_overflow)
         return self._method
 

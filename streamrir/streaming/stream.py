@@ -25,7 +25,7 @@ class RIRStream(Reblocker):
     Args:
         samplerate: Of both signals, in Hz.
         taps: The length of the tracked RIR, in samples.
-        route: Known RIRs along the way. Without one the tracker starts cold.
+        route: Known RIRs along the path. Without one the tracker starts cold.
         omega: The paper's Ω. One mic sample in every `omega` is used, which saves time and costs accuracy.
         method: "adaptive" tunes itself and learns the motion. "smooth" is far more accurate in a reverberant
             room, and `lag_s` late. "paper" is the published filter.

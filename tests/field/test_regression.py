@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 from streamrir.field.fit import regression
 from streamrir.field.fit.modes import coherences, modes_along
 from streamrir.field.fit.regression import BandRegression, Prior
-from streamrir.field.fit.regressors import LOW_PASS, REACH, Regressors
+from streamrir.field.fit.regressors import LOW_PASS, REACH, ModalRegressors
 from streamrir.field.fit.stretches import Kept, Stretch
 from streamrir.motion.log import Log
 
@@ -32,7 +32,7 @@ def test_the_sound_and_its_adjoint_are_the_sums_that_define_them(seed, loudspeak
     low_pass = toeplitz(np.pad(LOW_PASS[REACH:], (0, ROWS - REACH - 1)))
     matrix = low_pass @ np.einsum("tm,tsl->tmsl", shapes, lagged(feed)).reshape(ROWS, -1)
     taps, signal = complex_noise(random, modes, loudspeakers * TAPS), complex_noise(random, ROWS)
-    regressors, adjoint = Regressors.of(shapes, feed), np.zeros(taps.shape, np.complex64)
+    regressors, adjoint = ModalRegressors.of(shapes, feed), np.zeros(taps.shape, np.complex64)
     regressors.add_adjoint(signal, adjoint)
     np.testing.assert_allclose(regressors.sound(taps), matrix @ taps.ravel(), atol=2e-3)
     np.testing.assert_allclose(adjoint.ravel(), matrix.conj().T @ signal, atol=2e-3)
@@ -62,14 +62,15 @@ def test_the_fit_is_the_gaussian_process_posterior(monkeypatch, kept):
 
     def stretch(index):
         own = slice(index * ROWS, (index + 1) * ROWS)
-        return Stretch(Regressors.of(modes.at(path_m[own]), feeds[index]), mic[own], extra_noise[own], times[own])
+        return Stretch(ModalRegressors.of(modes.at(path_m[own]), feeds[index]), mic[own], extra_noise[own], times[own])
 
-    fit = BandRegression(Kept(stretch, 2, kept), Prior(variances[None], NOISE), twins=24, seed=0)
+    fit = BandRegression(Kept(stretch, 2, kept), Prior(variances[None], NOISE), posterior_samples=24, seed=0)
     fit.solve(holds_out=False)
     shapes = modes.at(places_m)
     assert np.sum(abs(shapes @ fit.taps - means) ** 2) < 1e-4 * np.sum(abs(means) ** 2)
     drawn = (
-        np.mean(np.sum(abs(shapes @ fit.twins[1]) ** 2, axis=2), axis=0) + (1 - np.sum(shapes**2, 1)) * variances.sum()
+        np.mean(np.sum(abs(shapes @ fit.posterior_samples[1]) ** 2, axis=2), axis=0)
+        + (1 - np.sum(shapes**2, 1)) * variances.sum()
     )
     assert abs(10 * np.log10(drawn / errors)).max() < 2
 

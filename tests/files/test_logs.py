@@ -31,7 +31,7 @@ VICON = (
 ) + rows("{frame},0,0,0,0,7,8,9,0.1,0.2,0.3,{x},{y},{z}", 1000, 1)
 NEXUS = (
     "Devices\n1000\n,,Plate - Force,,\nFrame,Sub Frame,Fx,Fy,Fz\n,,N,N,N\n1,0,1,2,3\n1,1,1,2,3\n\n"
-    "Trajectories\n100\n,,rig:mic,,\nFrame,Sub Frame,X,Y,Z\n,,mm,mm,mm\n"
+    "paths\n100\n,,rig:mic,,\nFrame,Sub Frame,X,Y,Z\n,,mm,mm,mm\n"
 ) + rows("{frame},0,{x},{y},{z}", 1000, 1)
 QUALISYS = (
     "NO_OF_FRAMES\t5\nNO_OF_CAMERAS\t8\nNO_OF_BODIES\t1\nFREQUENCY\t100\nDATA_INCLUDED\t6D\nBODY_NAMES\tmic stand\n\n"

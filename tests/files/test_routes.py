@@ -5,7 +5,7 @@ import soundfile
 from scipy.io import savemat
 
 from streamrir import read_route
-from streamrir.motion.route import measured_part, trajectory_of
+from streamrir.motion.route import measured_part, path_of
 
 CLEAN = "time_s,rir,x,y,z\n0.5,rirs/début.wav,1,2,0.25\n2.75,rirs/end.wav,1.5,2,0.25\n"
 
@@ -113,7 +113,7 @@ def test_a_long_log_keeps_its_shape_and_its_length(route_file, rows_a_second, ji
     true_m = np.outer(np.interp(times_s, [0, 3, 10, 12, 19], [0, 0, 0.35, 0.35, 0.1]), [1, 0, 0])
     logged_m = np.round((true_m + np.random.default_rng(0).normal(0, jitter_m, true_m.shape)) / step_m) * step_m
     np.savetxt(route_file, np.c_[times_s, logged_m], "%.6f", header="time x y z")
-    way = trajectory_of(read_route(route_file))
+    way = path_of(read_route(route_file))
     assert (way.distances_m[-1], way.top_speed_m_s()) == pytest.approx((0.6, 0.05), rel=0.05)
     assert np.abs(way.at(times_s) - true_m).max() < 0.003
     assert len(way.times_s) < 40

@@ -136,5 +136,5 @@ def test_the_gaps_turn_down_a_mean_that_is_wrong(monkeypatch):
 
 
 def test_it_does_not_run_where_the_speed_is_no_limit(monkeypatch):
-    monkeypatch.delattr(directional_prior, "Way")
+    monkeypatch.delattr(directional_prior, "PathRirs")
     assert error_db(record(moving(1.0).path, taps=512)) < -25

@@ -15,8 +15,8 @@ from scipy.signal import butter, resample_poly, sosfilt
 
 from apps.benchmark.voices import babble
 from streamrir import Route, misalignment_db, open_run, read_route, replay
+from streamrir.motion.path import MicPath
 from streamrir.motion.route import measured_part
-from streamrir.motion.trajectory import Trajectory
 from streamrir.plots import run as run_plot
 from streamrir.results.selection import choose_times
 from streamrir.simulation.room import Room, straight_path
@@ -185,7 +185,7 @@ def test_a_route_of_one_point_says_nothing_of_the_speed(tmp_path):
 def test_any_log_keeps_its_ends_and_gets_no_longer(rows, step_s, seed):
     random = np.random.default_rng(seed)
     times_s, points = np.cumsum(random.uniform(0.1, 1, rows)) * step_s, np.cumsum(random.normal(0, 1e-3, (rows, 3)), 0)
-    way = Trajectory.from_log(times_s, points)
+    way = MicPath.from_log(times_s, points)
     np.testing.assert_allclose(np.c_[way.times_s, way.positions_m][[0, -1]], np.c_[times_s, points][[0, -1]])
     assert (np.diff(way.times_s) > 0).all()
-    assert way.distances_m[-1] <= Trajectory(times_s, points).distances_m[-1] + 1e-9
+    assert way.distances_m[-1] <= MicPath(times_s, points).distances_m[-1] + 1e-9

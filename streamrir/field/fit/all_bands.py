@@ -23,16 +23,19 @@ from streamrir.dsp.spectra import power
 from streamrir.field.fit.band import Band, Guess, modes_by_time
 from streamrir.field.fit.modes import Modes
 from streamrir.field.fit.regression import BandRegression
-from streamrir.field.fit.stretches import PRECURSORS
+from streamrir.field.fit.stretches import LEAD_TAPS
 from streamrir.field.scan import Scan
 from streamrir.field.spectra import BandSpectra, FieldSpectra
 from streamrir.machine import on_both_cores
 from streamrir.motion.log import Log
 
 CHAINS = 2  # of bands, each of which takes every other one
-TWIN_MODES, MOST_TWINS = 24, 4  # a band with fewer modes gets more twins, as each then says less of its error
+SAMPLED_MODES, MOST_POSTERIOR_SAMPLES = (
+    24,
+    4,
+)  # a band with fewer modes gets more posterior samples, as each then says less of its error
 MOST_VALUES = 2**26  # of all bands' spectra: half a gigabyte, and twice that while they are joined
-CHANCE = 2.0  # times a twin's error in the gaps; where the mic's is more, the model is wrong, and the errors are raised
+CHANCE = 2.0  # times a posterior sample's error in the gaps; if the mic's is more, the model is wrong and errors grow
 KEPT_FRACTION = 0.32  # of a band's rate, on each side of its middle; its core has faded out by then
 PROFILE_PLACES = 24  # along the path, at which the response's length is judged
 FAINTEST, SHORTEST_S = 1e-7, 0.01  # of the energy, that may come after the last tap; and the least length
@@ -48,7 +51,9 @@ class FieldFit(NamedTuple):
 class _Fitted(NamedTuple):
     """One band of one microphone. Spectra are of its core."""
 
-    spectra: Array  # (1 + twins, modes, loudspeakers, bins): the estimate, and the twins' errors
+    spectra: (
+        Array  # (1 + posterior samples, modes, loudspeakers, bins): the estimate, and the posterior samples' errors
+    )
     prior_powers: Array  # (bins,)
     held_out_energies: Array
 
@@ -57,19 +62,21 @@ def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
     """Of as many bands as the region and the memory allow."""
     path_m, modes, values = scan.path_m(log), list[Modes](), 0
     while len(modes) < scan.bank.bands and (found := Band(scan, len(modes), 0).modes(path_m)):
-        if (values := values + (1 + _twins(found)) * found.size * math.prod(scan.channels) * _bins(scan)) > MOST_VALUES:
+        if (
+            values := values + (1 + _posterior_samples(found)) * found.size * math.prod(scan.channels) * _bins(scan)
+        ) > MOST_VALUES:
             break
         modes.append(found)
     return modes
 
 
-def _twins(modes: Modes) -> int:
-    return int(np.clip(TWIN_MODES // modes.size, 1, MOST_TWINS))
+def _posterior_samples(modes: Modes) -> int:
+    return int(np.clip(SAMPLED_MODES // modes.size, 1, MOST_POSTERIOR_SAMPLES))
 
 
 def _bins(scan: Scan) -> int:
     """Of a band's spectrum."""
-    return 2 * int(next_fast_len((PRECURSORS + scan.taps + scan.bank.design.synthesis_reach) // 2 + 1, real=True))
+    return 2 * int(next_fast_len((LEAD_TAPS + scan.taps + scan.bank.design.synthesis_reach) // 2 + 1, real=True))
 
 
 def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[float], None]) -> FieldFit:
@@ -82,8 +89,10 @@ def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[f
     def fit_chain(chain: tuple[int, int]) -> None:
         guess, (mic, first) = Guess.first(scan), chain
         for number in takewhile(lambda _: not stopped.is_set(), range(first, len(modes), CHAINS)):
-            band, twins = Band(scan, number, mic), _twins(modes[number])
-            regression = band.learned(modes_by_time(modes[number], log), band.prior(costs[number], guess), twins)
+            band, posterior_samples = Band(scan, number, mic), _posterior_samples(modes[number])
+            regression = band.learned(
+                modes_by_time(modes[number], log), band.prior(costs[number], guess), posterior_samples
+            )
             heard, missed, expected = band.mic_power * regression.held_out_energies()
             regression.solve(holds_out=False)
             spectra, prior_powers = _spectra(band, regression, size)
@@ -107,7 +116,7 @@ def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], pat
     """The RIRs begin early enough for the place that is nearest to the loudspeaker, wherever that is."""
     bank, size = scan.bank, _bins(scan)
     nearer_s = np.linalg.norm(path_m - path_m[0], axis=1).max() / SOUND_SPEED_M_S
-    lead = min(int(np.ceil(nearer_s / bank.step_s * bank.step)), PRECURSORS * bank.step)
+    lead = min(int(np.ceil(nearer_s / bank.step_s * bank.step)), LEAD_TAPS * bank.step)
     bands = [_joined(scan, number, modes[number], by_band[number], lead) for number in range(len(modes))]
     spectra = FieldSpectra(bands, size * bank.step, lead + scan.taps * bank.step, round(bank.step / bank.step_s))
     held_out = np.sum([[each.held_out_energies for each in band] for band in by_band], axis=0).T
@@ -118,7 +127,7 @@ def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], pat
 def _spectra(band: Band, regression: BandRegression, size: int) -> tuple[Array, Array]:
     """The first two of `_Fitted`, with the bins in the order of `fftfreq`."""
     variances, gains = regression.prior.variances, band.scan.bank.core_gains(fftfreq(size))
-    taps = np.concatenate([regression.taps[None], regression.twins[1]])
+    taps = np.concatenate([regression.taps[None], regression.posterior_samples[1]])
     spectra = fft(taps.reshape(*taps.shape[:2], *variances.shape), size) * (band.gain * gains)
     return spectra.astype(np.complex64), band.gain**2 * variances.sum() * gains
 
@@ -128,7 +137,7 @@ def _joined(scan: Scan, number: int, modes: Modes, by_mic: list[_Fitted], lead: 
     size, step = _bins(scan), scan.bank.step
     middle, reach = round(number * scan.bank.design.core * size), int(KEPT_FRACTION * size)
     bins = np.arange(max(middle - reach, 0), min(middle + reach, size * step // 2) + 1)
-    turns = PRECURSORS * (bins - middle) / size - lead * bins / (size * step)
+    turns = LEAD_TAPS * (bins - middle) / size - lead * bins / (size * step)
     spectra = np.stack([each.spectra[..., bins - middle] for each in by_mic], axis=2) * np.exp(2j * np.pi * turns)
     spectra = spectra.astype(np.complex64, order="C")
     prior_powers = np.array([each.prior_powers[bins - middle] for each in by_mic])

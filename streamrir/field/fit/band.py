@@ -8,7 +8,7 @@ import numpy as np
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.field.fit.modes import Modes, modes_along
 from streamrir.field.fit.regression import NOISE_RANGE, BandRegression, Prior
-from streamrir.field.fit.stretches import PRECURSORS, Kept, ModesAt, Stretch, stretches
+from streamrir.field.fit.stretches import LEAD_TAPS, Kept, ModesAt, Stretch, stretches
 from streamrir.field.scan import Scan
 from streamrir.methods.subband import prior
 from streamrir.motion.log import Log
@@ -32,7 +32,7 @@ class Guess(NamedTuple):
     @classmethod
     def first(cls, scan: Scan) -> "Guess":
         later = prior.decay(scan.taps + prior.PRECURSORS, scan.bank.step_s, scan.decay_s)[prior.PRECURSORS :]
-        earlier = later[0] * np.r_[PRECURSOR_POWER / np.arange(PRECURSORS - 1, 0, -1) ** 2, 1]
+        earlier = later[0] * np.r_[PRECURSOR_POWER / np.arange(LEAD_TAPS - 1, 0, -1) ** 2, 1]
         decay = np.tile(np.r_[earlier, later], (scan.channels.loudspeakers, 1))
         return cls(decay / decay.sum())
 
@@ -71,14 +71,14 @@ class Band(NamedTuple):
         variances = guess.decay * min(max(1 - noise, LEVEL_FLOOR), self._most_level())
         variances *= self.scan.channels.loudspeakers
         is_heard = variances.max(axis=0) * len(self.scan.rows) / modes > LEAST_RATIO * noise
-        return Prior(variances[:, : max(np.flatnonzero(is_heard).max(initial=0), PRECURSORS) + SPARE_TAPS], noise)
+        return Prior(variances[:, : max(np.flatnonzero(is_heard).max(initial=0), LEAD_TAPS) + SPARE_TAPS], noise)
 
     def stretches(self, modes_at: ModesAt, prior: Prior) -> Kept[Stretch]:
         return stretches(self.scan, self.number, self.mic, modes_at, prior.variances.shape[1])
 
-    def learned(self, modes_at: ModesAt, first: Prior, twins: int = 1) -> BandRegression:
+    def learned(self, modes_at: ModesAt, first: Prior, posterior_samples: int = 1) -> BandRegression:
         """Fitted with the gaps held out, and with the prior that this gives."""
-        regression = BandRegression(self.stretches(modes_at, first), first, twins, seed=self.number)
+        regression = BandRegression(self.stretches(modes_at, first), first, posterior_samples, seed=self.number)
         for _ in range(MOST_ROUNDS):
             before = regression.prior
             regression.solve(holds_out=True)

@@ -2,9 +2,9 @@
 
     y = A g + noise        g ~ N(0, k(τ))        (K⁻¹ + Aᴴ D A) ĝ = Aᴴ D y        D = 1 / (R + extra noise)
 
-There are thousands of taps, so ĝ is found by conjugate gradients. The same is done for twins: fields that are drawn
-from the prior, and heard with noise along the same path. A twin's error is a draw of the posterior's (Papandreou and
-Yuille 2010), and includes what the iteration has left undone. Twins also give the `evidence` its degrees of freedom.
+There are thousands of taps, so ĝ is found by conjugate gradients. The same is done for fields that are drawn from the
+prior, and heard with noise along the same path. The error of each, added to ĝ, is a posterior sample (Papandreou and
+Yuille 2010), and includes what the iteration has left undone. They also give the `evidence` its degrees of freedom.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from streamrir.dsp import conjugate_gradients
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average, power
 from streamrir.field.fit.regressors import CUTOFF, low_passed
-from streamrir.field.fit.stretches import PRECURSORS, Kept, Stretch
+from streamrir.field.fit.stretches import LEAD_TAPS, Kept, Stretch
 from streamrir.methods.evidence import evidence_update, variance_factors
 
 MOST_STEPS = 150
@@ -42,11 +42,15 @@ class _Weighted(NamedTuple):
 
 
 class BandRegression:
-    def __init__(self, stretches: Kept[Stretch], prior: Prior, twins: int, seed: int) -> None:
+    def __init__(self, stretches: Kept[Stretch], prior: Prior, posterior_samples: int, seed: int) -> None:
         self._stretches, self.prior, self._seed = stretches, prior, seed
         shape = stretches[0].regressors.modes.shape[1], prior.variances.size
-        self._draws = np.exp(2j * np.pi * np.random.default_rng(seed).random((twins, *shape))).astype(np.complex64)
-        self._white = np.zeros((1 + twins, *shape), np.complex64)  # ĝ / √k, of the mic and then of the twins
+        self._draws = np.exp(2j * np.pi * np.random.default_rng(seed).random((posterior_samples, *shape))).astype(
+            np.complex64
+        )
+        self._white = np.zeros(
+            (1 + posterior_samples, *shape), np.complex64
+        )  # ĝ / √k, of the mic and then of the posterior samples
         self._weighted: Kept[_Weighted] | None = None
 
     @property
@@ -55,8 +59,8 @@ class BandRegression:
         return np.asarray(self._white[0] * self._roots)
 
     @property
-    def twins(self) -> tuple[Array, Array]:
-        """Their estimates and their errors, each as (twins, modes, loudspeakers × taps)."""
+    def posterior_samples(self) -> tuple[Array, Array]:
+        """Their estimates and their errors, each as (posterior samples, modes, loudspeakers × taps)."""
         return self._white[1:] * self._roots, (self._white[1:] - self._draws) * self._roots
 
     @property
@@ -78,18 +82,18 @@ class BandRegression:
         return self._residual_energy(0) + float(power(self._white[0]).sum())
 
     def learn(self) -> None:
-        """The `evidence` update of the prior, after a fit with twins."""
+        """The `evidence` update of the prior, after a fit with posterior samples."""
         variances, noise = self.prior
         found, missed = (power(each).sum(axis=0) for each in (self._white[1:], self._white[1:] - self._draws))
         energies = power(self._white[0]).sum(axis=0).reshape(1, *variances.shape)
-        freedoms = (found / (found + missed)).sum(axis=0).reshape(energies.shape)
-        change = variance_factors(energies, freedoms, PRECURSORS)[0]
+        degrees_of_freedom = (found / (found + missed)).sum(axis=0).reshape(energies.shape)
+        change = variance_factors(energies, degrees_of_freedom, LEAD_TAPS)[0]
         noise *= evidence_update(self._residual_energy(0), self._residual_energy(1))
         self._white[0] /= np.sqrt(change.ravel(), dtype=np.float32)
         self.prior = Prior(variances * change + TINY, float(np.clip(noise, *NOISE_RANGE)))
 
     def held_out_energies(self) -> Array:
-        """In the gaps: of the mic, of the error in predicting it, and of that of a twin, if there is one.
+        """In the gaps: of the mic, of the error in predicting it, and of that of a posterior sample, if there is one.
 
         A gap amid a disturbance does not count.
         """
@@ -116,7 +120,7 @@ class BandRegression:
         return Kept(weighted, stretches.count, stretches.kept)
 
     def _observed(self, index: int, weighted: _Weighted) -> Array:
-        """y less the sound of the estimate so far: the mic's, or a twin's."""
+        """y less the sound of the estimate so far: the mic's, or a posterior sample's."""
         stretch, white = weighted.stretch, self._white[index]
         if not index:
             return np.asarray(stretch.mic - stretch.regressors.sound(white * self._roots))

@@ -22,7 +22,7 @@ _LAGS = np.arange(-REACH, REACH + 1)
 LOW_PASS = (2 * CUTOFF * np.sinc(2 * CUTOFF * _LAGS) * np.kaiser(len(_LAGS), KAISER_BETA)).astype(np.float32)
 
 
-class Regressors(NamedTuple):
+class ModalRegressors(NamedTuple):
     """Taps are (modes, loudspeakers × taps). What W gives within its reach of either end must have no weight."""
 
     modes: Matrix  # φ, (rows, modes)
@@ -95,7 +95,7 @@ def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, te
 
 
 @compiled(allocates=True)
-def _sound(regressors: Regressors, taps: Complex[Matrix]) -> Array:
+def _sound(regressors: ModalRegressors, taps: Complex[Matrix]) -> Array:
     (_, local, feed), rows, floats = regressors, len(regressors.modes), 2 * taps.shape[1]
     by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     sound = empty(rows, np.complex64)
@@ -109,7 +109,7 @@ def _sound(regressors: Regressors, taps: Complex[Matrix]) -> Array:
 
 
 @compiled(allocates=True)
-def _add_adjoint(regressors: Regressors, signal: Complex[Vector], taps: Complex[Matrix]) -> None:
+def _add_adjoint(regressors: ModalRegressors, signal: Complex[Vector], taps: Complex[Matrix]) -> None:
     (_, local, feed), rows, floats = regressors, len(signal), 2 * taps.shape[1]
     by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     for piece, rank in enumerate(local.ranks):

@@ -7,13 +7,13 @@ import numpy as np
 
 from streamrir.dsp.signals import Array
 from streamrir.dsp.spectra import power
-from streamrir.field.fit.regressors import LOW_PASS, REACH, Regressors, low_passed
+from streamrir.field.fit.regressors import LOW_PASS, REACH, ModalRegressors, low_passed
 from streamrir.field.scan import Scan
 from streamrir.methods.subband.prior import MISSING_NOISE
 
 ROWS = 2048  # in a stretch
 KEPT_VALUES = 2**21  # of the modes; the stretches after those are made again whenever they are needed
-PRECURSORS = 8  # band taps before lag 0: the direct sound rings on both sides, and comes sooner at a nearer place
+LEAD_TAPS = 8  # band taps before lag 0: the direct sound rings on both sides, and comes sooner at a nearer place
 GAP_EVERY, GAP, GAP_EDGE = 211, 8, 2  # rows that are held out; W shows the fit a little of each gap's edges
 
 Item = TypeVar("Item")
@@ -23,7 +23,7 @@ ModesAt = Callable[[Array], Array]  # (rows, modes) at times; NaN where the plac
 class Stretch(NamedTuple):
     """The band's feed and mic each have a power of 1."""
 
-    regressors: Regressors
+    regressors: ModalRegressors
     mic: Array  # after W
     extra_noise: Array  # of each row; infinite outside the stretch
     rows: Array  # their numbers
@@ -61,10 +61,10 @@ def stretches(scan: Scan, band: int, mic: int, modes_at: ModesAt, taps: int) -> 
 
     def make(index: int) -> Stretch:
         start, stop = starts[index] - REACH, min(starts[index] + ROWS, scan.rows.stop) + REACH
-        feeds, *others = scan.rows_of(band, mic, start + PRECURSORS + 1 - taps, stop + PRECURSORS)
-        heard, disturbance, missing = (each[taps - 1 - PRECURSORS : -PRECURSORS] for each in others)
+        feeds, *others = scan.rows_of(band, mic, start + LEAD_TAPS + 1 - taps, stop + LEAD_TAPS)
+        heard, disturbance, missing = (each[taps - 1 - LEAD_TAPS : -LEAD_TAPS] for each in others)
         modes = modes_at(scan.times_s(start, stop))
-        regressors = Regressors.of(np.nan_to_num(modes), feeds / scan.feed_power(band) ** 0.5)
+        regressors = ModalRegressors.of(np.nan_to_num(modes), feeds / scan.feed_power(band) ** 0.5)
         noise = disturbance / mic_power + MISSING_NOISE * (missing + np.isnan(modes[:, 0]))
         extra_noise = np.pad(np.convolve(noise, power(LOW_PASS), "valid"), REACH, constant_values=np.inf)
         sound = low_passed((heard / mic_power**0.5).astype(np.complex64))

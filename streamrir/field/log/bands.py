@@ -1,4 +1,4 @@
-"""Trying a log on single bands, the pilots, by how well their fit predicts the audio that is held out."""
+"""Trying a log on single bands, the test bands, by how well their fit predicts the audio that is held out."""
 
 from bisect import bisect
 
@@ -11,13 +11,13 @@ from streamrir.field.scan import Scan
 from streamrir.motion.log import Log
 
 OPENING_S = 60.0  # of a scan, for searches whose cost grows faster than its length
-FEED_FRACTION = 0.01  # of the loudest band above the bass, in the feed and in the mic, that a pilot needs
-NEIGHBOURS = 0.15  # of a pilot's frequency, below it, in which the strongest band is taken
+FEED_FRACTION = 0.01  # of the loudest band above the bass, in the feed and in the mic, that a test band needs
+NEIGHBOURS = 0.15  # of a test band's frequency, below it, in which the strongest band is taken
 TELLING = 1.25  # a ratio of two held-out errors that is not chance
-FEWEST_MODES, MOST_MODES = 6, 24  # of the highest pilot; and its taps are at most as many as its rows
+FEWEST_MODES, MOST_MODES = 6, 24  # of the highest test band; and its taps are at most as many as its rows
 
 
-class Pilots:
+class TestBands:
     """Of the loudest microphone."""
 
     def __init__(self, scan: Scan) -> None:
@@ -28,8 +28,8 @@ class Pilots:
         self._strong = np.flatnonzero(self._strengths[1:] >= FEED_FRACTION * self._strengths[1:].max()) + 1
 
     @property
-    def opening(self) -> "Pilots":
-        return Pilots(self.scan._replace(rows=self.scan.rows[: round(OPENING_S / self.scan.step_s)]))
+    def opening(self) -> "TestBands":
+        return TestBands(self.scan._replace(rows=self.scan.rows[: round(OPENING_S / self.scan.step_s)]))
 
     def near(self, hertz: float) -> Band:
         number = hertz / Band(self.scan, 1, 0).hertz

@@ -7,24 +7,24 @@ from scipy.optimize import minimize_scalar
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.field.fit.band import Band, modes_by_time
-from streamrir.field.log.bands import TELLING, Pilots, held_out_error
+from streamrir.field.log.bands import TELLING, TestBands, held_out_error
 from streamrir.motion.log import Log
 
-REACH_RADIANS, LONGEST_REACH_S = 0.5, 0.2  # of a pilot's wave, on each side, in which the offset is sought
-FIRST_PILOT = 1 / 3  # times the highest frequency that is well determined; it has a wider reach
-HIGHER_PILOTS = (1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3)  # times that frequency, in turn, ...
+REACH_RADIANS, LONGEST_REACH_S = 0.5, 0.2  # of a test band's wave, on each side, in which the offset is sought
+FIRST_TEST_BAND = 1 / 3  # times the highest frequency that is well determined; it has a wider reach
+HIGHER_TEST_BANDS = (1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3)  # times that frequency, in turn, ...
 ENOUGH_S = 1e-4  # ... until the offset's standard deviation is so small
 TELLING_FRACTION = 0.02  # of the cost, by which it must rise over that reach; the iteration itself leaves less open
 USUAL_PPM = 200.0  # within which a clock that is not known is sought
 REACH_CYCLES, PRECISION = 0.25, 0.002  # over the whole scan, on each side of a guess; and a fraction of that
-FIRST_HZ, STEP = 200.0, 3.0  # of the first pilot, and from each to the next
+FIRST_HZ, STEP = 200.0, 3.0  # of the first test band, and from each to the next
 
 
-def sharpened(pilots: Pilots, log: Log) -> tuple[Log, bool]:
+def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
     """With the best offset nearby. Also returns whether the sound tells it, as steady turning does not."""
-    top_hz, precision = pilots.highest(pilots.scan.path_m(log)).hertz, 0.0
-    log = log.later(_best_shift_s(pilots.near(FIRST_PILOT * top_hz), log, log.later)[0])
-    for band in {(each := pilots.near(factor * top_hz)).number: each for factor in HIGHER_PILOTS}.values():
+    top_hz, precision = test_bands.highest(test_bands.scan.path_m(log)).hertz, 0.0
+    log = log.later(_best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)[0])
+    for band in {(each := test_bands.near(factor * top_hz)).number: each for factor in HIGHER_TEST_BANDS}.values():
         later_s, own = _best_shift_s(band, log, log.later)
         precision += own
         log = log.later(later_s * own / (precision + TINY))
@@ -33,17 +33,17 @@ def sharpened(pilots: Pilots, log: Log) -> tuple[Log, bool]:
     return log, bool(precision)
 
 
-def with_rate(pilots: Pilots, log: Log) -> Log:
+def with_rate(test_bands: TestBands, log: Log) -> Log:
     """From a sharpened one, whose offset is right halfway through. It is unchanged unless another rate is plain."""
-    top, middle_s, found = pilots.highest(pilots.scan.path_m(log)), pilots.scan.duration_s / 2, log
+    top, middle_s, found = test_bands.highest(test_bands.scan.path_m(log)), test_bands.scan.duration_s / 2, log
 
     def gaining(ahead_s: float) -> Log:
         """By so much at the scan's end."""
         return found.faster(ahead_s / middle_s, middle_s)
 
-    for band in (pilots.near(FIRST_PILOT * top.hertz), top):
+    for band in (test_bands.near(FIRST_TEST_BAND * top.hertz), top):
         found = gaining(_best_shift_s(band, found, gaining)[0])
-    return sharpened(pilots, found)[0] if TELLING * held_out_error(top, found) < held_out_error(top, log) else log
+    return sharpened(test_bands, found)[0] if TELLING * held_out_error(top, found) < held_out_error(top, log) else log
 
 
 def _best_shift_s(band: Band, log: Log, shifted: Callable[[float], Log]) -> tuple[float, float]:
@@ -65,14 +65,14 @@ def _best_shift_s(band: Band, log: Log, shifted: Callable[[float], Log]) -> tupl
     return float(search.x), float(2 * rise / reach_s**2 * (rise > TELLING_FRACTION * search.fun))
 
 
-def drift_ppm(pilots: Pilots, log: Log, is_known_roughly: bool) -> float:
-    """Of the mic's clock, by the highest pilot on which it is plain, or else 0. A rest tells it only roughly.
+def drift_ppm(test_bands: TestBands, log: Log, is_known_roughly: bool) -> float:
+    """Of the mic's clock, by the highest test band on which it is plain, or else 0. A rest tells it only roughly.
 
     In a band at f, a clock that runs fast by ε turns the mic signal's phase by −2π f ε t.
     """
-    top, ppm, plain_ppm = pilots.highest(pilots.scan.path_m(log)), 0.0, 0.0
+    top, ppm, plain_ppm = test_bands.highest(test_bands.scan.path_m(log)), 0.0, 0.0
     lower_hz = FIRST_HZ * STEP ** np.arange(np.log(top.hertz / FIRST_HZ) / np.log(STEP) - 0.5)
-    for at, band in enumerate([*map(pilots.near, () if is_known_roughly else lower_hz), top]):
+    for at, band in enumerate([*map(test_bands.near, () if is_known_roughly else lower_hz), top]):
         ppm = _least_cost_ppm(band, log, ppm, USUAL_PPM * (at == 0 and not is_known_roughly))
         if TELLING * held_out_error(_steadied(band, ppm), log) < held_out_error(band, log):
             plain_ppm = ppm

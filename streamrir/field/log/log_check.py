@@ -1,13 +1,13 @@
 """What the sound says of a log: its offset, a turntable's radius, and the likely cause if it contradicts the sound.
 
-Each cause is a rival model of a pilot band, and is named if it predicts the held-out audio plainly better.
+Each cause is a rival model of a test band, and is named if it predicts the held-out audio plainly better.
 """
 
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.field.fit.band import Band, modes_by_time
-from streamrir.field.log.bands import TELLING, Pilots, error_with, held_out_error
+from streamrir.field.log.bands import TELLING, TestBands, error_with, held_out_error
 from streamrir.field.log.clocks import sharpened, with_rate
 from streamrir.field.log.offset import guesses
 from streamrir.motion.log import USUAL_RADIUS_M, Log
@@ -18,8 +18,8 @@ PLAINLY = 2.0  # a ratio of two held-out errors, at which a cause is named
 PLAIN_LOSS = 0.1  # of the explained energy, at which a first guess alone shows that an offset is wrong
 RADII_M = np.geomspace(0.025, 3.2, 8)
 RADIUS_HZ, FINER_SCALES = 1000.0, np.geomspace(0.5, 2, 7)
-FIRST_MARGIN, RADIUS_ROUNDS = 4.0, 3  # so low a pilot is served by a radius that is up to this many times too small
-RADIUS_MARGIN = 1.25  # a pilot's modes reach a little beyond the radius, and those of the treble less so
+FIRST_MARGIN, RADIUS_ROUNDS = 4.0, 3  # so low a test band is served by a radius that is up to this many times too small
+RADIUS_MARGIN = 1.25  # a test band's modes reach a little beyond the radius, and those of the treble less so
 UNIT_RATIO = 2.54  # the least between two units of length
 FREE_HZ, FREE_SPEED_M_S = 400.0, 0.5  # so low a band can be followed with no log at all, at up to about this speed
 ROUGHNESS_ERROR = 0.02  # a larger region also explains a log's or a rail's own errors, which leave less than this
@@ -27,72 +27,72 @@ FEWEST_TELLING_MODES, TELLING_ERROR = 8, 0.03  # with fewer, or with more noise,
 SCALE_HZ, FASTEST_M_S, MOST_UNIT_STEPS = 1500.0, 2.5, 10  # larger regions are tried at this frequency, up to this speed
 
 
-def timed(pilots: Pilots, log: Log, start_after_s: float | None) -> tuple[Log, list[Finding]]:
+def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple[Log, list[Finding]]:
     """With its offset, which None is to be found, and with a turntable's radius."""
     if log.is_turntable:
         log = log._replace(scale=USUAL_RADIUS_M)
-    first = guesses(pilots, log) if start_after_s is None else None
+    first = guesses(test_bands, log) if start_after_s is None else None
     log = log._replace(start_after_s=first.best_s if first else start_after_s or 0.0)
     if log.is_turntable:
-        log = _smallest_scale(pilots.near(RADIUS_HZ), log, RADII_M)
+        log = _smallest_scale(test_bands.near(RADIUS_HZ), log, RADII_M)
         log = log._replace(scale=FIRST_MARGIN * log.scale)
-        log = _with_radius(pilots, sharpened(pilots, log)[0] if first else log)
-    log, tells = sharpened(pilots, log) if first else (log, True)
+        log = _with_radius(test_bands, sharpened(test_bands, log)[0] if first else log)
+    log, tells = sharpened(test_bands, log) if first else (log, True)
     return log, [findings.LogOffsetUnknown()] * (not tells or bool(first and first.is_ambiguous))
 
 
-def _with_radius(pilots: Pilots, log: Log) -> Log:
-    """From one that is too large. The smaller it gets, the higher the pilot can be, and the more that tells."""
+def _with_radius(test_bands: TestBands, log: Log) -> Log:
+    """From one that is too large. The smaller it gets, the higher the test band can be, and the more that tells."""
     for _ in range(RADIUS_ROUNDS):
-        before, top = log.scale, pilots.highest(pilots.scan.path_m(log))
+        before, top = log.scale, test_bands.highest(test_bands.scan.path_m(log))
         log = _smallest_scale(top, log, before * FINER_SCALES)
         if log.scale == before:
             break
     return log._replace(scale=RADIUS_MARGIN * log.scale)
 
 
-def gross_offset(pilots: Pilots, log: Log) -> list[Finding]:
+def gross_offset(test_bands: TestBands, log: Log) -> list[Finding]:
     """A quick look, for a run, whose RIRs do not depend on the log but are labelled by it."""
-    first = guesses(pilots, log)
+    first = guesses(test_bands, log)
     if first.loss_at(log.start_after_s) < PLAIN_LOSS:
         return []
-    better, tells = sharpened(pilots, log._replace(start_after_s=first.best_s))
-    return [findings.LogOffsetWrong(better.start_after_s)] * (tells and _is_better(pilots, better, log))
+    better, tells = sharpened(test_bands, log._replace(start_after_s=first.best_s))
+    return [findings.LogOffsetWrong(better.start_after_s)] * (tells and _is_better(test_bands, better, log))
 
 
-def checked(pilots: Pilots, log: Log, is_offset_given: bool) -> tuple[Log, list[Finding]]:
+def checked(test_bands: TestBands, log: Log, is_offset_given: bool) -> tuple[Log, list[Finding]]:
     """With its clock's rate, and only what was logged. Also the likeliest cause, if the sound contradicts it."""
     if not is_offset_given:
-        log = with_rate(pilots, log)
+        log = with_rate(test_bands, log)
     else:
-        better, tells = sharpened(pilots, log._replace(start_after_s=guesses(pilots, log).best_s))
-        log = log._replace(clock_ratio=(better := with_rate(pilots, better)).clock_ratio)
-        if tells and _is_better(pilots, better, log):
+        better, tells = sharpened(test_bands, log._replace(start_after_s=guesses(test_bands, log).best_s))
+        log = log._replace(clock_ratio=(better := with_rate(test_bands, better)).clock_ratio)
+        if tells and _is_better(test_bands, better, log):
             return log.as_logged, [findings.LogOffsetWrong(better.start_after_s)]
-    return log.as_logged, _contradictions(pilots, log.as_logged)
+    return log.as_logged, _contradictions(test_bands, log.as_logged)
 
 
-def _contradictions(pilots: Pilots, log: Log) -> list[Finding]:
-    top = pilots.highest(pilots.scan.path_m(log))
+def _contradictions(test_bands: TestBands, log: Log) -> list[Finding]:
+    top = test_bands.highest(test_bands.scan.path_m(log))
     error = held_out_error(top, log)
     if not log.is_turntable:
-        if factor := _too_small_by(pilots.near(min(top.hertz, SCALE_HZ)), log):
+        if factor := _too_small_by(test_bands.near(min(top.hertz, SCALE_HZ)), log):
             return [findings.LogTooSmall(factor)]
         if _is_too_large(top, log, error):
             return [findings.LogTooLarge()]
     if PLAINLY * _error_if_changing(top, log) < error:
         return [findings.PassesDisagree(error)]
-    return [findings.LogUnrelated()] * _is_unrelated(pilots, log)
+    return [findings.LogUnrelated()] * _is_unrelated(test_bands, log)
 
 
-def _is_unrelated(pilots: Pilots, log: Log) -> bool:
-    low = pilots.opening.near(FREE_HZ)
+def _is_unrelated(test_bands: TestBands, log: Log) -> bool:
+    low = test_bands.opening.near(FREE_HZ)
     return held_out_error(low, log) > PLAINLY**2 * held_out_error(low, _straight_on(low.scan.duration_s))
 
 
-def _is_better(pilots: Pilots, rival: Log, log: Log) -> bool:
-    top = pilots.highest(pilots.scan.path_m(rival))
-    return PLAINLY * held_out_error(top, rival) < held_out_error(top, log) and not _is_unrelated(pilots, rival)
+def _is_better(test_bands: TestBands, rival: Log, log: Log) -> bool:
+    top = test_bands.highest(test_bands.scan.path_m(rival))
+    return PLAINLY * held_out_error(top, rival) < held_out_error(top, log) and not _is_unrelated(test_bands, rival)
 
 
 def _smallest_scale(band: Band, log: Log, scales: Array) -> Log:

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.field.fit.band import Band
-from streamrir.field.log.bands import OPENING_S, Pilots
+from streamrir.field.log.bands import OPENING_S, TestBands
 from streamrir.motion.log import Log
 
 GUESS_MODES, GUESS_BANDS = 12, 5  # of the highest band, and how many there are from the bass up to it
@@ -48,16 +48,16 @@ class Guesses(NamedTuple):
         return float(1 - np.interp(offset_s, self.offsets_s, self.explained) / (self.explained.max() + TINY))
 
 
-def guesses(pilots: Pilots, log: Log) -> Guesses:
+def guesses(test_bands: TestBands, log: Log) -> Guesses:
     """The log's first row may come up to a minute before the recording's start, or after it."""
-    pilots, (first_s, last_s) = pilots.opening, log.span_s
-    scan = pilots.scan
+    test_bands, (first_s, last_s) = test_bands.opening, log.span_s
+    scan = test_bands.scan
     rows, earlier = len(scan.rows), round(min(last_s - first_s, OPENING_S) / scan.step_s)
     from_first, times_s = (log._replace(start_after_s=-first_s), np.arange(-rows, rows + earlier) * scan.step_s)
     path_m, is_covered = from_first.at(times_s), from_first.covers(times_s)
     shifts = np.arange(0, rows + earlier, max(round(GUESS_STEP_S / scan.step_s), 1))
-    top = pilots.highest(path_m, GUESS_MODES)
-    bands = sorted({pilots.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
+    top = test_bands.highest(path_m, GUESS_MODES)
+    bands = sorted({test_bands.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
     explained = np.mean([_explained(top._replace(number=each), path_m, is_covered, shifts) for each in bands], axis=0)
     covered = (totals := np.r_[0, from_first.as_logged.covers(times_s).cumsum()])[shifts + rows] - totals[shifts]
     fractions = covered / covered.max()
@@ -95,7 +95,9 @@ def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> A
         energies = np.vecdot(products[part], inverses @ products[part]).real.sum(axis=1)
         return np.array([energies, np.sum(inverses * grams[part], axis=(1, 2))])
 
-    explained, freedoms = np.hstack([fitted(slice(at, at + AT_ONCE)) for at in range(0, len(shifts), AT_ONCE)])
+    explained, degrees_of_freedom = np.hstack(
+        [fitted(slice(at, at + AT_ONCE)) for at in range(0, len(shifts), AT_ONCE)]
+    )
     energies, counts = correlated(1.0 * is_covered, np.array([power(mic) * weights, weights])).real + 1
-    left, by_chance = 1 - explained / energies, np.minimum(len(feeds) * freedoms / counts, MOST_BY_CHANCE)
+    left, by_chance = 1 - explained / energies, np.minimum(len(feeds) * degrees_of_freedom / counts, MOST_BY_CHANCE)
     return np.asarray(1 - left / (1 - by_chance))

@@ -25,7 +25,7 @@ from streamrir.settings import MAX_CLOCK_PPM
 
 LONGEST_RIR_S = 0.4  # the rest counts as noise
 SAMPLES_A_TAP = 1.8  # at least
-LEAST_FREEDOM = 0.1  # of the samples must count beyond the taps, or else the taps fit whatever moves
+LEAST_FREE_FRACTION = 0.1  # of the samples must count beyond the taps, or else the taps fit whatever moves
 WORST_ERROR_PPM = 2.0  # no figure is given with more
 DIRECT_S, REFLECTED_PARTS = 0.0025, 8  # in fewer parts, the reflections' own rates average out
 LEAST_REFLECTED = 0.01  # of the energy; with less, a move along the direct sound passes for drift
@@ -58,17 +58,17 @@ def fit_rate(feed: Array, mic: Array, samplerate: int, first_ppm: float, is_stil
     feed_spectra, moments, ppm = rfft(feed[:, -len(mic) - taps :], size) * flattening, inside, first_ppm
     most_unexplained = HOPELESS
     for step in range(1, MOST_STEPS + 1):
-        if (freedom := moments.sum() - taps * len(feed)) < LEAST_FREEDOM * len(mic):
+        if (degrees_of_freedom := moments.sum() - taps * len(feed)) < LEAST_FREE_FRACTION * len(mic):
             return None
         steady = on_other_clock(np.pad(mic, (0, edge))[:, None], ppm, -ppm * times[0])[: len(mic), 0]
         regression = _Regression(feed_spectra, size, taps, moments)
         (rirs,), (residual,) = regression.fit(irfft(rfft(steady, size) * flattening, size)[None, : len(mic)])
         slopes = regression.sound(_slopes_by_part(rirs, samplerate))
-        scale = 0 if is_still else moments.sum() / freedom
+        scale = 0 if is_still else moments.sum() / degrees_of_freedom
         if step > 1 and scale and not scale * _unexplained(residual * moments, slopes * moments) < most_unexplained:
             return None  # the rate is nearly right by now, so another step would not explain the rest
         effects = regression.fit(times * slopes.sum(axis=0, keepdims=True))[1]
-        change, error = _common_rate(effects * moments, residual * moments, freedom)
+        change, error = _common_rate(effects * moments, residual * moments, degrees_of_freedom)
         ppm, residual = ppm + change, residual - change * effects[0]
         unexplained = scale and scale * _unexplained(residual * moments, slopes * moments)
         if not (abs(ppm) < MAX_CLOCK_PPM and unexplained < most_unexplained):
@@ -81,7 +81,9 @@ def fit_rate(feed: Array, mic: Array, samplerate: int, first_ppm: float, is_stil
     if not is_still and error + UNEXPLAINED_PPM * unexplained < WORST_ERROR_PPM:
         halves = np.array([np.minimum(times, 0), np.maximum(times, 0)])
         for parts in (halves * slopes.sum(axis=0), times * slopes):
-            error = max(error, _common_rate(regression.fit(parts)[1] * moments, residual * moments, freedom)[1])
+            error = max(
+                error, _common_rate(regression.fit(parts)[1] * moments, residual * moments, degrees_of_freedom)[1]
+            )
     error += UNEXPLAINED_PPM * unexplained
     return Rate(ppm, error) if error < WORST_ERROR_PPM else None
 
@@ -140,9 +142,13 @@ def _slopes_by_part(rirs: Array, samplerate: int) -> Array:
     return slopes * (part == np.arange(REFLECTED_PARTS + 1)[:, None, None])
 
 
-def _common_rate(effects: Array, residual: Array, freedom: float) -> tuple[float, float]:
+def _common_rate(effects: Array, residual: Array, degrees_of_freedom: float) -> tuple[float, float]:
     """The rate that fits all effects best, and its error: from the noise, and from how far their own rates differ."""
     gram, products = effects @ effects.T + TINY * np.eye(len(effects)), effects @ residual
-    common, covariance, noise = products.sum() / gram.sum(), np.linalg.pinv(gram), residual @ residual / freedom
+    common, covariance, noise = (
+        products.sum() / gram.sum(),
+        np.linalg.pinv(gram),
+        residual @ residual / degrees_of_freedom,
+    )
     excess = np.mean((covariance @ products - common) ** 2 - CHANCE * noise * covariance.diagonal())
     return float(common), float(np.sqrt(noise / gram.sum() + max(excess, 0)))

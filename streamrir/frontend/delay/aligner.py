@@ -17,7 +17,7 @@ from streamrir.frontend.delay.frames import Audio
 from streamrir.frontend.delay.lag_search import MOST_AHEAD_S, MOST_BEHIND_S
 from streamrir.frontend.delay.onset_estimator import Onset
 from streamrir.frontend.delay.route_fit import fit_route
-from streamrir.frontend.delay.steps import Step
+from streamrir.frontend.delay.steps import LatencyStep
 from streamrir.motion.route import Route
 from streamrir.report.findings import Finding
 from streamrir.settings import MAX_TAPS, Settings
@@ -75,7 +75,7 @@ class DelayChange(NamedTuple):
 class Timing(Enum):
     """What is done about the delay."""
 
-    TRUSTED = auto()  # the signals are lined up, and nothing is looked for
+    LINED_UP = auto()  # the signals are lined up, and nothing is looked for
     FIXED = auto()  # it stays as given; the search only serves the route and the diagnosis
     FOLLOWED = auto()  # it is found and followed, and audio is held back for that
     FORESEEN = auto()  # likewise with no hurry, as in a file, so the delay steps just where the latency did
@@ -83,7 +83,7 @@ class Timing(Enum):
 
     @property
     def follows(self) -> bool:
-        return self not in (Timing.TRUSTED, Timing.FIXED)
+        return self not in (Timing.LINED_UP, Timing.FIXED)
 
 
 class _Move(NamedTuple):
@@ -112,7 +112,7 @@ class Aligner:
         self._taps = min(settings.taps, MAX_TAPS)
         self._block = settings.block
 
-        searches = timing is not Timing.TRUSTED
+        searches = timing is not Timing.LINED_UP
         searched = abs(delay) + (round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * rate) if searches else 0)
         feed = History(searched + round(LONGEST_SPAN_S * rate), channels.loudspeakers)
         self._audio = Audio(feed, History(searched + 2 * self._block, channels.mics), rate)
@@ -202,7 +202,7 @@ class Aligner:
         if self._finder and self.timing.follows and abs(lag - self.delay) > least:
             has_jumped = abs(lag - earlier_delay) > least
             if has_jumped and self.timing is not Timing.FORESEEN:  # or else the finder is long past it
-                self._finder.take_step(Step(since, round(lag - earlier_delay)))
+                self._finder.take_step(LatencyStep(since, round(lag - earlier_delay)))
             self._change(_Move(since, round(lag), "jump" if has_jumped else "drift"))
         return self.delay
 

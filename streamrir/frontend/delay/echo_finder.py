@@ -1,6 +1,6 @@
 """The one estimator of where the echo lies.
 
-    audio ─ `lag_search`: to a block, within seconds ─ `frames`: the response there ─┬─ `close_up`: its onset
+    audio ─ `lag_search`: to a block, within seconds ─ `frames`: the response there ─┬─ `onset_estimator`: its onset
                                                                                     └─ `steps` in the latency
 
 Of several loudspeakers it reports the nearest, and remembers each through its pauses.
@@ -14,12 +14,12 @@ import numpy as np
 from streamrir.dsp.signals import Channels
 from streamrir.frontend.delay.frames import Audio, Frames
 from streamrir.frontend.delay.lag_search import CHUNK_BLOCKS, MOST_AHEAD_S, MOST_BEHIND_S, LagSearch
-from streamrir.frontend.delay.onset_estimator import FRAMES, SCALES, SHARP_S, CloseUp, Onset
-from streamrir.frontend.delay.steps import SMALLEST_STEP_S, Look, Step, placed_step, suggested_step
+from streamrir.frontend.delay.onset_estimator import FRAMES, SCALES, SHARP_S, Onset, OnsetEstimator
+from streamrir.frontend.delay.steps import SMALLEST_STEP_S, LatencyStep, Look, placed_step, suggested_step
 from streamrir.frontend.period import find_period, lag_from_onset
 from streamrir.settings import block_frames
 
-LOOK_BLOCKS, MOST_MOVED_S = 16, 0.0011  # between close-ups; and how far the direct sound then moves at 1.5 m/s
+LOOK_BLOCKS, MOST_MOVED_S = 16, 0.0011  # between looks at the onset; and how far the direct sound then moves at 1.5 m/s
 RARE_LOOK_BLOCKS = 128  # likewise for a canceller, whose foreground filter sees a step sooner, once the onset is known
 EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves the range
 REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
@@ -67,7 +67,7 @@ class EchoFinder:
         """Samples from the nearest loudspeaker's direct sound to the furthest's."""
         return int(np.ptp([each.lag for each in self._each_onset()] or [0]))
 
-    def listen(self, is_predicted: bool = False) -> Step | None:
+    def listen(self, is_predicted: bool = False) -> LatencyStep | None:
         """Call after each block. Returns any step in the latency that has just been noticed."""
         now = self._audio.mic.end
         if (place := now // self._block % CHUNK_BLOCKS) == CHUNK_BLOCKS - 1:  # the two take turns, for a stream's sake
@@ -99,7 +99,7 @@ class EchoFinder:
         self._guess, lag = guess, guess + self._origin
         return min(filter(None, self._look_at(lag)[1]), default=Onset(lag - self._block, 0)).lag
 
-    def take_step(self, step: Step) -> None:
+    def take_step(self, step: LatencyStep) -> None:
         """The latency is known to have changed."""
         self._move(step.samples)
         self._stepped_at = step.sample
@@ -131,23 +131,23 @@ class EchoFinder:
     def _try_candidate(self) -> None:
         """A quick sweep is in no band for two chunks, so the search cannot see it keep its phase."""
         candidate = self._search.candidate
-        if any(each.shows_sweep for each in self._close_ups(candidate + self._origin)[1]):
+        if any(each.shows_sweep for each in self._onset_estimators(candidate + self._origin)[1]):
             self._search.move_to(candidate)
 
-    def _close_ups(self, lag: int) -> tuple[Frames, list[CloseUp]]:
+    def _onset_estimators(self, lag: int) -> tuple[Frames, list[OnsetEstimator]]:
         centre, now = lag - self._block // 2, self._audio.mic.end  # the direct sound comes before the loudest part
         count = int(np.clip((now - self._stepped_at) // self._audio.hop, SCALES[-1][0], FRAMES))
         frames = self._audio.frames(centre, count, now + min(centre, 0), range(self._stepped_at, now))
-        return frames, [CloseUp(frames, each, self._audio.samplerate) for each in range(len(self._onsets))]
+        return frames, [OnsetEstimator(frames, each, self._audio.samplerate) for each in range(len(self._onsets))]
 
     def _look_at(self, lag: int) -> tuple[Look, list[Onset | None]]:
-        frames, close_ups = self._close_ups(lag)
-        scales = np.max([each.powers for each in close_ups], axis=0)
+        frames, estimators = self._onset_estimators(lag)
+        scales = np.max([each.powers for each in estimators], axis=0)
         newest = -1 if scales[-1].any() else -2
         look = Look(scales[newest], frames.newest(SCALES[newest][0] // 2), scales.max(axis=0))
-        return look, [each.onset(self._reach) for each in close_ups]
+        return look, [each.onset(self._reach) for each in estimators]
 
-    def _look(self, lag: int) -> Step | None:
+    def _look(self, lag: int) -> LatencyStep | None:
         self._looked_at, (look, onsets) = self._audio.mic.end, self._look_at(lag)
         if step := self._step_to(look, lag - self._lag):
             self.take_step(step)
@@ -158,12 +158,12 @@ class EchoFinder:
                 recent += filter(None, [onset])
         return step
 
-    def _step_to(self, look: Look, moved: int) -> Step | None:
+    def _step_to(self, look: Look, moved: int) -> LatencyStep | None:
         """A step counts if it is plain, or two looks in a row suggest it, or the search has leapt by as much."""
         rate, leap, stop = self._audio.samplerate, moved * self._is_leap(moved), look.response.stop
         suspected, self._suspected = self._suspected, 0
         if not self._looks:
-            return Step(stop, leap) if leap else None
+            return LatencyStep(stop, leap) if leap else None
         before = self._looks[0]
         if not (samples := suggested_step(before, look, rate) if look.newest.any() else leap):
             return None

@@ -41,7 +41,7 @@ class Onset(NamedTuple):
     blur: int
 
 
-class CloseUp:
+class OnsetEstimator:
     """Of one loudspeaker."""
 
     def __init__(self, frames: Frames, loudspeaker: int, samplerate: int) -> None:

@@ -23,7 +23,7 @@ SIDE_FRAMES = 2
 WHITENING_FRACTION, WHITENING_FLOOR = 0.005, 0.1  # of all bins, on each side; and of their mean power
 
 
-class Step(NamedTuple):
+class LatencyStep(NamedTuple):
     sample: int  # of the mic, at which it happened
     samples: int  # by which the echo comes later since
 
@@ -46,7 +46,7 @@ def suggested_step(before: Look, now: Look, samplerate: int) -> int:
     return round(steps[fits.argmax()]) if fits.max() > STEP_MARGIN * as_motion else 0
 
 
-def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> tuple[Step, bool]:
+def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> tuple[LatencyStep, bool]:
     """A step of about so many samples since a mic sample, and whether its two sides plainly show it."""
     moment = _moment(audio, before, after, start)
     stop, later_lag = moment + audio.hop // 2, before.lag + samples
@@ -57,7 +57,7 @@ def placed_step(audio: Audio, before: Response, after: Response, start: int, sam
     fits = np.abs(ifft(products, 2 * audio.hop).take(shifts))
     shift = int(shifts[fits.argmax()])
     is_plain = abs(shift) <= SMALLEST_STEP_S * audio.samplerate / 2 and fits.max() ** 2 > PLAIN * np.median(fits) ** 2
-    return Step(moment, samples + shift if is_plain else samples), bool(is_plain)
+    return LatencyStep(moment, samples + shift if is_plain else samples), bool(is_plain)
 
 
 def _moment(audio: Audio, before: Response, after: Response, start: int) -> int:

@@ -90,7 +90,7 @@ class DelayRates:
     def follow_route(self, rates: Array) -> None:
         self._model.basis[:, ROUTE] = rates.reshape(len(rates), len(self.members), -1).swapaxes(0, 1)
 
-    def trust_route(self) -> None:
+    def adopt_route(self) -> None:
         """Let the route's rates stand in for the learned ones."""
         self._state.parameters[:, ROUTE] = 1
         self.turn_corner()
@@ -102,10 +102,10 @@ class DelayRates:
 
     def turn_corner(self) -> None:
         """At a waypoint the motion may change at once; what was learned is kept as far as the route failed."""
-        trust = self._state.parameters[:, ROUTE, None].clip(0, 1)
-        self._state.parameters[:, KNOTS] *= 1 - trust
-        self.sensitivities[:] = 0  # the new variance of θ says nothing of the way here
-        self._state.covariances[:] += trust[:, :, None] * self._start_covariance
+        route_weight = self._state.parameters[:, ROUTE, None].clip(0, 1)
+        self._state.parameters[:, KNOTS] *= 1 - route_weight
+        self.sensitivities[:] = 0  # the new variance of θ says nothing of the path so far
+        self._state.covariances[:] += route_weight[:, :, None] * self._start_covariance
 
     def slide(self, taps: int) -> None:
         knots = self._state.parameters[:, KNOTS]

@@ -71,7 +71,7 @@ class RoutePrior:
     def samples_past(self, waypoint: int, sample: float) -> float:
         return float(sample - self._marks[waypoint])
 
-    def trust_in(self, waypoint: int, known: Array, rirs: Array, error_energy: Array) -> Array:
+    def weight_of(self, waypoint: int, known: Array, rirs: Array, error_energy: Array) -> Array:
         """How far, from 0 to 1, each estimate should move to the waypoint's RIR.
 
         If the known RIR is right, it differs from the estimate by the estimate's own error. Any
@@ -94,10 +94,10 @@ class RoutePrior:
         behind, ahead = self._early_rirs[self._passed - 1 : self._passed + 1]
         if soon >= self._marks[self._passed]:
             arrived = warp(rirs, -self.samples_past(self._passed, sample) * rates)
-            self.trust_in(self._passed, ahead, arrived, error_energy)
+            self.weight_of(self._passed, ahead, arrived, error_energy)
         elif self._progress < EARLY_PROGRESS:
-            size, way, gap = (np.vdot(each, each) for each in (ahead, ahead - behind, ahead - rirs))
-            if way > MISMATCH_FRACTION * size and gap < EARLY_MATCH_FRACTION * way:
+            size, move, gap = (np.vdot(each, each) for each in (ahead, ahead - behind, ahead - rirs))
+            if move > MISMATCH_FRACTION * size and gap < EARLY_MATCH_FRACTION * move:
                 self._report(WaypointReachedEarly(self._passed))
 
     def start_mismatches(self, waypoint: int, mic: Array, errors: Array) -> bool:

@@ -75,10 +75,10 @@ class Tail:
         """Take these taps, and keep the variances."""
         self._state.weights[:] = self._partitions.of_responses(rirs)
 
-    def move_toward(self, known: Array, trust: Array) -> None:
-        """`trust` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
+    def move_toward(self, known: Array, weight: Array) -> None:
+        """`weight` runs from 0 to 1 for each microphone. A known RIR that ends before the tail says nothing."""
         rirs = self.rirs
-        rirs += trust * known.any(axis=2, keepdims=True) * (known - rirs)
+        rirs += weight * known.any(axis=2, keepdims=True) * (known - rirs)
         self.replace(rirs)
 
     def start_from(self, rirs: Array) -> None:

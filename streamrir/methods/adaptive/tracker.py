@@ -121,7 +121,7 @@ class AdaptiveTracker(Method):
     def adopt(self, route: Route) -> None:
         """Follow this route from now on, and keep what was learned."""
         self._route = RoutePrior(route, Channels(*self._rirs.shape[:2]), self._state_taps, check_start=False)
-        self._rates.trust_route()
+        self._rates.adopt_route()
 
     def resume(self, response: Array) -> list[Step]:
         early, late = np.split(resized(response, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
@@ -259,12 +259,12 @@ class AdaptiveTracker(Method):
     def _pass_waypoint(self, route: RoutePrior, waypoint: int, shifts_since: Array) -> None:
         early, late = np.split(route.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         early = warp(early, shifts_since)
-        trust = route.trust_in(waypoint, early, self._rirs, self.assessment.error_energy).astype(np.float32)[
+        weight = route.weight_of(waypoint, early, self._rirs, self.assessment.error_energy).astype(np.float32)[
             :, None, None
         ]
-        self._rirs = self._rirs + trust * (early - self._rirs)
-        self._tail.move_toward(late, trust)
-        self._covariance.scale(1 - float(trust.min()))
+        self._rirs = self._rirs + weight * (early - self._rirs)
+        self._tail.move_toward(late, weight)
+        self._covariance.scale(1 - float(weight.min()))
 
     def _move_covariance(self, shifts: Array, slopes: Array) -> None:
         transition = self._covariance.move(shifts[0] if len(shifts) == 1 else self._common(shifts, slopes))

@@ -53,14 +53,14 @@ class Update:
         self._rates.correct(whitened[RATES], whitened[CORRECTION], corrections, balance)
 
         innovations, solved = whitened[CORRECTION], np.empty_like(errors)
-        energy, noise_energy, noise_freedom, mean_noise = _split_innovations(innovations, whiteners, noises, solved)
+        energy, noise_energy, noise_degrees, mean_noise = _split_innovations(innovations, whiteners, noises, solved)
         present = np.count_nonzero(self._noise.is_present) / len(errors)
         energy, noise_energy = energy / present, noise_energy / present
-        state_freedom = max(errors.shape[1] - noise_freedom, 0)
-        self._noise.learn(mean_noise * evidence_update(noise_energy, noise_freedom, prior=0))
+        state_degrees = max(errors.shape[1] - noise_degrees, 0)
+        self._noise.learn(mean_noise * evidence_update(noise_energy, noise_degrees, prior=0))
         self._process_noise.tune(
             _standard_scores(whitened, energy / errors.shape[1]),
-            evidence_update(energy - noise_energy, state_freedom, prior_weight=1),
+            evidence_update(energy - noise_energy, state_degrees, prior_weight=1),
         )
         self._process_noise.learn(corrections, combine(rows, solved))
         return corrections / balance
@@ -192,7 +192,7 @@ def _split_innovations(
 ) -> tuple[float, float, float, float]:
     """Fills in S⁻¹ e. Returns |w|², the noise's part R |S⁻¹ e|², its degrees of freedom R tr S⁻¹, and the mean R."""
     (mics, observations), chunk = solved.shape, whiteners.shape[1]
-    energy = noise_energy = noise_freedom = mean_noise = 0.0
+    energy = noise_energy = noise_degrees = mean_noise = 0.0
     for index in range(len(whiteners)):
         first, used = index * chunk, min(chunk, observations - index * chunk)
         part = slice(first, first + used)
@@ -202,10 +202,10 @@ def _split_innovations(
             own = solved[mic, first : first + used]
             noise_energy += noises[index] * dot(own, own) / mics
         for row in range(used):
-            noise_freedom += noises[index] * dot(whiteners[index, row], whiteners[index, row])
+            noise_degrees += noises[index] * dot(whiteners[index, row], whiteners[index, row])
     for mic in range(mics):
         energy += dot(innovations[mic], innovations[mic]) / mics
-    return energy, noise_energy, noise_freedom, mean_noise
+    return energy, noise_energy, noise_degrees, mean_noise
 
 
 @compiled(allocates=True)

@@ -86,8 +86,10 @@ class Hyperparameters:
     def next_prior(self, taps: int) -> TapPrior:
         """k for the coming stage, of the first `taps`. It changes the state as far as that is still unknown."""
         decay = evidence_update(self._decay_sums[0], self._decay_sums[1], self._decay, DECAY_PRIOR_WEIGHT)
-        energies, freedoms = moving_average(self._sums.mT, VARIANCE_RADIUS).mT
-        variances = evidence_update(energies, freedoms, self._gains[:, None] * (self._groups @ decay), PRIOR_WEIGHT)
+        energies, degrees_of_freedom = moving_average(self._sums.mT, VARIANCE_RADIUS).mT
+        variances = evidence_update(
+            energies, degrees_of_freedom, self._gains[:, None] * (self._groups @ decay), PRIOR_WEIGHT
+        )
         before, self.variances = self.variances, np.ascontiguousarray(variances)
         self.variances.reshape(-1, self._each)[:, taps:] = 0
         factors = 1 / (1 + self._unknown * np.maximum(before / (self.variances + TINY) - 1, 0))
@@ -97,9 +99,11 @@ class Hyperparameters:
     def learn(self, statistics: Statistics, mic_weights: Array, noise: Array) -> None:
         """Take a stage's results, and the R that it was run with."""
         self._learn_variances(power(statistics.taps) @ mic_weights, statistics.tap_variances)
-        energies, freedoms = noise * statistics.noise_evidence.T
-        ratios = (energies / (self.noise * freedoms / noise + TINY)).clip(*NOISE_STEP_RANGE)
-        ratios = evidence_update(*moving_average(np.array([ratios * freedoms, freedoms]), NOISE_RADIUS))
+        energies, degrees_of_freedom = noise * statistics.noise_evidence.T
+        ratios = (energies / (self.noise * degrees_of_freedom / noise + TINY)).clip(*NOISE_STEP_RANGE)
+        ratios = evidence_update(
+            *moving_average(np.array([ratios * degrees_of_freedom, degrees_of_freedom]), NOISE_RADIUS)
+        )
         self._noise_ages += 1
         self.noise = self.noise * ratios ** np.clip(
             QUICK_STAGES / self._noise_ages, self._stage_s / NOISE_TIME_CONSTANT_S, 1

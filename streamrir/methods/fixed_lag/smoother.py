@@ -27,8 +27,8 @@ from streamrir.methods.subband.dc_offset import DcOffset
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, FilterBank
 from streamrir.methods.subband.shrinkage import between_arrivals
+from streamrir.motion.path import MicPath
 from streamrir.motion.route import Route, waypoint_rirs
-from streamrir.motion.trajectory import Trajectory
 from streamrir.report.findings import Finding
 from streamrir.settings import LAG_SLACK_S, LONG_STAGES_FROM_S, Settings
 
@@ -97,7 +97,7 @@ class FixedLagSmoother(Method):
         self._block = settings.block
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
         self._sweep_speed_m_s: float | None = None
-        self._trajectory: Trajectory | None = None
+        self._mic_path: MicPath | None = None
         self._tracker = companion_tracker(settings, channels, route)
         self._bank = bank = FilterBank(settings.samplerate, QUICK)
         self._samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
@@ -160,8 +160,8 @@ class FixedLagSmoother(Method):
         if repeats and repeats.speed_m_s is not None:
             self._sweep_speed_m_s = SWEEP_SPEED_MARGIN * repeats.speed_m_s
 
-    def expect_trajectory(self, trajectory: Trajectory) -> None:
-        self._trajectory = trajectory
+    def expect_path(self, mic_path: MicPath) -> None:
+        self._mic_path = mic_path
 
     def retime(self, times_s: Array) -> None:
         self._route = self._route and replace(self._route, times_s=times_s)
@@ -179,10 +179,10 @@ class FixedLagSmoother(Method):
         bands, end = self._bands, self._end_of(self._next)
         feed_end = self._audio.feed.shape[1] + end - self._audio.mic.end - self._offset
         feed = resized(self._audio.feed[:, feed_end - bands.feed_span :], bands.feed_span)
-        if self._trajectory:
+        if self._mic_path:
             ends_s = np.array([self._next, self._next + self._samples]) * self._bank.step_s
             first_s = self._audio.first / self._settings.samplerate
-            bands.expected_speed_m_s = self._trajectory.top_speed_m_s(*(first_s + ends_s))
+            bands.expected_speed_m_s = self._mic_path.top_speed_m_s(*(first_s + ends_s))
         guesses = self._sweep_speed_m_s, bands.expected_speed_m_s, self._settings.speed_m_s, FIRST_SWEEP_M_S
         is_swept = self._tracker.assessment.sweeps.is_sweep
         bands.given_speed_m_s = next(each for each in guesses if each is not None) if is_swept else None

@@ -60,7 +60,7 @@ class Innovations(NamedTuple):
 
 @compiled(allocates=True)
 def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array, Array]:
-    """Xᴴ as (bands, loudspeakers × taps, samples), and its mean power in each tap."""
+    """From feed that ends with the stage: Xᴴ as (bands, loudspeakers × taps, samples), and each tap's mean power."""
     bands, loudspeakers, count = feed.shape
     rows = empty((bands, loudspeakers * taps, samples), np.complex64)
     powers = empty((bands, loudspeakers * taps), np.float64)

@@ -63,7 +63,7 @@ class StageWeights(NamedTuple):
 def band_tap_counts(bank: FilterBank, taps: int) -> tuple[int, int]:
     """For each loudspeaker: those that RIRs of `taps` are read from, and all that are modelled."""
     kept = PRECURSORS + -(-taps // bank.step) + BEYOND_TAPS
-    return kept, max(kept, PRECURSORS + round(prior.LAGGED_RIR_S / bank.step_s))
+    return kept, max(kept, PRECURSORS + round(prior.FIXED_LAG_RIR_S / bank.step_s))
 
 
 class SubbandEstimator:
@@ -147,8 +147,8 @@ class SubbandEstimator:
             return
         span = Span(start, self._samples, tuple(range(self._samples)), self._speed.speed_m_s)
         smoother.advance(span, observations, weights)
-        energies, freedoms = smoother.statistics.noise_evidence.T
-        self._innovation_ratios.append((start, energies / (freedoms + TINY)))
+        energies, degrees_of_freedom = smoother.statistics.noise_evidence.T
+        self._innovation_ratios.append((start, energies / (degrees_of_freedom + TINY)))
         if not lost[is_best].any():
             learned.learn(smoother.statistics, weights, observations.noise.mean(axis=1))
             error_gains = powers[1] @ weights / (feed_powers.mean(axis=1) + TINY)

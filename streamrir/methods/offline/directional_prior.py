@@ -17,7 +17,7 @@ from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.machine import on_both_cores
 from streamrir.methods.offline.gaussian_process import BandProcess
 from streamrir.methods.offline.hyperparameters import Learned, update_variances
-from streamrir.methods.offline.path_rirs import SPAN_STEPS, Way, unheard_fractions
+from streamrir.methods.offline.path_rirs import SPAN_STEPS, PathRirs, unheard_fractions
 from streamrir.methods.offline.segment import Gapped, Segment
 from streamrir.methods.offline.specular import specular_part
 from streamrir.methods.subband.filter_bank import PRECURSORS
@@ -32,7 +32,7 @@ USED_FRACTION = 0.8  # of a band's samples; the rest is its edges
 def aliased_fraction(bands: list[BandProcess], segment: Segment, learned: Learned) -> float:
     """The part of the early sound that the speed alone would leave unknown, with no noise and a white feed.
 
-    A tap has two unknowns for each wavelength of the way. Each is found by k / (k + σ²), where σ² is the aliasing of
+    A tap has two unknowns for each wavelength of the path. Each is found by k / (k + σ²), where σ² is the aliasing of
     all that is not found, and the samples are just enough for what is (Tse and Hanly 1999).
     """
     distance_m = np.ptp(learned.kernel.distances_at(segment.times_s))
@@ -57,19 +57,21 @@ def learn_reflections(
     variance_factors = np.ones(len(bands))
     if not gapped.gaps or aliased_fraction(bands, segment, learned) < LEAST_ALIASING:
         return variance_factors
-    way = Way(bands, segment, learned, gapped)
-    first = readings = way.read(with_sounds=True)
-    means = np.zeros((len(gapped.mics[0]), bands[0].loudspeakers, *way.shape), np.float32)
+    along = PathRirs(bands, segment, learned, gapped)
+    first = readings = along.read(with_sounds=True)
+    means = np.zeros((len(gapped.mics[0]), bands[0].loudspeakers, *along.shape), np.float32)
     for done in range(1, ROUNDS + 1):
-        means += (1 if done == 1 else DAMPING) * (_specular_parts(way, means + way.unbiased_changes(readings)) - means)
-        way.set_prior_means(means)
+        means += (1 if done == 1 else DAMPING) * (
+            _specular_parts(along, means + along.unbiased_changes(readings)) - means
+        )
+        along.set_prior_means(means)
         if done < ROUNDS:  # the last changes too little to be worth judging anew
-            readings = way.read(with_sounds=done == ROUNDS - 1)
-            energies, freedoms = np.array([each[:2] for each in readings]).swapaxes(0, 1)
-            update_variances(way.bands, energies, freedoms, OVER_RELAXATION)
+            readings = along.read(with_sounds=done == ROUNDS - 1)
+            energies, degrees_of_freedom = np.array([each[:2] for each in readings]).swapaxes(0, 1)
+            update_variances(along.bands, energies, degrees_of_freedom, OVER_RELAXATION)
     # The aliases of a feed that repeats look like reflections, and fit the audio as well.
     unheard = np.ones(len(bands)) if repeats else unheard_fractions(first)
-    for at, (band, fitted, weight) in enumerate(zip(bands, way.bands, way.weights(first, readings), strict=False)):
+    for at, (band, fitted, weight) in enumerate(zip(bands, along.bands, along.weights(first, readings), strict=False)):
         assert fitted.prior_means is not None
         explained, plain = 1 - (1 - weight) ** 2, band.variances
         band.prior_means = np.float32(weight) * fitted.prior_means
@@ -79,7 +81,7 @@ def learn_reflections(
     return variance_factors
 
 
-def _specular_parts(way: Way, rirs: Array) -> Array:
-    each_channel = list(rirs.reshape(-1, *way.shape))
-    found = on_both_cores(lambda each: specular_part(each, way.is_heard, way.samplerate), each_channel)
+def _specular_parts(along: PathRirs, rirs: Array) -> Array:
+    each_channel = list(rirs.reshape(-1, *along.shape))
+    found = on_both_cores(lambda each: specular_part(each, along.is_heard, along.samplerate), each_channel)
     return np.reshape(found, rirs.shape)

@@ -28,7 +28,7 @@ CHANGE_OF_SPEED = 1.2  # a ratio; less moves the variance by under 1 dB
 SHAKE_HZ = 5.0  # of change beyond the Doppler shift that may still be real
 
 
-class Audio(NamedTuple):
+class SegmentAudio(NamedTuple):
     """One microphone's segment, by block."""
 
     feeds: Array  # (blocks, loudspeakers, block + early taps − 1)
@@ -54,7 +54,7 @@ def tracker_may_help(posterior: Posterior, forward_error: Array) -> bool:
     return bool(np.mean(forward_error / 2 < FAR_WORSE * posterior.early_errors.mean(axis=1)) > HELPED_FRACTION)
 
 
-def fuse(audio: Audio, posterior: Posterior, tracked: Array, tracked_error: Array) -> Fused:
+def fuse(audio: SegmentAudio, posterior: Posterior, tracked: Array, tracked_error: Array) -> Fused:
     """Take the tracker's (blocks, loudspeakers, early taps), and its error energy in each block."""
     feeds, mic, gapped, scored, samplerate = audio
     residual, held_out_residual = (

@@ -4,7 +4,7 @@ In a band around frequency f the RIR is a few dozen complex taps g(t, τ), and
 
     y(t) = Σ_τ g(t, τ) x(t − τ) + noise
 
-The taps are independent with variances k(τ), and each is correlated along the way by the `kernel` ρ:
+The taps are independent with variances k(τ), and each is correlated along the path by the `kernel` ρ:
 
     S = ρ ∘ (X diag(k) Xᴴ) + diag(R + extra noise)        a = S⁻¹ y        ĝ(t, τ) = k(τ) Σ_s ρ(t, s) x*(s − τ) a(s)
 
@@ -173,7 +173,10 @@ class BandProcess:
         gradients = _gradients(self._path.waves, self._fit.feed, solutions)
         conditioned = self._conditioned(gradients)
         sums = np.einsum("swt,swt->st", gradients.view(np.float32), conditioned.view(np.float32))
-        freedoms, self._fit.gradients = np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0), conditioned
+        degrees_of_freedom, self._fit.gradients = (
+            np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0),
+            conditioned,
+        )
         by_sample = [power(each).mean(axis=0) for each in (solutions[:mics], solutions[mics:])]
         moving = self._path.moving_fractions
         in_motion = evidence_update(*(by_sample @ moving))
@@ -185,7 +188,7 @@ class BandProcess:
             *by_sample,
             self._fit.gram[:, 0].diagonal()[: len(self._scaled.times)].copy(),
         ]  # |a|², d, echo
-        return freedoms[:mics].mean(axis=0), freedoms[mics:].mean(axis=0)
+        return degrees_of_freedom[:mics].mean(axis=0), degrees_of_freedom[mics:].mean(axis=0)
 
     def last_amplitudes(self) -> Array:
         """The `amplitudes` of the `solutions`, which the last `evidence` has nearly worked out."""

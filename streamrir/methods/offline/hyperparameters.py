@@ -1,7 +1,7 @@
 """The kernel, the taps' variances k and the noise R that maximise a segment's marginal likelihood.
 
 This is type-II maximum likelihood (Rasmussen and Williams 2006). `speed` finds the kernel, and the `evidence` update k
-and R. All are first chosen on a few strong bands, the pilots, and then refined in every band.
+and R. All are first chosen on a few strong bands, the test bands, and then refined in every band.
 """
 
 from functools import partial
@@ -22,14 +22,14 @@ from streamrir.methods.offline.speed import PACE_EVIDENCE, KnownMotion, SpeedSea
 from streamrir.methods.subband import prior
 from streamrir.methods.subband.filter_bank import PRECURSORS
 
-PILOTS = 5
-PILOT_FRACTION = 0.6  # pilots come from the lower bands, where every feed and loudspeaker has sound
+TEST_BANDS = 5
+TEST_BAND_FRACTION = 0.6  # test bands come from the lower bands, where every feed and loudspeaker has sound
 FIRST_NOISE = 0.05  # of a band's power
 # Relative errors that a route's RIRs are tried with: well measured, roughly right, or of no use.
 KNOWN_ERRORS = (KNOWN_ERROR, 0.1, UNUSED)
 SLOWER, UNLIKE_RATIO = 0.7, 1.4  # of the speed and of the innovations' energy, by which a microphone is fitted apart
 ENVELOPE_RADIUS = 6  # band samples; enough for the power of noise that is narrower than a band
-SETTLING_PASSES = 2  # more, where the noise is not like the pilots'
+SETTLING_PASSES = 2  # more, where the noise is not like the test bands'
 MOST_PASSES = 5  # over all bands; a clean segment takes one
 MISLEADING_FRACTION = 0.03  # of the echo's power; a sudden start of motion leaves less unexplained
 LEVEL_FLOOR = 0.1  # of a band's power; the echo is first taken to have so much, however loud the noise
@@ -61,7 +61,7 @@ def learn(bands: list[BandProcess], segment: Segment, given: Given, has_known: b
     is_misled = True
     for done in range(1, MOST_PASSES + 1):
         if is_misled:
-            learned = _learn_on_pilots(bands, segment, given, has_known)
+            learned = _learn_on_test_bands(bands, segment, given, has_known)
             if learned.is_unlike.any():
                 break
             _start_everywhere(bands, learned, segment.is_suspect)
@@ -74,26 +74,29 @@ def learn(bands: list[BandProcess], segment: Segment, given: Given, has_known: b
     return learned
 
 
-def _learn_on_pilots(bands: list[BandProcess], segment: Segment, given: Given, has_known: bool) -> Learned:
-    pilots, loudspeakers = strongest(bands[2 : int(PILOT_FRACTION * len(bands))], PILOTS), bands[0].loudspeakers
+def _learn_on_test_bands(bands: list[BandProcess], segment: Segment, given: Given, has_known: bool) -> Learned:
+    test_bands, loudspeakers = (
+        strongest(bands[2 : int(TEST_BAND_FRACTION * len(bands))], TEST_BANDS),
+        bands[0].loudspeakers,
+    )
     times_s = segment.times_s
     count = len(bands[0].variances) // loudspeakers
     decay = np.tile(prior.decay(count, times_s[1] - times_s[0], given.decay_s), loudspeakers)
-    typical_gain = sum(band.mic_power for band in pilots) / sum(band.feed_power for band in pilots)
-    for band in pilots:
+    typical_gain = sum(band.mic_power for band in test_bands) / sum(band.feed_power for band in test_bands)
+    for band in test_bands:
         _start(band, decay, FIRST_NOISE, typical_gain)
 
     def refine(kernel: DiffuseKernel) -> None:
-        _refine(pilots, kernel)
+        _refine(test_bands, kernel)
         if segment.is_suspect.any():
-            update_extra_noise(pilots, segment.is_suspect, are_all=False)
+            update_extra_noise(test_bands, segment.is_suspect, are_all=False)
 
-    kernel = SpeedSearch(pilots, times_s, given.motion, refine).best_kernel()
-    is_unlike = _unlike(pilots, kernel) if len(pilots[0].innovation_energies) > 1 else np.zeros(1, bool)
-    known_error = max(KNOWN_ERRORS, key=partial(log_likelihood, pilots, kernel)) if has_known else UNUSED
-    decay = np.mean([band.variances / band.variances.sum() for band in pilots], axis=0)
-    noise_power = float(np.median([band.noise * band.mic_power for band in pilots]))
-    rest_ratio = float(np.median([band.rest_ratio for band in pilots]))
+    kernel = SpeedSearch(test_bands, times_s, given.motion, refine).best_kernel()
+    is_unlike = _unlike(test_bands, kernel) if len(test_bands[0].innovation_energies) > 1 else np.zeros(1, bool)
+    known_error = max(KNOWN_ERRORS, key=partial(log_likelihood, test_bands, kernel)) if has_known else UNUSED
+    decay = np.mean([band.variances / band.variances.sum() for band in test_bands], axis=0)
+    noise_power = float(np.median([band.noise * band.mic_power for band in test_bands]))
+    rest_ratio = float(np.median([band.rest_ratio for band in test_bands]))
     return Learned(kernel, known_error, decay, noise_power, rest_ratio, typical_gain, is_unlike)
 
 
@@ -132,12 +135,12 @@ def _start_noisy_bands(bands: list[BandProcess], learned: Learned, is_suspect: A
     return noisy
 
 
-def _unlike(pilots: list[BandProcess], kernel: DiffuseKernel) -> Array:
+def _unlike(test_bands: list[BandProcess], kernel: DiffuseKernel) -> Array:
     """The fastest microphone sets the speed and the noisiest the noise, so look for slower ones, then quieter ones."""
     log_likelihoods = []
     for each in (kernel.scaled(SLOWER), kernel):
-        shared = log_likelihood(pilots, each)
-        innovation_energies = np.sum([band.innovation_energies for band in pilots], axis=0)
+        shared = log_likelihood(test_bands, each)
+        innovation_energies = np.sum([band.innovation_energies for band in test_bands], axis=0)
         log_likelihoods.append(shared + innovation_energies.mean() - innovation_energies)
     if 0 < (is_slower := log_likelihoods[0] > log_likelihoods[1] + PACE_EVIDENCE).mean() < 1:
         return is_slower
@@ -166,9 +169,11 @@ def _refine(bands: list[BandProcess], kernel: DiffuseKernel, known_error: float 
     update_variances(bands, *np.array(on_both_cores(evidence_of, bands)).transpose(1, 0, 2))
 
 
-def update_variances(bands: list[BandProcess], energies: Array, freedoms: Array, relaxation: float = 1) -> None:
+def update_variances(
+    bands: list[BandProcess], energies: Array, degrees_of_freedom: Array, relaxation: float = 1
+) -> None:
     """From each band's `evidence`."""
     shape = len(bands), bands[0].loudspeakers, -1
-    factors = variance_factors(energies.reshape(shape), freedoms.reshape(shape), PRECURSORS)
+    factors = variance_factors(energies.reshape(shape), degrees_of_freedom.reshape(shape), PRECURSORS)
     for band, own in zip(bands, factors, strict=True):
         band.variances = band.variances * own.ravel() ** relaxation

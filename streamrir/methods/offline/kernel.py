@@ -1,6 +1,6 @@
-"""The kernel along the way: the diffuse-field coherence ρ of `prior`, between any two times.
+"""The kernel along the path: the diffuse-field coherence ρ of `prior`, between any two times.
 
-A diffuse field is plane waves from every side, and along a short way a few of them are enough:
+A diffuse field is plane waves from every side, and along a short path a few of them are enough:
 
     sin(a − b) / (a − b) = ∫₀¹ cos u a cos u b + sin u a sin u b du ≈ B(a) · B(b)
 

@@ -1,4 +1,4 @@
-"""The bands' early taps as RIRs at even places along the way, and back: their side of the `directional_prior`."""
+"""The bands' early taps as RIRs at even places along the path, and back: their side of the `directional_prior`."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 LEAD_STEPS, SPAN_STEPS = 2, 8  # band samples before tap 0, and in all; after 60 ms reflections are too dense to part
 RINGING_STEPS = 4  # more band taps that so long an RIR needs
 MOST_DOPPLER_HZ = 25.0  # a larger shift leaves its band, so higher frequencies are left as they are
-MARGIN_PLACES, GUESSED_PLACES = 2, 12  # beyond each end of the way: at which the bands are read, and μ goes on alone
+MARGIN_PLACES, GUESSED_PLACES = 2, 12  # beyond each end of the path: at which the bands are read, and μ goes on alone
 PROJECTION_RIDGE = 1e-3  # of a tap's variance: what μ may hold that is no sound wave
 RESOLUTION_PLACES, RESOLUTION_TAPS = 1.0, 0.7  # over which γ is averaged
 LEAST_RESOLUTION = 0.1  # below it r is mostly noise, and better kept near μ
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     """Of one band, given μ."""
 
     energies: Array  # this and the next are its `evidence`
-    freedoms: Array
+    degrees_of_freedom: Array
     changes: Array  # ĝ − μ, as (mics, loudspeakers, places, taps)
     resolutions: Array  # γ, as (loudspeakers, places, taps)
     sounds: Array  # (mics, band samples), if asked for
@@ -51,7 +51,7 @@ def unheard_fractions(readings: list[Reading]) -> Array:
     return np.asarray(np.mean((1 - heard) ** 2, axis=(0, 1)))
 
 
-class Way:
+class PathRirs:
     """Holds copies of the bands that ignore the gaps. Its RIRs have a lower rate if the treble is beyond help."""
 
     def __init__(self, bands: list[BandProcess], segment: Segment, learned: Learned, gapped: Gapped) -> None:

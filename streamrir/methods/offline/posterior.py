@@ -145,8 +145,8 @@ def posteriors(signals: Signals, bank: FilterBank, wanted: Wanted, given: Given)
 
 def _levels(mics: Array, weights: list[Weights | None], block: int) -> Array:
     """The RMS of each, where nothing is amiss."""
-    is_trusted = np.repeat([each is None for each in weights], block)[: mics.shape[1]]
-    return np.asarray(mics[:, is_trusted | (is_trusted.mean() < 0.5)].std(axis=1, dtype=float) + TINY)
+    is_undisturbed = np.repeat([each is None for each in weights], block)[: mics.shape[1]]
+    return np.asarray(mics[:, is_undisturbed | (is_undisturbed.mean() < 0.5)].std(axis=1, dtype=float) + TINY)
 
 
 def _speeds_m_s(samples: Array, segment: Segment, learned: Learned) -> Array:
@@ -154,14 +154,14 @@ def _speeds_m_s(samples: Array, segment: Segment, learned: Learned) -> Array:
 
 
 def _error_samples(bands: list[BandProcess], segment: Segment, learned: Learned, wanted: Wanted) -> Array:
-    unreliability = np.mean([band.extra_noise / band.noise for band in bands], axis=0) + segment.missing_noise
+    relative_noise = np.mean([band.extra_noise / band.noise for band in bands], axis=0) + segment.missing_noise
     samples = np.linspace(wanted.samples[0], wanted.samples[-1], len(wanted.samples))
-    unreliability = np.interp(samples / segment.samplerate, segment.times_s, unreliability)
+    relative_noise = np.interp(samples / segment.samplerate, segment.times_s, relative_noise)
     along_m, known_m = (
         learned.kernel.distances_at(each) for each in (samples / segment.samplerate, segment.known_times)
     )
     from_known_m = np.abs(along_m[:, None] - known_m).min(axis=1, initial=np.inf)
-    places = error_places(_speeds_m_s(samples, segment, learned), unreliability, from_known_m)
+    places = error_places(_speeds_m_s(samples, segment, learned), relative_noise, from_known_m)
     return np.interp(places, (0, 1), wanted.samples[[0, -1]])
 
 
@@ -209,13 +209,13 @@ def _synthesise(bank: FilterBank, band_taps: Array, first: int, stop: int) -> Ar
     return rirs
 
 
-def error_places(speeds_m_s: Array, unreliability: Array, from_known_m: Array) -> Array:
+def error_places(speeds_m_s: Array, relative_noise: Array, from_known_m: Array) -> Array:
     """The few moments at which the variance is worked out, as fractions of the segment. It grows with each argument.
 
     Places are added where a line between the others is furthest from them (Douglas and Peucker 1973).
     """
     moments, places = np.linspace(0, 1, len(speeds_m_s)), list(USUAL_PLACES)
-    log_variances = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(unreliability)
+    log_variances = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(relative_noise)
     log_variances += 2 * np.log(np.clip(from_known_m, *KNOWN_REACH_M))
     for _ in range(MOST_ADDED):
         misses = np.abs(log_variances - np.interp(moments, places, np.interp(places, moments, log_variances)))

@@ -19,7 +19,7 @@ from streamrir.methods.subband.filter_bank import PRECURSORS, SHARP, FilterBank
 from streamrir.settings import DEFAULT_DECAY_S, LONGEST_RIR_S
 
 LONGEST_S, SHORTEST_S = 4.0, 1.0  # of the recording
-BANDS, PILOTS = range(2, 14), 4  # 100 to 900 Hz
+BANDS, TEST_BANDS = range(2, 14), 4  # 100 to 900 Hz
 DECAYS_S = np.geomspace(DEFAULT_DECAY_S, LONGEST_RIR_S / prior.MODELLED_FRACTION, 7)
 SPEEDS_M_S = np.geomspace(0.015, 1.2, 6)
 EARLY_TAPS = 4  # of a band, after lag 0; the direct sound and first reflections follow no decay
@@ -42,24 +42,28 @@ def reverberation_time_s(feed: Array, mic: Array, samplerate: int) -> float:
         feed, mic = feed[:, skipped:], mic[skipped:]
     segment = Segment(feed, (mic - mic.mean())[None], bank, [])
     bands = [segment.band(at, 1) for at in BANDS]
-    pilots = [_Pilot(segment, BANDS[bands.index(each)], bank.step_s) for each in strongest(bands, PILOTS)]
+    test_bands = [_TestBand(segment, BANDS[bands.index(each)], bank.step_s) for each in strongest(bands, TEST_BANDS)]
     ends_s = segment.times_s[[0, -1]]
     kernels = [DiffuseKernel(ends_s, speed_m_s * (ends_s - ends_s[0])) for speed_m_s in SPEEDS_M_S]
-    kernel = kernels[np.sum(on_both_cores(lambda pilot: [*map(pilot.band.fit, kernels)], pilots), axis=0).argmax()]
+    kernel = kernels[
+        np.sum(on_both_cores(lambda test_band: [*map(test_band.band.fit, kernels)], test_bands), axis=0).argmax()
+    ]
 
     found_s, best = DEFAULT_DECAY_S, -np.inf
     for decay_s in DECAYS_S:
         passes = FIRST_PASSES if best == -np.inf else PASSES
-        log_likelihood = sum(on_both_cores(partial(_Pilot.fit, kernel=kernel, decay_s=decay_s, passes=passes), pilots))
+        log_likelihood = sum(
+            on_both_cores(partial(_TestBand.fit, kernel=kernel, decay_s=decay_s, passes=passes), test_bands)
+        )
         if not log_likelihood > best + LEAST_GAIN:
             break
         found_s, best = float(decay_s), log_likelihood
-        if max(pilot.late_fraction for pilot in pilots) < DEAD_FRACTION:
+        if max(test_band.late_fraction for test_band in test_bands) < DEAD_FRACTION:
             break
     return found_s
 
 
-class _Pilot:
+class _TestBand:
     """One band, with as many taps as the decay that is being tried needs."""
 
     def __init__(self, segment: Segment, at: int, step_s: float) -> None:
@@ -82,8 +86,10 @@ class _Pilot:
         is_late = np.tile(np.arange(variances.shape[1]) >= early, len(variances))
         for _ in range(passes):
             self.band.fit(kernel)
-            energies, freedoms = (np.where(is_late, each[is_late].sum(), each) for each in self.band.evidence())
-            self.band.variances = self.band.variances * evidence_update(energies, freedoms)
+            energies, degrees_of_freedom = (
+                np.where(is_late, each[is_late].sum(), each) for each in self.band.evidence()
+            )
+            self.band.variances = self.band.variances * evidence_update(energies, degrees_of_freedom)
         return self.band.fit(kernel)
 
     def _band_for(self, decay_s: float) -> tuple[BandProcess, Array]:

@@ -1,7 +1,7 @@
-"""The local slant stack, or linear Radon transform (Thorson and Claerbout 1985), of RIRs at even places along the way.
+"""The local slant stack, or linear Radon transform (Thorson and Claerbout 1985), of RIRs at even places along the path.
 
 Within an aperture a reflection is nearly a plane wave, whose delay grows by u / c a metre. u is the cosine between the
-way and the direction that the wave travels in. So at the wavenumber k it adds up in one beam of a delay-and-sum array:
+path and the direction that the wave travels in. So at the wavenumber k it adds up in one beam of a delay-and-sum array:
 
     B(u, k) = Σₓ w(x) H(x, k) exp(j k u x)        H(x, k) = Σ over apertures of w(x) ∫ B(u, k) exp(−j k u x) k du / 2π
 

@@ -18,7 +18,7 @@ from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import Array, Channels, Repeats
 from streamrir.methods.adaptive.tracker import TRACKED_TAPS, AdaptiveTracker, companion_tracker
 from streamrir.methods.interface import Block, Method, Step
-from streamrir.methods.offline.fusion import Audio, Fused, Tracked, both_ways, fuse, tracker_may_help
+from streamrir.methods.offline.fusion import Fused, SegmentAudio, Tracked, both_ways, fuse, tracker_may_help
 from streamrir.methods.offline.hyperparameters import Given
 from streamrir.methods.offline.posterior import Signals, Wanted, posteriors
 from streamrir.methods.offline.speed import WAYPOINT_REACH_S, KnownMotion
@@ -26,8 +26,8 @@ from streamrir.methods.subband import prior
 from streamrir.methods.subband.dc_offset import significant
 from streamrir.methods.subband.figures import Figures
 from streamrir.methods.subband.filter_bank import SHARP, FilterBank
+from streamrir.motion.path import MicPath
 from streamrir.motion.route import Route, waypoint_rirs
-from streamrir.motion.trajectory import Trajectory
 from streamrir.report.findings import Finding
 from streamrir.settings import Settings
 
@@ -100,8 +100,8 @@ class OfflineSmoother(Method):
     def slide(self, taps: int) -> list[Step]:
         return self.finish() + self._tracker.slide(taps)
 
-    def expect_trajectory(self, trajectory: Trajectory) -> None:
-        self._motion = self._motion._replace(trajectory=trajectory)
+    def expect_path(self, mic_path: MicPath) -> None:
+        self._motion = self._motion._replace(mic_path=mic_path)
 
     def expect_repeats(self, repeats: Repeats | None) -> None:
         self._repeats = repeats
@@ -156,8 +156,8 @@ class OfflineSmoother(Method):
             self._known_rirs(first, mics.shape[1]),
             weights,
         ).of(sounding)
-        trajectory = self._motion.trajectory and self._motion.trajectory.later(-first / self._settings.samplerate)
-        given = Given(self._settings.decay_s, self._motion._replace(trajectory=trajectory), bool(self._repeats))
+        mic_path = self._motion.mic_path and self._motion.mic_path.later(-first / self._settings.samplerate)
+        given = Given(self._settings.decay_s, self._motion._replace(mic_path=mic_path), bool(self._repeats))
         found = posteriors(signals, self._bank, wanted, given) if len(sounding) else []
 
         steps = [each.forward for each in blocks]
@@ -174,7 +174,7 @@ class OfflineSmoother(Method):
             self._figures.echo_energies += posterior.echo_energies
             self._figures.top_speed_m_s = max(self._figures.top_speed_m_s, float(posterior.speeds_m_s.max()))
             undisturbed = [at for at in gapped if not ((own := weights[at]) and own.of(np.array([mic])))]
-            audio = Audio(feeds, mics[mic].reshape(-1, size), undisturbed, scored, self._settings.samplerate)
+            audio = SegmentAudio(feeds, mics[mic].reshape(-1, size), undisturbed, scored, self._settings.samplerate)
             both = fuse(audio, posterior, tracked[mic], errors[mic])
             fused[mic] = both._replace(residual=both.residual + offsets[mic])
         return [

@@ -1,4 +1,4 @@
-"""The specular part of noisy RIRs along the way: what arrives from one direction, at one lag, at many frequencies.
+"""The specular part of noisy RIRs along the path: what arrives from one direction, at one lag, at many frequencies.
 
 In a `slant_stack` such a reflection is one bright spot, while diffuse sound and noise are even. Each spot is kept by
 how far it stands out of the other directions, in its own sub-band and those near it.
@@ -17,7 +17,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from streamrir.dsp.signals import TINY, Array
 from streamrir.methods.offline.slant_stack import SlantStack, sine_window
 
-APERTURES = (128, 40)  # in places: 2.2 m at 16 kHz for a straight way, and 0.7 m for one that bends
+APERTURES = (128, 40)  # in places: 2.2 m at 16 kHz for a straight path, and 0.7 m for one that bends
 SUB_BANDS = 4  # fewer place a reflection more sharply; more follow its colour
 POOLED_SUB_BANDS = 2.0  # this and the next two are standard deviations
 LEVEL_S = 0.008  # over which the other directions' level is taken; the bands themselves tell lags 10 ms apart

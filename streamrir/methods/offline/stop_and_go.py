@@ -55,6 +55,6 @@ class StopAndGo(NamedTuple):
 
 
 def are_fast(speeds_m_s: Array, fraction: float) -> Array:
-    """Which are above this fraction of the median speed over the way."""
+    """Which are above this fraction of the median speed over the path."""
     usual_m_s = np.quantile(speeds_m_s, 0.5, weights=speeds_m_s + TINY, method="inverted_cdf")
     return np.asarray(speeds_m_s > fraction * usual_m_s)

@@ -11,7 +11,7 @@ from streamrir.methods.interface import Weights
 from streamrir.methods.subband.filter_bank import FilterBank
 
 EDGE_BLOCKS = 1 / 8  # on each side of a gap, that resampling has smeared it into
-SAME_TROUBLE_BLOCKS = 4  # a bang dies away this much sooner in one microphone than in another
+SAME_DISTURBANCE_BLOCKS = 4  # a bang dies away this much sooner in one microphone than in another
 POOLED = (5, 1, 3)  # bands, microphones and band samples over which a disturbance's power is averaged
 
 
@@ -36,12 +36,12 @@ def band_weights(blocks: Sequence[Weights | None], mics: int, bank: FilterBank, 
 
 
 def like_the_first(blocks: Sequence[Weights | None], mics: int) -> Array:
-    """The microphones whose troubles are at the first one's moments, or next to them."""
-    troubles = np.array(
+    """The microphones whose disturbances are at the first one's moments, or next to them."""
+    is_disturbed = np.array(
         [each.missing.any(axis=1) | (each.bands.min(axis=1) < 1) if each else [False] * mics for each in blocks]
     )
-    near = maximum_filter1d(troubles, 2 * SAME_TROUBLE_BLOCKS + 1, axis=0)
-    return np.asarray(~((troubles & ~near[:, :1]) | (troubles[:, :1] & ~near)).any(axis=0))
+    near = maximum_filter1d(is_disturbed, 2 * SAME_DISTURBANCE_BLOCKS + 1, axis=0)
+    return np.asarray(~((is_disturbed & ~near[:, :1]) | (is_disturbed[:, :1] & ~near)).any(axis=0))
 
 
 def disturbance_powers(mic_bands: Array, weights: Array) -> Array:

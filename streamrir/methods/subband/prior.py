@@ -1,4 +1,4 @@
-"""The Gaussian-process prior on a band's taps: how they decay, and how they change along the way.
+"""The Gaussian-process prior on a band's taps: how they decay, and how they change along the path.
 
 Sound obeys the wave equation, so over a distance s a tap at frequency f has the coherence of a diffuse field
 (Cook et al. 1955):
@@ -27,7 +27,7 @@ from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 from streamrir.settings import DEFAULT_DECAY_S, LONGEST_RIR_S, LONGEST_RIRS_S, Settings
 
 MODELLED_FRACTION = 0.91  # of the reverberation time; T30 needs 45 dB of decay, and that time is known only roughly
-LAGGED_RIR_S = 0.25  # modelled with a lag; what comes later is noise. 0.21 s loses 2 dB at 0.03 m/s in a live room
+FIXED_LAG_RIR_S = 0.25  # modelled with a lag; what comes later is noise. 0.21 s loses 2 dB at 0.03 m/s in a live room
 BEYOND_TAPS_S = 0.1  # modelled offline at least, after the taps that are asked for
 MISSING_NOISE = 30.0  # where audio is missing, in the power that it would have had
 PRECURSOR_DECAY = 8.0  # times faster
@@ -45,7 +45,7 @@ def decay(count: int, step_s: float, decay_s: float = DEFAULT_DECAY_S) -> Array:
 def modelled_taps(settings: Settings, channels: Channels) -> int:
     """Of the response, unless more are to be kept."""
     if settings.lag_s is not None:
-        return round(LAGGED_RIR_S * settings.samplerate)
+        return round(FIXED_LAG_RIR_S * settings.samplerate)
     seconds = min(MODELLED_FRACTION * settings.decay_s, LONGEST_RIR_S, LONGEST_RIRS_S / channels.loudspeakers)
     return round(round(seconds, 2) * settings.samplerate)
 

@@ -15,7 +15,7 @@ JITTER_MARGIN = 4.0  # standard deviations by which a point must stand out to be
 
 
 @dataclass(frozen=True, eq=False)
-class Trajectory:
+class MicPath:
     times_s: Array
     positions_m: Array  # (points, 3)
 
@@ -32,7 +32,7 @@ class Trajectory:
 
     @cached_property
     def distances_m(self) -> Array:
-        """Along the way, to each point."""
+        """Along the path, to each point."""
         return np.r_[0, np.cumsum(np.linalg.norm(np.diff(self.positions_m, axis=0), axis=1))]
 
     def at(self, time_s: ArrayLike) -> Array:
@@ -45,15 +45,15 @@ class Trajectory:
         starts = np.clip(np.r_[self.times_s, self.times_s - BIN_S], start_s, max(stop_s - BIN_S, start_s))
         return float(np.max(self.distance_at(starts + BIN_S) - self.distance_at(starts))) / BIN_S
 
-    def later(self, seconds: float) -> "Trajectory":
-        return Trajectory(self.times_s + seconds, self.positions_m)
+    def later(self, seconds: float) -> "MicPath":
+        return MicPath(self.times_s + seconds, self.positions_m)
 
     def _corners(self, tolerance_m: float) -> list[int]:
         """Douglas and Peucker's rule, with the time kept: split at the point that strays most, until none does."""
         corners, stretches = {0, len(self.times_s) - 1}, [(0, len(self.times_s) - 1)]
         while stretches:
             first, last = ends = stretches.pop()
-            straight = Trajectory(self.times_s[[*ends]], self.positions_m[[*ends]]).at(self.times_s[first : last + 1])
+            straight = MicPath(self.times_s[[*ends]], self.positions_m[[*ends]]).at(self.times_s[first : last + 1])
             strays = np.linalg.norm(self.positions_m[first : last + 1] - straight, axis=1)
             if strays.max() > tolerance_m:
                 corners.add(corner := first + int(strays.argmax()))
