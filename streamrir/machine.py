@@ -34,7 +34,9 @@ def _helper(process: int) -> ThreadPoolExecutor | None:
 
 def on_both_cores(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The work on each item, as on any number of cores. Each core takes the next, so a busy one holds nothing up."""
-    results, left, helper = {}, list(reversed(range(len(items)))), _helper(os.getpid())
+    results = {}
+    left = list(reversed(range(len(items))))
+    helper = _helper(os.getpid())
 
     def take_turns() -> None:
         try:
@@ -65,9 +67,8 @@ def in_halves(work: Callable[..., None], shared: tuple[object, ...], *by_item: A
         return
     first = by_item[0]
     half = len(first[0] if isinstance(first, tuple) else first) // 4 * 2
-    on_both_cores(
-        lambda part: work(*shared, *[_part(each, part) for each in by_item]), (slice(half, None), slice(half))
-    )
+    halves = slice(half, None), slice(half)
+    on_both_cores(lambda part: work(*shared, *[_part(each, part) for each in by_item]), halves)
 
 
 def _part(arrays: Any, part: slice) -> Any:
@@ -91,7 +92,9 @@ class _OneThread:
     """The setting is shared by the whole process, so the last thread to leave puts it back."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._changed = threading.Lock(), 0, list[tuple[LibController, int]]()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._changed = list[tuple[LibController, int]]()
 
     def __enter__(self) -> None:
         with self._lock:

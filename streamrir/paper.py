@@ -80,9 +80,8 @@ def track(
     if literal or algorithm == "LI-A":
         matrix = np.eye(taps)
         if route.legs:  # with no observations to hold it, only a truncated A keeps LI-A from growing
-            matrix = route.legs[0][0].matrix(
-                taps, omega=omega, fill_empty_rows=fill_empty_rows, truncate=algorithm == "LI-A"
-            )
+            is_cut = algorithm == "LI-A"
+            matrix = route.legs[0][0].matrix(taps, omega=omega, fill_empty_rows=fill_empty_rows, truncate=is_cut)
         if algorithm == "LI-A":
             steps = _interpolate(initial, matrix, omega, len(feeds))
         else:

@@ -22,9 +22,13 @@ class FeedQueue:
 
     def __init__(self, samplerate: int) -> None:
         self._period, self._most = round(PERIOD_S * samplerate), round(LONGEST_S * samplerate)
-        self._steady, self._last_spare = round(STEADY_S * samplerate), 0
-        self._lock, self._blocks, self._frames = threading.Lock(), deque[Array](), 0
-        self._least_left, self._taken = self._most, 0  # in this period
+        self._steady = round(STEADY_S * samplerate)
+        self._last_spare = 0
+        self._lock = threading.Lock()
+        self._blocks = deque[Array]()
+        self._frames = 0
+        self._least_left = self._most  # in this period
+        self._taken = 0  # likewise
         self._has_begun = False
         self.loudspeakers: int | None = None
 
@@ -32,7 +36,8 @@ class FeedQueue:
         """(frames, loudspeakers)."""
         with self._lock:
             self._blocks.append(feed)
-            self._frames, self.loudspeakers = self._frames + len(feed), feed.shape[1]
+            self._frames = self._frames + len(feed)
+            self.loudspeakers = feed.shape[1]
             self._pop(self._frames - max(self._most, len(feed)))
 
     def take(self, frames: int, loudspeakers: int) -> Array:
@@ -43,7 +48,8 @@ class FeedQueue:
                 self._pop(self._frames - max(frames, len(self._blocks[-1])))
             silence = np.zeros((max(frames - self._frames, 0), self.loudspeakers or loudspeakers), np.float32)
             feed = np.concatenate([*self._pop(frames - len(silence)), silence])
-            self._least_left, self._taken = min(self._least_left, self._frames), self._taken + frames
+            self._least_left = min(self._least_left, self._frames)
+            self._taken = self._taken + frames
             if self._taken >= self._period:
                 self._end_period(frames)
         return feed
@@ -53,7 +59,9 @@ class FeedQueue:
         if abs(spare - self._last_spare) <= self._steady and spare > kept:
             self._pop(spare - kept)
             spare = kept
-        self._last_spare, self._least_left, self._taken = spare, self._most, 0
+        self._last_spare = spare
+        self._least_left = self._most
+        self._taken = 0
 
     def _pop(self, frames: int) -> list[Array]:
         parts = []
@@ -61,5 +69,6 @@ class FeedQueue:
             parts.append((first := self._blocks.popleft())[:frames])
             if len(first) > frames:
                 self._blocks.appendleft(first[frames:])
-            frames, self._frames = frames - len(parts[-1]), self._frames - len(parts[-1])
+            frames = frames - len(parts[-1])
+            self._frames = self._frames - len(parts[-1])
         return parts

@@ -35,7 +35,8 @@ BAND_FLOOR = 1e-8  # of the frame's energy in each bin; below it lies the window
 LOWEST_BINS = 4  # up to 80 Hz
 OCTAVE_BINS = (0, LOWEST_BINS, 8, 16, 32, 64, 128, 256)  # where each begins
 # Chance takes an octave over the bands' bound for a moment, and fading out costs much, so this check is slower.
-LOUDEST_OCTAVE, OCTAVE_FORGETTING = 1.3, 0.95
+LOUDEST_OCTAVE = 1.3
+OCTAVE_FORGETTING = 0.95  # a block
 OCTAVE_FLOOR = 1e-5  # of the frame's energy; about what a change of filter or gain spreads
 
 
@@ -54,7 +55,8 @@ class Limiter:
     def __init__(self, block: int, mics: int) -> None:
         self._block = block
         # The energy by which each of the last blocks was under its bound, and their sum.
-        self._recent_slack, self._slack = deque[Array](maxlen=WHOLE_BLOCKS), np.zeros(mics)
+        self._recent_slack = deque[Array](maxlen=WHOLE_BLOCKS)
+        self._slack = np.zeros(mics)
         self._gain = np.ones(mics)  # in time, at the end of the last block
         self._last = np.zeros((2, mics, block), np.float32)  # the mic, and the echo before the limit in frequency
         self._band_powers = np.zeros((2, mics, 3 * block // 2 + 1))  # of the mic and of the output
@@ -63,16 +65,17 @@ class Limiter:
         self._window = fade(3 * block // 2, 0, block // 2)
         self._end_margins = np.maximum(STRICT_FRACTION * block / np.arange(1, block + 1), 1) ** END_STEEPNESS
         self._end_margins[0] = 1 / TINY  # one sample alone may well be a zero crossing
-        self._slopes = (
-            4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)) ** 2
-        )  # what differencing does to each bin's power
+        # What differencing does to each bin's power.
+        self._slopes = 4 * np.sin(np.linspace(0, np.pi / 2, 3 * block // 2 + 1)) ** 2
         self._octave_powers = np.zeros((2, mics, len(OCTAVE_BINS)))  # of the mic and of the output
         self._last_pair = np.zeros((2, mics, block), np.float32)  # likewise
         self._allowed = np.zeros(mics, bool)  # whether the last block passed that check
 
     def pass_by(self, mic: Array) -> None:
         """Take a block that has no echo. It earns no slack, which only makes the bounds stricter."""
-        self._last[0], self._last[1], self._last_pair[:] = mic, 0, mic
+        self._last[0] = mic
+        self._last[1] = 0
+        self._last_pair[:] = mic
         self._recent_slack.clear()
         self._slack[:] = 0
         self._band_powers *= BAND_FORGETTING
@@ -80,7 +83,9 @@ class Limiter:
 
     def subtract(self, mic: Array, echo: Array, valid: int) -> Array:
         """Take the (mics, block) mic, and its echo in this block and the next. The first `valid` samples count."""
-        size, mic, echo = self._block, np.array(mic, np.float32, order="C"), np.array(echo, np.float32, order="C")
+        size = self._block
+        mic = np.array(mic, np.float32, order="C")
+        echo = np.array(echo, np.float32, order="C")
         if valid < size:
             echo[:, valid:] = 0
         # Time comes first too, so that a mute which ends in this block does not count against its bands.
@@ -90,14 +95,16 @@ class Limiter:
         echo[:, size:] *= gain[:, -1:]
         echo = self._within_bands(mic, echo)
 
-        rise, was_allowed = fade(size // 2, size // 2), self._allowed[:, None]
+        rise = fade(size // 2, size // 2)
+        was_allowed = self._allowed[:, None]
         output = self._within_time(mic, echo * np.where(was_allowed, np.float32(1), rise))
         powers = self._octave_powers_with(mic, output)
         self._allowed = (powers[1] <= LOUDEST_OCTAVE * powers[0]).all(axis=1)
         if not self._allowed.all():
             output = np.where(self._allowed[:, None], output, self._within_time(mic, echo * (1 - rise) * was_allowed))
             powers = self._octave_powers_with(mic, output)
-        self._octave_powers, self._last_pair = np.minimum(powers, LOUDEST_OCTAVE * powers[0]), np.array([mic, output])
+        self._octave_powers = np.minimum(powers, LOUDEST_OCTAVE * powers[0])
+        self._last_pair = np.array([mic, output])
         self._recent_slack.append(np.maximum(LOUDEST * energies(mic) - energies(output), 0))
         self._slack = np.add.reduce(self._recent_slack)
         return output
@@ -119,7 +126,8 @@ class Limiter:
     def _within_bands(self, mic: Array, echo: Array) -> Array:
         size = self._block
         newest = np.array([mic, echo[:, :size]])
-        frames, self._last = np.concatenate([self._last, newest], axis=2), newest
+        frames = np.concatenate([self._last, newest], axis=2)
+        self._last = newest
         products = moving_average(pair_powers(rfft(frames * self._window, 3 * size)), BAND_RADIUS)
         both = np.array([self._band_gains, moving_average(_band_gains(products, self._band_powers), 1)], np.float32)
         self._band_gains = both[1]
@@ -133,7 +141,8 @@ class Limiter:
 @compiled(allocates=True)
 def _plain_and_differenced(before: Matrices, now: Matrices, window: ReadOnly[Vector]) -> Array:
     """Windowed frames of two blocks, padded to three. Infrasound leaks through these, unless it is differenced."""
-    (signals, mics, size), views = now.shape, zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
+    signals, mics, size = now.shape
+    views = zeros((2, *now.shape[:2], 3 * now.shape[2]), np.float32)
     for signal in range(signals):
         for mic in range(mics):
             plain, differenced = views[0, signal, mic], views[1, signal, mic]
@@ -149,10 +158,13 @@ def _plain_and_differenced(before: Matrices, now: Matrices, window: ReadOnly[Vec
 @compiled(allocates=True)
 def _in_octaves(views: Double[MatrixGrid], slopes: Double[Vector], past: Double[Matrices]) -> Array:
     """The mic's and the output's recent powers, with those of these frames. Leaks only add, so the less view counts."""
-    powers, bins = zeros(past.shape, np.float64), len(slopes)
+    powers = zeros(past.shape, np.float64)
+    bins = len(slopes)
     for signal in range(2):
         for mic in range(past.shape[1]):
-            own, plain, differenced = powers[signal, mic], views[0, signal, mic], views[1, signal, mic]
+            own = powers[signal, mic]
+            plain = views[0, signal, mic]
+            differenced = views[1, signal, mic]
             for octave, first in enumerate(OCTAVE_BINS):
                 stop = min(OCTAVE_BINS[octave + 1], bins) if octave + 1 < len(OCTAVE_BINS) else bins
                 for at in range(first, stop):
@@ -170,7 +182,9 @@ def _band_gains(products: Double[Matrices], powers: Double[Matrices]) -> Array:
     for mic in range(len(gains)):
         floor = BAND_FLOOR * products[0, mic].sum()
         for band in range(gains.shape[1]):
-            mic_power, overlap, echo_power = products[0, mic, band], products[1, mic, band], products[2, mic, band]
+            mic_power = products[0, mic, band]
+            overlap = products[1, mic, band]
+            echo_power = products[2, mic, band]
             powers[0, mic, band] = BAND_FORGETTING * powers[0, mic, band] + mic_power + floor
             past = BAND_FORGETTING * powers[1, mic, band]
             is_over = past + mic_power - 2 * overlap + echo_power > LOUDEST * powers[0, mic, band]
@@ -202,9 +216,13 @@ def _find_gain(
         for cell in range(CELLS):
             for at in range(width):
                 gain[cell * width + at] = knots[cell] + (knots[cell + 1] - knots[cell]) * rise[at]
-        start_stop, end_start, total, bound = 0, size, 0.0, 0.0  # the longest start and end that are over
+        start_stop = 0  # of the longest start that is over
+        end_start = size  # of the longest such end
+        total = 0.0
+        bound = 0.0
         for at in range(size):
-            left[at], allowed[at] = (mic[at] - np.float64(echo[at]) * gain[at]) ** 2, loudest * mic[at] * mic[at]
+            left[at] = (mic[at] - np.float64(echo[at]) * gain[at]) ** 2
+            allowed[at] = loudest * mic[at] * mic[at]
         for at in range(size):
             total += left[at] - allowed[at]
             is_over[at] = total > slack
@@ -213,11 +231,14 @@ def _find_gain(
         for at in range(size - 1, -1, -1):
             total, bound = total + left[at], bound + allowed[at]
             if total > bound * end_margins[size - 1 - at]:
-                is_over[at], end_start = True, at
+                is_over[at] = True
+                end_start = at
         if not start_stop and end_start == size:
             return
         for cell in range(CELLS):
-            part, within, any_over = slice(cell * width, (cell + 1) * width), 0.0, False
+            part = slice(cell * width, (cell + 1) * width)
+            within = 0.0
+            any_over = False
             for at in range(part.start, part.stop):
                 within += (left[at] - allowed[at]) * (at < start_stop or at >= end_start)
                 any_over |= is_over[at]

@@ -23,20 +23,28 @@ from streamrir.jit.layouts import Double, Matrix, Vector
 
 ECHO, DISTORTION, MISADJUSTMENT = range(3)  # the causes
 # Of each: c starts high, as it falls far sooner than it can rise, and keeps a margin against sudden changes.
-FIRST_WEIGHTS, LEAST_WEIGHTS, MOST_WEIGHT = (1.0, 0.1, 1.0), (0.01, 1e-9, 0.03), 10.0
+FIRST_WEIGHTS = (1.0, 0.1, 1.0)
+LEAST_WEIGHTS = (0.01, 1e-9, 0.03)
+MOST_WEIGHT = 10.0
 HOLD = 0.6  # a block, of the echo and the feed, as their reverberation is what is worst modelled
 PEAK_FORGETTING = 0.999  # a block; distortion grows faster than the feed, toward its peak
-STEP, MOST_EXCESS = 0.15, 5.0  # the second is of p / (R + N) − 1
+STEP = 0.15
+MOST_EXCESS = 5.0  # of p / (R + N) − 1
 TALKING_STEP = 0.02  # of a step up, while someone talks; with none, an echo that passed for a talker would stay one
 POWER_RADIUS, STEP_RADIUS = 2, 4  # bins on each side, 31 Hz each, over which these are pooled
-LOWEST_BIN, SPEECH_BINS = 4, 130  # above rumble, and up to 4 kHz
+LOWEST_BIN = 4  # above rumble
+SPEECH_BINS = 130  # up to 4 kHz
 # Someone talks if bins that are this many times louder than R + N hold this much of the amplitude. That fades by so
 # much a block.
-TALKER_RATIO, TALKER_FRACTION, TALKER_HOLD = 8.0, 0.5, 0.92
+TALKER_RATIO = 8.0
+TALKER_FRACTION = 0.5
+TALKER_HOLD = 0.92
 NOISE_FORGETTING, NOISE_OVER_MINIMUM = 0.8, 1.5  # of the power whose minima are followed
-NOISE_RISE, MASKED_NOISE_RISE = 1.01, 1.002  # a block: 3 dB/s, and half a dB/s where the residual echo may hide it
+NOISE_RISE = 1.01  # a block: 3 dB/s
+MASKED_NOISE_RISE = 1.002  # half a dB/s, where the residual echo may hide the noise
 FIRST_NOISE_BLOCK = 3  # the first frames are not full
-DECISION_WEIGHT, LEAST_GAIN = 0.8, 1e-4  # of the last output in the talker's power; and in power
+DECISION_WEIGHT = 0.8  # of the last output in the talker's power
+LEAST_GAIN = 1e-4  # in power
 
 
 class Strength(NamedTuple):
@@ -83,14 +91,17 @@ def _pooled(values: Double[Vector], radius: int) -> Array:
 @subroutine(allocates=True)
 def _residual_echo(state: State, frame: Frame) -> Array:
     """R, once the causes have taken this frame in."""
-    causes, levels, residual = state.causes, state.levels, frame.unmodelled.copy()
+    causes = state.causes
+    levels = state.levels
+    residual = frame.unmodelled.copy()
     levels[FEED] = max(frame.feed[LOWEST_BIN:].mean(), HOLD * levels[FEED])
     levels[FEED_PEAK] = max(levels[FEED], PEAK_FORGETTING * levels[FEED_PEAK])
     echo, misadjustment = _pooled(frame.echo, 1), _pooled(frame.misadjustment, 1)
     distortion = levels[FEED] * np.sqrt(levels[FEED] / (levels[FEED_PEAK] + TINY))
     for at in range(len(residual)):
         causes[ECHO, at] = max(echo[at], HOLD * causes[ECHO, at], TINY)
-        causes[DISTORTION, at], causes[MISADJUSTMENT, at] = distortion, misadjustment[at]
+        causes[DISTORTION, at] = distortion
+        causes[MISADJUSTMENT, at] = misadjustment[at]
         for cause in range(len(causes)):
             residual[at] += state.weights[cause, at] * causes[cause, at]
     return residual
@@ -114,14 +125,14 @@ def _follow_talker(state: State, powers: Double[Vector], residual: Double[Vector
         expected = residual[at] + state.noise[at]
         total += np.sqrt(max(powers[at], expected))
         unexplained += np.sqrt(powers[at]) * (powers[at] > TALKER_RATIO * expected)
-    state.levels[TALKER] = max(
-        min(unexplained / (TALKER_FRACTION * total + TINY), 1), TALKER_HOLD * state.levels[TALKER]
-    )
+    newest_talker = min(unexplained / (TALKER_FRACTION * total + TINY), 1)
+    state.levels[TALKER] = max(newest_talker, TALKER_HOLD * state.levels[TALKER])
 
 
 @subroutine(allocates=True)
 def _learn_weights(state: State, powers: Double[Vector], residual: Double[Vector]) -> None:
-    gradients, rising = empty(state.weights.shape, np.float64), max((1 - state.levels[TALKER]) ** 2, TALKING_STEP)
+    gradients = empty(state.weights.shape, np.float64)
+    rising = max((1 - state.levels[TALKER]) ** 2, TALKING_STEP)
     for cause in range(len(gradients)):
         for at in range(len(powers)):
             expected = residual[at] + state.noise[at] + TINY
@@ -138,14 +149,18 @@ def _learn_weights(state: State, powers: Double[Vector], residual: Double[Vector
 @compiled(allocates=True)
 def suppression_gains(state: State, frame: Frame, strength: Strength, gains: Vector) -> None:
     """Fills in the gains, of amplitudes, and learns from the frame."""
-    powers, residual = _pooled(frame.output, POWER_RADIUS), _residual_echo(state, frame)
+    powers = _pooled(frame.output, POWER_RADIUS)
+    residual = _residual_echo(state, frame)
     _follow_noise(state, powers, residual)
     _follow_talker(state, powers, residual)
     _learn_weights(state, powers, residual)
     overrating = strength.overrating * (strength.talking_overrating / strength.overrating) ** state.levels[TALKER]
     for at in range(len(gains)):
-        power, noise, echo = frame.output[at], state.noise[at], overrating * residual[at]
+        power = frame.output[at]
+        noise = state.noise[at]
+        echo = overrating * residual[at]
         wanted = noise + DECISION_WEIGHT * state.kept[at] + (1 - DECISION_WEIGHT) * max(power - echo, 0) + TINY
         floor = strength.noise_kept * noise / max(power, noise, TINY)
         gain = min(max((wanted / (wanted + echo)) ** 2, floor, LEAST_GAIN), 1)
-        gains[at], state.kept[at] = np.sqrt(gain), gain * power
+        gains[at] = np.sqrt(gain)
+        state.kept[at] = gain * power

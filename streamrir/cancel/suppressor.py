@@ -40,8 +40,10 @@ class Suppressor:
         self._removed = np.zeros((mics, half), np.float32)  # by the last frame, from what is held back
         self._nothing = np.zeros((mics, block + 1))
         self._lost_blocks = np.zeros(mics)  # that are left
-        self._echo_sums, self._feed_sum = np.zeros(mics), 0.0  # for the echo's power over the feed's
-        self._taken, self._given = 0, -half
+        self._echo_sums = np.zeros(mics)  # for the echo's power ...
+        self._feed_sum = 0.0  # ... over the feed's
+        self._taken = 0
+        self._given = -half
 
     def process(self, output: Array, block: AlignedBlock, echo: Echo | None, state: str) -> Array:
         """Take a block's (valid, mics) linear output, and the canceller's state."""
@@ -73,12 +75,14 @@ class Suppressor:
 
     def _advance(self, output: Array) -> None:
         size = self._block
-        self._frames[..., :size], self._frames[0, :, size:] = self._frames[..., size:], 0
+        self._frames[..., :size] = self._frames[..., size:]
+        self._frames[0, :, size:] = 0
         self._frames[0, :, size : size + len(output)] = output.T
         self._taken += len(output)
 
     def _suppressed(self, spectra: Array) -> Array:
-        size, half = self._block, self._block // 2
+        size = self._block
+        half = self._block // 2
         output = self._frames[0, :, half : half + size].copy()
         output[:, :half] -= self._removed
         self._removed[:] = 0
@@ -86,7 +90,8 @@ class Suppressor:
             removed = irfft(spectra * (1 - self._gains))[:, half:] * self._synthesis
             output -= removed[:, :size]
             self._removed = removed[:, size:]
-        first, self._given = self._given, self._given + size
+        first = self._given
+        self._given = self._given + size
         return output.T[max(-first, 0) : max(self._taken - first, 0)]
 
     def _gains_if_lost(self, spectra: Array, feed_power: float) -> Array:
@@ -96,9 +101,8 @@ class Suppressor:
         """
         echo, common, mic = pair_powers(spectra[1:])[..., LOWEST_BIN:]
         noises = np.array([each.noise[LOWEST_BIN:] for each in self._states])
-        weights = (
-            moving_average(echo, RADIUS) / (moving_average(echo + mic, RADIUS) + NOISE_MARGIN * noises + TINY) ** 2
-        )
+        levels = moving_average(echo + mic, RADIUS) + NOISE_MARGIN * noises + TINY
+        weights = moving_average(echo, RADIUS) / levels**2
         found, sought = np.vecdot(common, weights), np.vecdot(echo, weights)
         is_lost = (sought > LOST_BINS) & (found < LOST_FRACTION * sought)
         is_lost &= mic.sum(axis=1) < TALKER_RATIO * echo.sum(axis=1)
@@ -118,4 +122,5 @@ class Suppressor:
         feed = block.recent_feed((count + 1) * size - ahead, ahead).reshape(-1, count + 1, size)
         if not feed.any():
             return self._nothing[:1]
-        return np.asarray(power(rfft(np.concatenate([feed[:, :-1], feed[:, 1:]], axis=2) * self._analysis)).sum(axis=0))
+        frames = np.concatenate([feed[:, :-1], feed[:, 1:]], axis=2)
+        return np.asarray(power(rfft(frames * self._analysis)).sum(axis=0))

@@ -81,9 +81,8 @@ def analyse(
     check_output(output, force, [*run_files(run), *field_files(run), *filter(None, [at]), *(calibration or [])])
     with report.progress_bar("Analysing") as progress:
         count = len(subject.along[0])
-        rows = list(
-            analysis.analyse(subject.places, subject.samplerate, calibrations, lambda done: progress(done, count))
-        )
+        found = analysis.analyse(subject.places, subject.samplerate, calibrations, lambda done: progress(done, count))
+        rows = list(found)
     shown = [row for row in rows if (row.mic, row.loudspeaker) == (mic, loudspeaker)]
     if is_table:
         with replacing(output) as draft:
@@ -105,7 +104,8 @@ def _write_reflections(
     from streamrir.results.selection import channels_of, choose_times
     from streamrir.runs.reader import open_run
 
-    times_s, tracks = choose_times(run := open_run(folder), times, every, spacing), {}
+    times_s = choose_times(run := open_run(folder), times, every, spacing)
+    tracks = {}
     channels = [(mic + 1, loudspeaker + 1) for mic, loudspeaker in np.ndindex(channels_of(run))]
     with report.progress_bar("Following reflections") as progress:
         for done, channel in enumerate(channels, 1):
@@ -130,7 +130,7 @@ def _of_run(
     times_s = choose_times(run := open_run(folder), times, every, spacing)
     times_s = analysis.usual_times(run) if times_s is None else times_s
     places = analysis.run_places(run, times_s, Truth(truth) if truth else None)
-    warnings = report.shortfalls(run) + [OLD_RUN] * (run.octave_uncertainty_db is None)
+    warnings = report.shortfalls(run) + ([OLD_RUN] if run.octave_uncertainty_db is None else [])
     columns = analysis.run_columns(run, times_s)
     return _Subject(places, columns, picture_axis(run, times_s), run.samplerate, channels_of(run), warnings)
 
@@ -142,7 +142,8 @@ def _of_field(folder: Path, at: Path | None, spacing: float | None, degrees: flo
     from streamrir.results.places import choose_places
 
     chosen = choose_places(field := open_field(folder), at, spacing, degrees)
-    places, columns = of_field.analysed_places(field, chosen), of_field.place_columns(chosen)
+    places = of_field.analysed_places(field, chosen)
+    columns = of_field.place_columns(chosen)
     warnings = field.warnings + of_field.weak_places(field, chosen)
     return _Subject(places, columns, of_field.picture_axis(chosen), field.samplerate, channels_of(field), warnings)
 
@@ -152,10 +153,8 @@ def _summarise(rows: "list[Row]") -> None:
     from streamrir.results.parameters import REMEDIES
 
     typical = medians(rows)
-    print(
-        f"{'Median, at (Hz)':19}"
-        + "".join(f"{octave_label(each):>7}" for each in dict.fromkeys(row.octave_hz for row in rows))
-    )
+    octaves = dict.fromkeys(row.octave_hz for row in rows)
+    print(f"{'Median, at (Hz)':19}" + "".join(f"{octave_label(each):>7}" for each in octaves))
     for name, numbers in typical.items():
         cells = ("-" if isnan(each) else f"{each:.{2 if name.endswith('_s') else 1}f}" for each in numbers)
         print(f"{LABELS[name]:19}" + "".join(f"{cell:>7}" for cell in cells))

@@ -17,8 +17,11 @@ if TYPE_CHECKING:
 
 TAPS = 320  # holds the direct sound and all six first-order reflections
 REVERBERANT_ROOM, REVERBERANT_TAPS = Room(order=8, reflection=0.85), 512
-SCAN_ENDS_M, SCAN_PASSES, SCAN_SPEED_M_S = np.array([[2.0, 2.0, 1.3], [2.3, 2.2, 1.3]]), 6, 0.6
-SCAN_ROOM, SCAN_PLACES = Room(order=5, reflection=0.85, samplerate=8000), 100
+SCAN_ENDS_M = np.array([[2.0, 2.0, 1.3], [2.3, 2.2, 1.3]])
+SCAN_PASSES = 6
+SCAN_SPEED_M_S = 0.6
+SCAN_ROOM = Room(order=5, reflection=0.85, samplerate=8000)
+SCAN_PLACES = 100
 
 
 def demo(
@@ -36,8 +39,10 @@ def demo(
     names = (Path(f"streamrir-demo{f'-{number}' * (number > 1)}.png") for number in itertools.count(1))
     output = output or next(name for name in names if force or not name.exists())
     check_output(output, force)
-    room, path = Room(), straight_path()
-    rate, seconds = room.samplerate, (len(path) - 1) / room.samplerate
+    room = Room()
+    path = straight_path()
+    rate = room.samplerate
+    seconds = (len(path) - 1) / room.samplerate
     print(f"A simulated microphone moves {np.linalg.norm(path[-1] - path[0]):.2f} m in {seconds:.2f} s.")
 
     ends = [room.rir(path[0], TAPS), room.rir(path[-1], TAPS)]
@@ -64,7 +69,8 @@ def _compare(
     from streamrir.streaming.stream import track_whole
 
     feed = white_noise(len(path))
-    mic, curves = room.record(feed, path), {}
+    mic = room.record(feed, path)
+    curves = {}
     print(f"\n{title:44}{'Misalignment':>12}   Speed")
     for name, stream in streams.items():
         began = time.perf_counter()
@@ -82,12 +88,15 @@ def _map_scan() -> tuple[Array, int, float]:
     from streamrir.motion.route import Route
     from streamrir.simulation.scans import LOG_RATE_HZ, scan_path
 
-    rate, length_m = SCAN_ROOM.samplerate, float(np.linalg.norm(np.subtract(*SCAN_ENDS_M)))
+    rate = SCAN_ROOM.samplerate
+    length_m = float(np.linalg.norm(np.subtract(*SCAN_ENDS_M)))
     path = scan_path("line", SCAN_ENDS_M, SCAN_PASSES, SCAN_SPEED_M_S, rate).positions_m
-    feed, rows = white_noise(len(path)), np.arange(0, len(path), rate // LOG_RATE_HZ)
+    feed = white_noise(len(path))
+    rows = np.arange(0, len(path), rate // LOG_RATE_HZ)
     print(f"\nMapped from {SCAN_PASSES} passes along {length_m:.2f} m, at {SCAN_SPEED_M_S} m/s")
     field = map_field(feed, SCAN_ROOM.record(feed, path), Route.from_positions(rows / rate, path[rows]), rate)
-    places, delay = np.linspace(SCAN_ENDS_M[0], SCAN_ENDS_M[1], SCAN_PLACES), field.info["delay_samples"]
+    places = np.linspace(SCAN_ENDS_M[0], SCAN_ENDS_M[1], SCAN_PLACES)
+    delay = field.info["delay_samples"]
     rirs = slide(field.rir_at(places)[:, 0], delay)
     errors = misalignment_db(rirs, [SCAN_ROOM.rir(place, rirs.shape[1]) for place in places])
     print(f"  {f'the whole RIR, at {SCAN_PLACES} places':42}{errors.mean():9.1f} dB")

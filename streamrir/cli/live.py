@@ -146,12 +146,16 @@ def _enter_key() -> Future[bool]:
 
 def _watch(rig: "LiveRig", signals: list[int]) -> int:
     """Show the status and warnings until the run ends. Returns how many warnings were shown."""
-    in_place, shown = sys.stderr.isatty(), 0
-    clear, logged_s = "\r\033[K" * in_place, 0.0
+    in_place = sys.stderr.isatty()
+    shown = 0
+    clear = "\r\033[K" if in_place else ""
+    logged_s = 0.0
     try:
         while not signals and not rig.wait(STATUS_EVERY_S):
             print(clear, end="", file=sys.stderr)
-            warnings, status, estimate = rig.warnings, rig.status, rig.estimates.latest()
+            warnings = rig.warnings
+            status = rig.status
+            estimate = rig.estimates.latest()
             report.warn(warnings[shown:])
             shown = len(warnings)
             if in_place or status.time_s - logged_s >= LOG_EVERY_S:
@@ -176,7 +180,8 @@ def _live_plot(ring: "EstimateRing") -> Iterator[None]:
     command = [sys.executable, "-P", "-c", START, str(Path(__file__).parents[2]), *map(str, layout(ring))]
     # In its own session the window does not get the terminal's Ctrl-C; it ends when its input does.
     window = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
-    reader, done = ring.reader(), threading.Event()
+    reader = ring.reader()
+    done = threading.Event()
 
     def send() -> None:
         assert window.stdin

@@ -35,7 +35,7 @@ def measure(
     inputs = options.channels("--mic-channel", mic_channel) or [1]
     inputs += [] if loopback_channel is None else [loopback_channel]
     own = options.channels("--loudspeaker-channel", loudspeaker_channel)
-    outputs = options.channels("--output-channel", output_channel) or [1] * (not own)
+    outputs = options.channels("--output-channel", output_channel) or ([] if own else [1])
     wiring = Wiring(device, output_device, inputs, outputs, blocksize, device_samplerate, own)
     check_output(output, force)
     result = sweep.measure(

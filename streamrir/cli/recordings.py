@@ -46,7 +46,8 @@ def replay(
     from streamrir.runs.replay import replay as replay_files
 
     ends = (start_rir, end_rir), (start, end)
-    start_after_s, run_s = options.number_or_auto("--start-after", start_after), None
+    start_after_s = options.number_or_auto("--start-after", start_after)
+    run_s = None
     if (end_rir or end) and travel_time is None and isinstance(start_after_s, float):
         run_s = AudioFile(mic, [1]).duration_s - start_after_s
     path = options.load_route((route, body), *ends, travel_time, run_s)

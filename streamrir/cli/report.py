@@ -49,7 +49,7 @@ def summarise(run: "Run", elapsed_s: float | None = None) -> None:
     rows = {
         "Audio": _audio(info),
         "Estimates": f"{snapshots} of {taps} taps, {info['settings']['method']} method"
-        + f" with a lag of {lag_s} s" * bool(lag_s),
+        + (f" with a lag of {lag_s} s" if lag_s else ""),
         "Length": _length(run) + "".join(f", which {each}" for each in _left_out(run)),
     } | _timing(info)
     if snapshots:
@@ -71,7 +71,7 @@ def summarise_field(field: "Field", folder: Path, elapsed_s: float) -> None:
         rows["Region"] = " by ".join(f"{each:.2f}" for each in np.ptp(field.path, axis=0)) + " m"
     else:
         rows["Region"] = f"{np.ptp(field.path):.0f} degrees, as if at a radius of {info['radius_m']:.2g} m"
-    rate = f", and gains {info['log_clock_ppm']:+.0f} ppm on the mic's" * bool(info["log_clock_ppm"])
+    rate = f", and gains {info['log_clock_ppm']:+.0f} ppm on the mic's" if info["log_clock_ppm"] else ""
     rows |= {"Log's clock": f"starts {info['start_after_s']:.4f} s into the recording{rate}"} | _timing(info)
     rows |= {"Uncertainty": "(median along the path)"} | _octaves(info, "path")
     if more := info["next_octave"]:
@@ -87,8 +87,9 @@ def _figures(values: Iterable[float]) -> str:
 
 
 def _audio(info: dict[str, Any]) -> str:
-    mics, loudspeakers = info["mics"], info.get("loudspeakers", 1)
-    channels = f"{loudspeakers} loudspeakers, " * (loudspeakers > 1) + f"{mics} microphone{'s' * (mics > 1)}"
+    mics = info["mics"]
+    loudspeakers = info.get("loudspeakers", 1)
+    channels = (f"{loudspeakers} loudspeakers, " if loudspeakers > 1 else "") + f"{mics} microphone{'s' * (mics > 1)}"
     return f"{info['duration_s']:.2f} s, {channels}, {info['samplerate']} Hz"
 
 
@@ -116,7 +117,7 @@ def _prediction(info: dict[str, Any]) -> dict[str, str]:
 
 
 def _events(events: list[Event], file: str) -> dict[str, str]:
-    more = f"; and {len(events) - MOST_NAMED} more in {file}" * (len(events) > MOST_NAMED)
+    more = f"; and {len(events) - MOST_NAMED} more in {file}" if len(events) > MOST_NAMED else ""
     return {"Events": "; ".join(map(described, events[:MOST_NAMED])) + more} if events else {}
 
 
@@ -130,7 +131,7 @@ def title(folder: Path, channels: Channels, mic: int, loudspeaker: int) -> str:
     """Of a picture."""
     return (
         f"{folder.resolve().name}: "
-        + f"loudspeaker {loudspeaker}, " * (channels.loudspeakers > 1)
+        + (f"loudspeaker {loudspeaker}, " if channels.loudspeakers > 1 else "")
         + f"microphone {mic}"
     )
 
@@ -145,12 +146,14 @@ def _length(run: "Run") -> str:
 
 
 def _left_out(run: "Run") -> list[str]:
-    fraction, settings = run.info.get("left_out_share", 0), run.info["settings"]
+    fraction = run.info.get("left_out_share", 0)
+    settings = run.info["settings"]
     if settings["method"] == "smooth":
-        amount, flags = "about", "--length full" + " with no lag" * bool(settings.get("lag_s"))
-        flags *= settings["taps"] < min(FULL_FRACTION * settings.get("decay_s", 1), LONGEST_RIR_S) * run.samplerate
+        amount = "about"
+        flags = "--length full" + (" with no lag" if settings.get("lag_s") else "")
+        is_whole = settings["taps"] >= min(FULL_FRACTION * settings.get("decay_s", 1), LONGEST_RIR_S) * run.samplerate
+        remedy = "" if is_whole else f"; {flags} keeps it"
     else:
-        amount, flags = "at least", "--method smooth --length full"
-    return [f"leaves out {amount} {fraction:.0%} of the echo's energy" + f"; {flags} keeps it" * bool(flags)] * (
-        fraction >= NOTABLE_FRACTION
-    )
+        amount = "at least"
+        remedy = "; --method smooth --length full keeps it"
+    return [f"leaves out {amount} {fraction:.0%} of the echo's energy{remedy}"] if fraction >= NOTABLE_FRACTION else []

@@ -78,7 +78,8 @@ def render(
         snapshots, places = of_field.along_route(field, read_route(route, body=body) if route else None)
         warnings = field.warnings + of_field.weak_places(field, places)
     else:
-        snapshots, warnings = rendering.snapshots_of(opened := open_run(run)), report.shortfalls(opened)
+        snapshots = rendering.snapshots_of(opened := open_run(run))
+        warnings = report.shortfalls(opened)
     file = FeedFile(sound, options.channels("--feed-channel", feed_channel) or None)
     check_output(output, force, [sound, *run_files(run), *folder.field_files(run), *filter(None, [route])])
     with report.progress_bar("Rendering") as progress:

@@ -86,11 +86,8 @@ def simulate(
     move = scanned.positions_m if scanned else straight_path(start, end, speed, samplerate)
     path = np.pad(move, ((resting, 0), (0, 0)), "edge")
     flaws = [parse_flaw(each, len(path) / samplerate) for each in flaw or []]
-    latest_s = max(
-        scene.arrivals(point)[0].max()
-        for scene in scenes
-        for point in (start, end, *move[:: samplerate // 10 if scan else len(move)])
-    )
+    points = start, end, *move[:: samplerate // 10 if scan else len(move)]
+    latest_s = max(scene.arrivals(point)[0].max() for scene in scenes for point in points)
     taps = int(latest_s * samplerate) + SINC_RADIUS + 1
     for name in FILES:
         check_output(output / name, force, [feed] if feed else [])
@@ -114,9 +111,8 @@ def simulate(
     else:
         write_route(output / "route.csv", [(times_s[0], "start.wav", path[0]), (times_s[1], "end.wav", path[-1])])
     block = block_frames(samplerate)
-    samples = np.arange(
-        block // 2, len(path), block * (1 + len(path) // block * taps * len(scenes) // MOST_TRUE_VALUES)
-    )
+    stride = 1 + len(path) // block * taps * len(scenes) // MOST_TRUE_VALUES
+    samples = np.arange(block // 2, len(path), block * stride)
     truths = np.array([rirs_at(at) for at in path[samples]], np.float32)
     recorded = recorded_samples(samples, samplerate, flaws)
     np.savez(output / "truth.npz", samples=recorded, rirs=truths, samplerate=samplerate)

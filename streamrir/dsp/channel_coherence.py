@@ -20,7 +20,9 @@ SHRINKAGE = 0.6  # toward independence, to the power of the frames; in the first
 class ChannelCoherence:
     def __init__(self, loudspeakers: int, block: int, forgetting: float) -> None:
         """`forgetting` is for a block."""
-        self._forgetting, self._blocks, self._frames = forgetting**HOP_BLOCKS, 0, 0
+        self._forgetting = forgetting**HOP_BLOCKS
+        self._blocks = 0
+        self._frames = 0
         self._recent = np.zeros((loudspeakers, FRAME_BLOCKS * block), np.float32)
         self._window = fade(FRAME_BLOCKS * block // 2, 0, FRAME_BLOCKS * block // 2)
         firsts = np.linspace(0.02, 0.8, BANDS) * len(self._window) / 2
@@ -32,11 +34,13 @@ class ChannelCoherence:
         """Take a (loudspeakers, block) block."""
         if len(feed) == 1:
             return
-        self._recent, self._blocks = np.concatenate([self._recent[:, feed.shape[1] :], feed], axis=1), self._blocks + 1
+        self._recent = np.concatenate([self._recent[:, feed.shape[1] :], feed], axis=1)
+        self._blocks = self._blocks + 1
         if self._blocks % HOP_BLOCKS or not self._recent.any():
             return
         spectra = rfft(self._recent * self._window)[:, self._bins].transpose(1, 0, 2).astype(complex)
-        self._sums, self._frames = self._forgetting * self._sums + spectra @ spectra.conj().mT, self._frames + 1
+        self._sums = self._forgetting * self._sums + spectra @ spectra.conj().mT
+        self._frames = self._frames + 1
         sizes = np.sqrt(self._sums.diagonal(0, 1, 2).real + TINY)
         coherences = self._sums / sizes[:, None] / sizes[:, :, None] * (1 - SHRINKAGE**self._frames)
         np.einsum("bii->bi", coherences)[:] = 1

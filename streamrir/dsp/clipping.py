@@ -29,7 +29,8 @@ class SignalStats:
         self._flat_tops[peaks * CLIP_LEVEL > self.peaks] = 0
         flat = (block[1:] == block[:-1]) & (sizes[1:] >= CLIP_LEVEL * peaks) & (sizes[1:] > 0)
         self._flat_tops += flat.sum(axis=0)
-        self.peaks, self.frames = peaks, self.frames + len(block)
+        self.peaks = peaks
+        self.frames = self.frames + len(block)
         return np.asarray(flat)
 
     @property
@@ -41,9 +42,11 @@ class ClippingLog:
     """When each microphone clips. It needs the audio at its own rate, as resampling rounds flat tops off."""
 
     def __init__(self, samplerate: int, mics: int) -> None:
-        self._stats, self._log = SignalStats(mics), EventLog(samplerate, mics)
+        self._stats = SignalStats(mics)
+        self._log = EventLog(samplerate, mics)
         self._piece = round(PIECE_S * samplerate)
-        self._rest, self._samplerate = np.zeros((0, mics), np.float32), samplerate
+        self._rest = np.zeros((0, mics), np.float32)
+        self._samplerate = samplerate
         self._fractions = deque[tuple[int, Array]]()  # of each piece that clips: its number, and the samples that do
 
     @property

@@ -10,7 +10,8 @@ class History:
 
     def __init__(self, capacity: int, *channels: int) -> None:
         self._frames = np.zeros((capacity, *channels), np.float32)
-        self.shape, self.end = channels, 0  # of a frame
+        self.shape = channels  # of a frame
+        self.end = 0
 
     def append(self, frames: Array) -> None:
         count, capacity = len(frames), len(self._frames)
@@ -25,7 +26,8 @@ class History:
 
     def read(self, start: int, stop: int) -> Array:
         capacity = len(self._frames)
-        low, high = max(start, self.end - capacity, 0), min(stop, self.end)
+        low = max(start, self.end - capacity, 0)
+        high = min(stop, self.end)
         if low == start <= stop == high and start % capacity + stop - start <= capacity:
             return self._frames[start % capacity :][: stop - start].copy()
         out = np.zeros((stop - start, *self.shape), np.float32)

@@ -37,7 +37,8 @@ def span_label(span_hz: list[float] | None) -> str:
 
 @lru_cache(maxsize=8)
 def _weights(bins: int, samplerate: int) -> Array:
-    edges, places = edges_hz(samplerate) / (samplerate / 2) * (bins - 1), np.arange(bins)[:, None]
+    edges = edges_hz(samplerate) / (samplerate / 2) * (bins - 1)
+    places = np.arange(bins)[:, None]
     overlaps = np.maximum(np.minimum(places + 0.5, edges[1:]) - np.maximum(places - 0.5, edges[:-1]), 0)
     return overlaps / overlaps.sum(axis=0)
 

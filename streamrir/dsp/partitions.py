@@ -39,8 +39,11 @@ class Partitions(NamedTuple):
 
     def of_feed(self, feed: Array) -> Array:
         """The spectra of the last `feed_span` samples of (loudspeakers, samples)."""
-        feed, step, size = np.ascontiguousarray(feed), feed.itemsize, self.length + self.outputs
-        shape, strides = (len(feed), self.parts, size), (feed.strides[0], -self.length * step, step)
+        feed = np.ascontiguousarray(feed)
+        step = feed.itemsize
+        size = self.length + self.outputs
+        shape = (len(feed), self.parts, size)
+        strides = (feed.strides[0], -self.length * step, step)
         frames = np.ndarray(shape, feed.dtype, feed, (feed.shape[1] - size) * step, strides)
         return rfft(frames).reshape(-1, size // 2 + 1)
 

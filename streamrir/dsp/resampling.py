@@ -23,7 +23,8 @@ class Resampler:
     def __init__(self, from_hz: int, to_hz: int, channels: int) -> None:
         self._up, self._down = Fraction(to_hz, from_hz).as_integer_ratio()
         period = max(self._up, self._down)
-        radius, self._reach = ZERO_CROSSINGS * period, -(-ZERO_CROSSINGS * period // self._up)
+        radius = ZERO_CROSSINGS * period
+        self._reach = -(-ZERO_CROSSINGS * period // self._up)
         self._pending = np.zeros((self._reach, channels))
         self._place = 0  # of the next output, after pending frame `reach`, in 1 / up of a frame
         if self._up != self._down:
@@ -73,9 +74,11 @@ class ClockResampler:
     """
 
     def __init__(self, ppm: float, channels: int, first: float = 0.0) -> None:
-        self._step, self._first = 1 + 1e-6 * ppm, first
+        self._step = 1 + 1e-6 * ppm
+        self._first = first
         lead = CLOCK_RADIUS + math.ceil(abs(first))
-        self._pending, self._dropped = np.zeros((lead, channels), np.float32), -lead
+        self._pending = np.zeros((lead, channels), np.float32)
+        self._dropped = -lead
         self._made = 0
 
     def process(self, block: Array) -> Array:
@@ -90,7 +93,8 @@ class ClockResampler:
         interpolate(self._pending.T.copy(), _clock_kernels(), places + 1 - CLOCK_RADIUS - self._dropped, output)
         self._made += len(places)
         unused = max(math.floor(self._first + self._made * self._step) - CLOCK_RADIUS - self._dropped, 0)
-        self._pending, self._dropped = self._pending[unused:], self._dropped + unused
+        self._pending = self._pending[unused:]
+        self._dropped = self._dropped + unused
         return output.T.copy()
 
     def finish(self) -> Array:

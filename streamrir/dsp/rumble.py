@@ -17,7 +17,8 @@ ALL_OF_EACH = np.ones(SHAPES)
 @lru_cache(maxsize=16)
 def rumble_shapes(samples: int) -> Array:
     """(shapes, samples), orthonormal."""
-    return np.linalg.qr(np.vander(np.linspace(-1, 1, samples), SHAPES, True))[0].T.astype(np.float32, order="C")
+    polynomials = np.vander(np.linspace(-1, 1, samples), SHAPES, increasing=True)
+    return np.linalg.qr(polynomials).Q.T.astype(np.float32, order="C")
 
 
 def without_rumble(signals: Array, fractions: Array = ALL_OF_EACH) -> Array:

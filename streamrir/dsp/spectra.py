@@ -35,9 +35,8 @@ def energies(rows: Array) -> Array:
 
 def moving_average(values: Array, radius: int) -> Array:
     """The mean over `radius` neighbours on each side, along the last axis, which is mirrored at its ends."""
-    return moving_average_rows(np.ascontiguousarray(values, float).reshape(-1, values.shape[-1]), radius).reshape(
-        values.shape
-    )
+    rows = np.ascontiguousarray(values, float).reshape(-1, values.shape[-1])
+    return moving_average_rows(rows, radius).reshape(values.shape)
 
 
 def interpolated(rows: Array, size: int) -> Array:
@@ -86,18 +85,24 @@ def _multiply_pairs(first: Vector, second: Vector, powers: Double[Matrix]) -> No
     for at in range(powers.shape[1]):
         a, b = np.float64(first[2 * at]), np.float64(first[2 * at + 1])
         c, d = np.float64(second[2 * at]), np.float64(second[2 * at + 1])
-        powers[0, at], powers[1, at], powers[2, at] = a * a + b * b, a * c + b * d, c * c + d * d
+        powers[0, at] = a * a + b * b
+        powers[1, at] = a * c + b * d
+        powers[2, at] = c * c + d * d
 
 
 @compiled(allocates=True)
 def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
     """Summed anew at each place: a running sum would carry the rounding of a loud band into a quiet one."""
-    size, radius = rows.shape[1], min(radius, rows.shape[1] - 1)
-    means, padded, weight = empty(rows.shape, np.float64), zeros(size + 2 * radius, np.float64), 1 / (2 * radius + 1)
+    size = rows.shape[1]
+    radius = min(radius, rows.shape[1] - 1)
+    means = empty(rows.shape, np.float64)
+    padded = zeros(size + 2 * radius, np.float64)
+    weight = 1 / (2 * radius + 1)
     for row in range(len(rows)):
         source, inside, mean = rows[row], padded[radius:], means[row]
         for at in range(size):
-            inside[at], mean[at] = weight * source[at], 0
+            inside[at] = weight * source[at]
+            mean[at] = 0
         for at in range(radius):
             padded[radius - 1 - at], inside[size + at] = inside[at + 1], inside[size - 2 - at]
         for near in range(2 * radius + 1):
@@ -110,10 +115,13 @@ def moving_average_rows(rows: ReadOnly[Double[Matrix]], radius: int) -> Array:
 @subroutine(allocates=True)
 def delay_phasors(bins: int, samples: float) -> Array:
     """What a delay does to each bin, from 0 Hz to the Nyquist frequency."""
-    phasors, phasor, radians = empty(bins, np.complex64), 1 + 0j, np.pi * samples / (bins - 1)
+    phasors = empty(bins, np.complex64)
+    phasor = 1 + 0j
+    radians = np.pi * samples / (bins - 1)
     step = complex(np.cos(radians), -np.sin(radians))
     for at in range(bins):
-        phasors[at], phasor = phasor, phasor * step
+        phasors[at] = phasor
+        phasor = phasor * step
     return phasors
 
 

@@ -21,7 +21,8 @@ from streamrir.dsp.spectra import fade, power
 EVERY_BLOCKS = 2
 GAP_SPECTRA = 4  # between the newest and the past that it is compared with; a sweep has moved on by then
 PAST_FORGETTING, OVERLAP_FORGETTING = 0.75, 0.85  # a spectrum
-RELATIVE_WIDTH, WIDTH_RANGE_BINS = 0.2, (1, 5)  # of a band; wide enough to hold a gliding voice's harmonic
+RELATIVE_WIDTH = 0.2  # of a band; wide enough to hold a gliding voice's harmonic
+WIDTH_RANGE_BINS = (1, 5)
 OVERLAP_RANGE = (0.12, 0.3)  # sweeps mostly stay below the first, and speech above the second
 LEAST_OBSERVABILITY = 0.003  # so that a room can change, slowly, even under a sweep
 # Below this observability for so many blocks, which no syllable is, the feed counts as a sweep, ...
@@ -31,8 +32,10 @@ SWEPT_FRACTION = 0.2  # of its time, for a whole recording to count as swept
 # A tone has less than this fraction of its energy off its peak; or the second once it is one, as a sweep that gathers
 # pace widens before it is seen to move on.
 TONE_REST, LASTING_TONE_REST = 2e-4, 0.02
-SWEPT_FLOOR, FEWEST_SWEPT_BINS = 1e-4, 6  # of the loudest bin's energy, for a bin to count
-BRIEF_FRACTION, SHORTEST_SWEEP_S = 0.1, 0.2  # in a sweep each frequency lasts this fraction of it at most
+SWEPT_FLOOR = 1e-4  # of the loudest bin's energy, for a bin to count
+FEWEST_SWEPT_BINS = 6
+BRIEF_FRACTION = 0.1  # in a sweep each frequency lasts this fraction of it at most
+SHORTEST_SWEEP_S = 0.2
 
 
 def _frame_powers(signals: Array, frame: int) -> Array:
@@ -50,16 +53,20 @@ class SweepDetector:
     """Judges by the Bhattacharyya coefficient Σ √(p q) of the newest spectrum p and the recent past's q."""
 
     def __init__(self, block: int) -> None:
-        self._block, self._edges = block, [0]
+        self._block = block
+        self._edges = [0]
         while (
             edge := self._edges[-1] + round(np.clip(RELATIVE_WIDTH * self._edges[-1], *WIDTH_RANGE_BINS))
         ) < block / 2:
             self._edges.append(edge)
         self._recent: deque[Array] = deque()
         self._past: Array = np.zeros(1)
-        self._blocks, self._overlap, self._full_overlap = 0, 0.0, 0.0
+        self._blocks = 0
+        self._overlap = 0.0
+        self._full_overlap = 0.0
         self._swept_blocks = self._in_a_row = self._swept_until = 0
-        self._by_overlap, self._is_tone = 1.0, False
+        self._by_overlap = 1.0
+        self._is_tone = False
 
     @property
     def observability(self) -> float:
@@ -79,7 +86,8 @@ class SweepDetector:
         self._blocks += 1
         self._in_a_row = self._in_a_row + 1 if self._by_overlap < SWEEP_OBSERVABILITY else 0
         if self._in_a_row > IN_A_ROW_BLOCKS:
-            self._swept_blocks, self._swept_until = self._swept_blocks + 1, self._blocks + HOLD_BLOCKS
+            self._swept_blocks = self._swept_blocks + 1
+            self._swept_until = self._blocks + HOLD_BLOCKS
         if self._blocks % EVERY_BLOCKS:
             return
         newest = np.add.reduceat(_frame_powers(feed[:, -self._block :], self._block), self._edges, axis=2).ravel()
@@ -98,7 +106,8 @@ class SingleSweep:
     """Judges by when each frequency was played: its mean time, and its spread about that."""
 
     def __init__(self, block: int, samplerate: int) -> None:
-        self._block, self._samplerate = block, samplerate
+        self._block = block
+        self._samplerate = samplerate
         self._moments = np.zeros((3, block // 2 + 1))  # each frequency's energy, times 1, t and t²
 
     def update(self, feed: Array, first: int) -> None:

@@ -14,13 +14,15 @@ HOPELESS_DB = -3.0  # an octave that is known no better may hold no sound at all
 
 def evenly_along(field: Field, count: int) -> Array:
     """Places on the path, evenly spaced in distance."""
-    distances_m = np.r_[0, np.linalg.norm(np.diff(in_metres(field, field.path)[0], axis=0), axis=1).cumsum()]
+    steps_m = np.linalg.norm(np.diff(in_metres(field, field.path)[0], axis=0), axis=1)
+    distances_m = np.r_[0, steps_m.cumsum()]
     return np.asarray(field.path[np.searchsorted(distances_m, (np.arange(count) + 0.5) / count * distances_m[-1])])
 
 
 def figures(field: Field) -> dict[str, Any]:
     """By their keys in field.json."""
-    levels_db, edges = field.uncertainty_db_at(evenly_along(field, PLACES)), edges_hz(field.samplerate).round()
+    levels_db = field.uncertainty_db_at(evenly_along(field, PLACES))
+    edges = edges_hz(field.samplerate).round()
     typical_db, most_db = np.quantile(levels_db, [0.5, USABLE_FRACTION], axis=0)
     spans = [longest_span(each <= USABLE_DB) for each in most_db]
     return {

@@ -80,10 +80,8 @@ def open_field(folder: str | Path) -> Field:
         if missing := set(NEEDED_KEYS) - set(info):
             raise KeyError(min(missing))
         with np.load(folder / ARRAYS_FILE, allow_pickle=False) as arrays:
-            bands = [
-                _band(arrays, at, *each)
-                for at, each in enumerate(zip(arrays["wavenumbers"], arrays["first_bins"], strict=True))
-            ]
+            numbers = zip(arrays["wavenumbers"], arrays["first_bins"], strict=True)
+            bands = [_band(arrays, at, *each) for at, each in enumerate(numbers)]
             spectra = FieldSpectra(bands, int(arrays["size"]), int(arrays["taps"]), info["samplerate"])
             return Field(info, arrays["path"], spectra)
     except InputError:

@@ -102,7 +102,8 @@ def map_pair(pair: Recording, given: ScanChoices, progress: Progress | None) -> 
     check_route(given.route)
     if not (log := given.route and log_of(given.route)):
         raise InputError("A field needs a route with positions or angles that change; see docs/formats.md.")
-    start_after_s, rate = given_start(given.start_after_s), given.samplerate
+    start_after_s = given_start(given.start_after_s)
+    rate = given.samplerate
     plan = Plan.for_run(Settings(rate, round(SEARCHED_S * rate), "smooth"), None, 0.0, None)
     check_channels(plan.settings, pair.channels)
     clock = chosen_clock(given.clock_ppm, plan, pair)
@@ -126,8 +127,11 @@ def map_pair(pair: Recording, given: ScanChoices, progress: Progress | None) -> 
 
 
 def _describe(pair: Recording, timed: Timed, fit: FieldFit) -> dict[str, Any]:
-    (plan, reader, scan, log, of_log), rate = timed, timed.plan.settings.samplerate
-    found = [*of_log, *plan.clock.findings, *[findings.RegionTooLarge(fit.top_hz or 0)] * bool(fit.top_hz)]
+    plan, reader, scan, log, of_log = timed
+    rate = timed.plan.settings.samplerate
+    found = [*of_log, *plan.clock.findings]
+    if fit.top_hz:
+        found.append(findings.RegionTooLarge(fit.top_hz))
     return {
         "streamrir_version": __version__,
         "samplerate": rate,

@@ -78,9 +78,13 @@ class Splitter:
     """
 
     def __init__(self, bank: FilterBank, samplerate: int, channels: Channels, earlier: int) -> None:
-        self._bank, self._block, self._channels, self._earlier = bank, block_frames(samplerate), channels, earlier
+        self._bank = bank
+        self._block = block_frames(samplerate)
+        self._channels = channels
+        self._earlier = earlier
         capacity = (earlier + PIECE + 2 * bank.reach) * bank.step + 4 * self._block
-        self._audio, self._weights = History(capacity, sum(channels)), dict[int, Weights]()
+        self._audio = History(capacity, sum(channels))
+        self._weights = dict[int, Weights]()
         self._sums = np.zeros((2, bank.bands, sum(channels)))  # of the weighted powers, and of the weights
         self._next = self._frames = 0
 
@@ -94,10 +98,12 @@ class Splitter:
 
     def split(self, blocks: Iterable[Block]) -> Iterator[Array]:
         """The first block's feed must reach as far back as the rows do."""
-        step, size = self._bank.step, self._block
+        step = self._bank.step
+        size = self._block
         for feed, mic, start, valid, weights in blocks:
             if not self._audio.end:
-                self._audio.append(np.pad(feed[:, -size - self._earlier * step : -size].T, ((0, 0), (0, len(mic)))))
+                before = feed[:, -size - self._earlier * step : -size].T
+                self._audio.append(np.pad(before, ((0, 0), (0, len(mic)))))
             self._audio.append(np.concatenate([feed[:, -size:], mic]).T)
             self._frames = start + valid
             if weights:
@@ -108,7 +114,9 @@ class Splitter:
             yield self._piece()
 
     def _piece(self) -> Array:
-        bank, rows, loudspeakers = self._bank, self._next + np.arange(PIECE), self._channels.loudspeakers
+        bank = self._bank
+        rows = self._next + np.arange(PIECE)
+        loudspeakers = self._channels.loudspeakers
         audio = self._audio.read((rows[0] - bank.reach) * bank.step, (rows[-1] + bank.reach) * bank.step)
         bands = (bank.analyse(audio.T) * bank.carriers(rows).conj()).transpose(1, 0, 2)
         weights, missing = self._weights_around((rows - self._earlier) * bank.step)
@@ -121,7 +129,9 @@ class Splitter:
 
     def _weights_around(self, middles: Array) -> tuple[Array, Array]:
         """Around these mic samples: (bands, mics, rows) weights, and (mics, rows) fractions that are missing."""
-        step, size, mics = self._bank.step, self._block, self._channels.mics
+        step = self._bank.step
+        size = self._block
+        mics = self._channels.mics
         first = (middles[0] - step) // size - 1
         blocks = [self._weights.get(each) for each in range(first, (middles[-1] + step) // size + 2)]
         self._weights = {at: each for at, each in self._weights.items() if at >= first}

@@ -26,12 +26,15 @@ class Spool:
     """(bands, rows, columns) pieces of one shape in a temporary file, so that one band can be read alone."""
 
     def __init__(self) -> None:
-        self._file, self._lock = tempfile.TemporaryFile(prefix="streamrir-"), threading.Lock()  # noqa: SIM115
-        self._shape, self._pieces = (0, 0, 0), 0
+        self._file = tempfile.TemporaryFile(prefix="streamrir-")  # noqa: SIM115
+        self._lock = threading.Lock()
+        self._shape = (0, 0, 0)
+        self._pieces = 0
 
     def append(self, piece: Array) -> None:
         self._file.write(piece.astype(np.complex64).tobytes())
-        self._shape, self._pieces = piece.shape, self._pieces + 1
+        self._shape = piece.shape
+        self._pieces = self._pieces + 1
 
     def read(self, band: int, start: int, stop: int) -> Array:
         """(rows, columns), with zeros where there are none. Any thread may call it."""

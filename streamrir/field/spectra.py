@@ -60,15 +60,15 @@ class FieldSpectra(NamedTuple):
 
     def _uncertainties_db(self, places_m: Array) -> Array:
         """An error's bands are independent, so each draw may be put together from whichever its bands have."""
-        modes, draws = [band.modes.at(places_m) for band in self.bands], max(len(band.errors) for band in self.bands)
+        modes = [band.modes.at(places_m) for band in self.bands]
+        draws = max(len(band.errors) for band in self.bands)
         wrong = np.zeros((len(places_m), len(self.bands[0].prior_powers), self.size // 2 + 1))
         wrong[..., self.bands[-1].bins.stop :] = max(band.prior_powers.max() for band in self.bands)
         for band, own in zip(self.bands, modes, strict=True):
             wrong[..., band.bins] += np.maximum(1 - np.square(own).sum(axis=1), 0)[:, None, None] * band.prior_powers
         for draw in range(draws):
-            errors = [
-                _mixed(own, band.errors[draw % len(band.errors)]) for band, own in zip(self.bands, modes, strict=True)
-            ]
+            drawn = (band.errors[draw % len(band.errors)] for band in self.bands)
+            errors = list(map(_mixed, modes, drawn))
             wrong += power(rfft(self._joined(errors), self.size)).sum(axis=2) / draws
         rirs = self._joined([_mixed(own, band.spectra) for band, own in zip(self.bands, modes, strict=True)])
         levels = power(rfft(rirs, self.size)).sum(axis=2)

@@ -14,11 +14,9 @@ SIGNAL_NAMES = ("rir", "rirs", "ir", "h", "y", "wavedata")
 
 def read_array(path: Path, number: int | None = None) -> tuple[Array, float | None]:
     """(frames, channels), and the sample rate if there is one. `number` chooses along the first axis, from 1."""
-    arrays = {
-        name.lower().replace("_", ""): each
-        for name, each in (_numpy if path.suffix.lower().startswith(".np") else _matlab)(path).items()
-        if isinstance(each, np.ndarray) and each.dtype.kind in "fiu"
-    }
+    read = _numpy if path.suffix.lower().startswith(".np") else _matlab
+    stored = {name: each for name, each in read(path).items() if isinstance(each, np.ndarray)}
+    arrays = {name.lower().replace("_", ""): each for name, each in stored.items() if each.dtype.kind in "fiu"}
     rate = next((float(arrays[name].item()) for name in RATE_NAMES if name in arrays and arrays[name].size == 1), None)
     names = [name for name in SIGNAL_NAMES if name in arrays] or [name for name in arrays if arrays[name].size > 1]
     if len(names) != 1:

@@ -37,7 +37,8 @@ class AudioFile:
         self.path = Path(path)
         self.warnings: list[str] = []
         check_is_file(self.path)
-        self.lossy_codec, self._array = "", np.zeros((0, 0))
+        self.lossy_codec = ""
+        self._array = np.zeros((0, 0))
         with ExitStack() as stack:
             decoder = None if self.path.suffix.lower() in SUFFIXES else stack.enter_context(Decoder(self.path))
             if decoder and not decoder.is_matlab:
@@ -94,7 +95,8 @@ class AudioFile:
         if not (samplerate and np.isfinite(samplerate)):
             raise InputError(f"{self.path} holds no sample rate; save it with a variable fs, or as WAV.")
         self._array = as_channels(str(self.path), signal)
-        self.samplerate, self.channels = round(samplerate), signal.shape[1]
+        self.samplerate = round(samplerate)
+        self.channels = signal.shape[1]
 
     def _array_blocks(self) -> Iterator[Array]:
         return (self._array[start : start + READ_FRAMES] for start in range(0, len(self._array), READ_FRAMES))
@@ -150,10 +152,13 @@ class FeedFile(AudioFile):
         self._differ |= spreads > np.minimum(SAME_CHANNEL_TOLERANCE, self.stats.peaks / 100)
 
     def _keep_distinct(self) -> None:
-        peaks, differ, kept = self.stats.peaks, np.asarray(self._differ), list[int]()
+        peaks = self.stats.peaks
+        differ = np.asarray(self._differ)
+        kept = list[int]()
         sounding = [each - 1 for each in self.taken if peaks[each - 1] > min(SAME_CHANNEL_TOLERANCE, peaks.max() / 100)]
         for column in sounding:
-            kept += [column] * bool(differ[column, kept].all())
+            if differ[column, kept].all():
+                kept.append(column)
         if len(kept) > MAX_LOUDSPEAKERS:
             raise InputError(
                 f"{self.path} has {len(kept)} different channels; choose up to {MAX_LOUDSPEAKERS} with --feed-channel."
@@ -168,7 +173,8 @@ class BlockQueue:
     """Takes exactly as many frames as asked for from uneven blocks, with zeros past their end."""
 
     def __init__(self, blocks: Iterator[Array], channels: int) -> None:
-        self._blocks, self._held = blocks, np.zeros((0, channels), np.float32)
+        self._blocks = blocks
+        self._held = np.zeros((0, channels), np.float32)
 
     def take(self, frames: int) -> Array:
         while len(self._held) < frames:

@@ -43,7 +43,8 @@ def read_calibration(path: Path) -> Calibration:
                     f"{path}, line {number}: a calibration gives a frequency in Hz and a gain within {MOST_DB:g} dB, "
                     f"not {line[:40]!r}."
                 )
-            points += [(hertz, gain_db)] * (hertz > 0)
+            if hertz > 0:
+                points.append((hertz, gain_db))
     if len(points) < 2 or (np.diff([each for each, _ in points]) < 0).any():
         raise InputError(f"{path} is no calibration: it needs lines of rising frequencies, each with a gain in dB.")
     return Calibration(*np.transpose(points))

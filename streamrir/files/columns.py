@@ -81,9 +81,8 @@ def unit_scale(role: str, text: str) -> float | None:
 
 
 def _plain(text: str) -> str:
-    return "_".join(
-        re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text.replace("°", " deg").replace("º", " deg")).lower())
-    )
+    plain = unicodedata.normalize("NFKC", text.replace("°", " deg").replace("º", " deg"))
+    return "_".join(re.findall(r"[^\W_]+", plain.lower()))
 
 
 def _clock_s(cell: str) -> float:

@@ -32,7 +32,8 @@ class Decoder(ExitStack):
         super().__init__()
         with ExitStack() as stack:
             self._source = _Source(stack.enter_context(io.FileIO(path)))
-            self._thread, self._sounds = ThreadPoolExecutor(1), stack.enter_context(ExitStack())
+            self._thread = ThreadPoolExecutor(1)
+            self._sounds = stack.enter_context(ExitStack())
             stack.enter_context(self._thread)  # it ends before anything that it may be using is closed
             try:
                 self._sound = self._call(lambda: self._sounds.enter_context(_OneWay(self._source)))
@@ -55,7 +56,8 @@ class Decoder(ExitStack):
             try:
                 block = self._call(self._sound.read, out=block)
             except soundfile.LibsndfileError:  # what it had decoded by then is good
-                block, self.ended_early = block[~np.isnan(block).any(axis=1)], True
+                block = block[~np.isnan(block).any(axis=1)]
+                self.ended_early = True
             if not len(block):
                 break
             frames += len(block)
@@ -83,8 +85,10 @@ class _Source:
 
     def __init__(self, file: io.FileIO) -> None:
         size = os.fstat(file.fileno()).st_size
-        self._file, self.repair = file, find_repair(file, size)
-        self._size, self._position = len(self.repair.head) + size - self.repair.skip, 0
+        self._file = file
+        self.repair = find_repair(file, size)
+        self._size = len(self.repair.head) + size - self.repair.skip
+        self._position = 0
         self.error: OSError | None = None
 
     @property
@@ -101,7 +105,8 @@ class _Source:
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        target, (head, skip, size_factor, _) = memoryview(buffer), self.repair
+        target = memoryview(buffer)
+        head, skip, size_factor, _ = self.repair
         if self._position > self._size and size_factor > 1:  # it is looking for a tag at the overstated end
             target[:] = bytes(len(target))
             return len(target)
@@ -111,6 +116,7 @@ class _Source:
             self._file.seek(skip + max(min(self._position, self._size) - len(head), 0))
             count = len(own) + (self._file.readinto(target[len(own) :]) or 0)
         except OSError as error:
-            self.error, count = OSError(error.errno, error.strerror, str(self._file.name)), 0
+            self.error = OSError(error.errno, error.strerror, str(self._file.name))
+            count = 0
         self._position += count
         return count

@@ -36,7 +36,9 @@ def find_repair(file: BinaryIO, file_size: int) -> Repair:
 
 
 def _wav_repair(file: BinaryIO, head: bytes, file_size: int) -> Repair:
-    order, position, layout = ">" if head[:4] == b"RIFX" else "<", 12, b""
+    order = ">" if head[:4] == b"RIFX" else "<"
+    position = 12
+    layout = b""
     while chunk := _chunk_at(file, position, order):
         name, size = chunk
         position += 8

@@ -99,7 +99,8 @@ class WavWriter(GrowingFile):
     """32-bit float, so that nothing clips. It turns into RF64 at 4 GB."""
 
     def __init__(self, path: Path, samplerate: int, channels: int) -> None:
-        self._samplerate, self._channels = samplerate, channels
+        self._samplerate = samplerate
+        self._channels = channels
         super().__init__(path)
 
     def write(self, frames: Array) -> None:

@@ -141,7 +141,9 @@ class FilePair(Recording):
 
     def blocks(self, mic_lag: int = 0) -> Iterator[tuple[Array, Array]]:
         """The mic comes `mic_lag` frames late."""
-        feed, feed_frames, mic_frames = BlockQueue(self.feed.blocks(), self.channels.loudspeakers), 0, 0
+        feed = BlockQueue(self.feed.blocks(), self.channels.loudspeakers)
+        feed_frames = 0
+        mic_frames = 0
         for mic in chain([np.zeros((mic_lag, len(self.mic.columns)), np.float32)], self.mic.blocks()):
             mic_frames += len(mic)
             due = round(mic_frames / self.mic.samplerate * self.feed.samplerate)

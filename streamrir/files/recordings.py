@@ -25,9 +25,8 @@ def make_way_for_replay(folder: Path) -> list[str]:
     """Returns a note if the folder holds a recording, which stays."""
     if _if_live(folder / "run.json"):
         (folder / "run.json").replace(folder / LIVE_INFO_FILE)
-    return [f"The folder keeps its live recording: {', '.join(RAW_FILES)} and {LIVE_INFO_FILE}."] * bool(
-        live_info(folder)
-    )
+    note = f"The folder keeps its live recording: {', '.join(RAW_FILES)} and {LIVE_INFO_FILE}."
+    return [note] if live_info(folder) else []
 
 
 def make_way_for_live(folder: Path) -> list[str]:

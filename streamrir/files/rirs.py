@@ -68,7 +68,9 @@ def _sofa(path: Path, number: int | None) -> StoredRir:
 
 def _text(path: Path, unused: int | None) -> StoredRir:
     """A number on each line. Room EQ Wizard puts remarks after * and named values before // above them."""
-    named, values, text = {}, [], read_text(path)
+    named = {}
+    values = []
+    text = read_text(path)
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         if line and not line.startswith(("*", "#")):
             cell, _, name = map(str.strip, line.partition("//"))

@@ -41,13 +41,15 @@ def read_route(path: str | Path, samplerate: int | None = None, *, body: str | N
         [0.0, 0.5]
     """
     table = Table(Path(path), body)
-    notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] * bool(table.ignored)
-    times_s, names = table.numbers("time_s", needed=True), table.texts("rir")
+    notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] if table.ignored else []
+    times_s = table.numbers("time_s", needed=True)
+    names = table.texts("rir")
     if times_s[0] > CALENDAR_S:
         times_s = (times_s - times_s[0]) / 1000 ** int(np.log10(times_s[0] / CALENDAR_S) // 3)
         notes.append(f"The times in {table.path.name} are dates, so they are counted from its first row.")
     has_rir = np.array([*map(bool, names)])
-    kept, positions_m = _rising_rows(table, times_s, has_rir), _positions(table, times_s)
+    kept = _rising_rows(table, times_s, has_rir)
+    positions_m = _positions(table, times_s)
     if "azimuth" in table:
         is_kept = np.isfinite(azimuths_deg := _azimuths(table))[kept]
         return replace(Route.from_azimuths(times_s[kept][is_kept], azimuths_deg[kept][is_kept]), notes=tuple(notes))
@@ -57,17 +59,15 @@ def read_route(path: str | Path, samplerate: int | None = None, *, body: str | N
         raise InputError(f"{path} names {has_rir.sum()} RIRs, and the most is {MOST_RIRS}; leave some rows' rir empty.")
 
     if has_rir.any():
-        rates, delays = table.numbers("samplerate"), np.nan_to_num(table.numbers("delay_samples"))
+        rates = table.numbers("samplerate")
+        delays = np.nan_to_num(table.numbers("delay_samples"))
         rate = next(iter(rates[rates > 0]), None)  # one cell will do for all
-        rirs = [
-            _read(table, row, names[row], rates[row] if rates[row] > 0 else rate, delays[row])
-            for row in np.flatnonzero(has_rir).tolist()
-        ]
+        rir_rows = np.flatnonzero(has_rir).tolist()
+        rirs = [_read(table, row, names[row], rates[row] if rates[row] > 0 else rate, delays[row]) for row in rir_rows]
         route = _from_stored(rirs, times_s[has_rir], samplerate)
         rows = None if has_rir[kept].all() else np.flatnonzero(has_rir[kept])
-        route = replace(
-            route, times_s=times_s[kept], positions_m=None if positions_m is None else positions_m[kept], rir_rows=rows
-        )
+        kept_m = None if positions_m is None else positions_m[kept]
+        route = replace(route, times_s=times_s[kept], positions_m=kept_m, rir_rows=rows)
     else:
         route = Route.from_positions(times_s[kept], np.asarray(positions_m)[kept])
     _check_speed(

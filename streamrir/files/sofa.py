@@ -60,7 +60,7 @@ def write_sofa(path: Path, samplerate: int, selection: Selection, convention: st
     convention = convention or (GENERAL if times_s is not None else HEAD if is_head else ROOM)
     if convention == HEAD and not is_head:
         raise InputError(f"{HEAD} needs a field from a turntable, with two microphones and one loudspeaker.")
-    emitters = "E" * (rirs.ndim == 4)
+    emitters = "E" if rirs.ndim == 4 else ""
     sizes = {
         "I": 1,
         "C": 3,
@@ -87,14 +87,17 @@ def write_sofa(path: Path, samplerate: int, selection: Selection, convention: st
             variable[:] = np.broadcast_to(values, variable.shape)
             variable.setncatts(own)
     most = MYSOFA_PLAIN_VALUES if emitters else MYSOFA_VALUES
+    if rirs.size <= most:
+        return []
     return [
         f"The file holds {rirs.size / 1e6:.0f} million values. pyfar reads it, but libmysofa, the reader in most audio "
         f"plug-ins, may stop at {most / 1e6:.0f} million; for those, export fewer RIRs."
-    ] * (rirs.size > most)
+    ]
 
 
 def _general(selection: Selection) -> tuple[Variables, dict[str, str]]:
-    positions_m, has_emitters = selection.positions_m, selection.rirs.ndim == 4
+    positions_m = selection.positions_m
+    has_emitters = selection.rirs.ndim == 4
     variables: Variables = {
         "ListenerPosition": ("IC", 0, CARTESIAN) if positions_m is None else ("MC", positions_m, CARTESIAN),
         "ReceiverPosition": ("RC", 0, CARTESIAN) if positions_m is None else ("RCM", positions_m.T, CARTESIAN),
@@ -104,7 +107,7 @@ def _general(selection: Selection) -> tuple[Variables, dict[str, str]]:
     if selection.azimuths_deg is not None:
         variables |= _facing("Listener", selection.azimuths_deg)
     return variables, {
-        "SOFAConventions": GENERAL + "-E" * has_emitters,
+        "SOFAConventions": GENERAL + ("-E" if has_emitters else ""),
         "SOFAConventionsVersion": "2.0" if has_emitters else "1.0",
         "RoomDescription": "Not recorded",
         "Comment": NO_POSITIONS if positions_m is None else PATH_TWICE,
@@ -160,7 +163,7 @@ def _attributes(has_emitters: bool) -> dict[str, str]:
         "Conventions": "SOFA",
         "Version": "2.1",
         "SOFAConventionsVersion": "1.0",
-        "DataType": "FIR" + "-E" * has_emitters,
+        "DataType": "FIR" + ("-E" if has_emitters else ""),
         "APIName": "streamrir",
         "APIVersion": __version__,
         "ApplicationName": "streamrir",

@@ -31,10 +31,14 @@ class Table:
 
     def __init__(self, path: Path, body: str | None = None, needs_time: bool = True) -> None:
         """`body` names the microphone's, among several that were tracked."""
-        self.path, self._needs_time = path, needs_time
+        self.path = path
+        self._needs_time = needs_time
         lines = io.StringIO(read_text(path).replace("\0", "").rstrip("\x1a"), newline=None).readlines()
         if tracked := plain_log(path, lines, body):
-            above, delimiter, self._headings, lines = 0, "\t", tracked[0].split("\t"), tracked[1:]
+            above = 0
+            delimiter = "\t"
+            self._headings = tracked[0].split("\t")
+            lines = tracked[1:]
         else:
             above, delimiter, self._headings = self._find_header(lines)
         self._lines: list[int] = []
@@ -48,9 +52,8 @@ class Table:
             raise InputError(f"{path} has no waypoints; add a row for each under the header.")
         self._drop_what_holds_no_positions()
         used = {index for index, _ in self._columns.values()}
-        self.ignored = [
-            each for index, each in enumerate(self._headings) if index not in used and any(self._cells(index))
-        ]
+        unused = (index for index in range(len(self._headings)) if index not in used)
+        self.ignored = [self._headings[index] for index in unused if any(self._cells(index))]
 
     def __contains__(self, role: str) -> bool:
         return role in self._columns
@@ -67,9 +70,8 @@ class Table:
 
     def texts(self, role: str) -> list[str]:
         cells = self._cells(self._columns[role][0]) if role in self else [""] * len(self._rows)
-        return (
-            ["" if each.lower() == "nan" else each for each in cells] if role in PLACES else cells
-        )  # a tracker lost it
+        # A tracker writes NaN where it has lost the body.
+        return ["" if each.lower() == "nan" else each for each in cells] if role in PLACES else cells
 
     def numbers(self, role: str, needed: Array | bool = False) -> Array:
         """NaN for an empty cell, unless its row is `needed`."""
@@ -98,13 +100,15 @@ class Table:
                     else line.split(delimiter)
                 )
                 columns = [column for column in map(column_for, cells) if column]
-                header, roles = (number, delimiter, [cell.strip() for cell in cells]), {each.role for each in columns}
+                header = (number, delimiter, [cell.strip() for cell in cells])
+                roles = {each.role for each in columns}
                 if delimiter != " " and {"time_s", "rir"} <= {each.role for each in columns if each.is_own}:
                     return header
                 is_timed = "time_s" in roles or not self._needs_time
                 if not found and is_timed and roles & {"rir", *PLACES} and _has_numbers_below(lines, number):
                     is_plain = any(each.role in ("rir", *LENGTHS) and not each.body for each in columns)
-                    found, other = header if is_plain else None, other or header
+                    found = header if is_plain else None
+                    other = other or header
         if chosen := found or other:
             return chosen
         if not self._needs_time:
@@ -116,10 +120,12 @@ class Table:
 
     def _read_rows(self, lines: list[str], above: int, delimiter: str) -> None:
         body = (line.expandtabs().strip() for line in lines[above:]) if delimiter == " " else lines[above:]
-        reader, width = csv.reader(body, delimiter=delimiter, skipinitialspace=True), len(self._headings)
+        reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+        width = len(self._headings)
         try:
             for row in reader:
-                cells, line = [cell.strip() for cell in row], above + reader.line_num
+                cells = [cell.strip() for cell in row]
+                line = above + reader.line_num
                 if not any(cells) or re.match(r"#(\s|$)", cells[0]):  # a comment, but not a spreadsheet's #VALUE!
                     continue
                 if any(cells[width:]):
@@ -166,11 +172,8 @@ class Table:
         """For the positions that have none of their own."""
         bare = [role for role in LENGTHS if role in self and not self._columns[role][1].has_unit]
         matches = [each for line in title for each in TITLE_UNIT.finditer(line)] * bool(bare)
-        scales = {
-            unit_scale("x", each["named"] or each["word"])
-            for each in matches
-            if each["named"] or unit_scale("x", each["word"])
-        }
+        with_units = [each for each in matches if each["named"] or unit_scale("x", each["word"])]
+        scales = {unit_scale("x", each["named"] or each["word"]) for each in with_units}
         if None in scales or len(scales) > 1:
             named = " and ".join(repr(each[0]) for each in matches)
             raise InputError(f"{self.path} says {named} above its header. Put the unit in the headings, as in x (mm).")
@@ -182,7 +185,8 @@ class Table:
         for role in (*PLACES, "samplerate", "delay_samples"):
             if role not in self:
                 continue
-            column, cells = self._columns[role][1], [each for each in self.texts(role) if each]
+            column = self._columns[role][1]
+            cells = [each for each in self.texts(role) if each]
             # Beside RIRs such a column is an extra, and must not get a file refused. In a log, a bad cell is an error.
             unread = (
                 any(math.isnan(column.value(each)) for each in cells)
@@ -196,7 +200,8 @@ class Table:
 
 def _has_spaces_in_headings(lines: list[str], header: int) -> bool:
     """As "Time⇥Rot X⇥Rot Y" has: more words than the next row has numbers."""
-    line, below = lines[header - 1].strip(), next((each for each in lines[header:] if re.search(r"\d", each)), "")
+    line = lines[header - 1].strip()
+    below = next((each for each in lines[header:] if re.search(r"\d", each)), "")
     return bool(re.search(r"\t\S+ [xyzXYZ](?:\t|$)", line)) and len(line.split()) != len(below.split())
 
 

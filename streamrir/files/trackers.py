@@ -52,7 +52,7 @@ def choose(path: Path, names: list[str], wanted: str | None) -> int:
     for fits in (str.__eq__, str.__contains__):
         if len(found := [at for at, each in enumerate(names) if folded and fits(each.casefold(), folded)]) == 1:
             return found[0]
-    listed = ", ".join(map(repr, names[:MOST_NAMED])) + ", ..." * (len(names) > MOST_NAMED)
+    listed = ", ".join(map(repr, names[:MOST_NAMED])) + (", ..." if len(names) > MOST_NAMED else "")
     raise InputError(f"{path} tracks {listed}. Say which one is the microphone with --body.")
 
 
@@ -70,9 +70,8 @@ def _rewritten(path: Path, rows: Rows, body: _Body) -> list[str]:
     for at in body.rows:
         if any(cells := rows[at]):
             place = [_cell(cells, each) for each in body.columns]
-            is_lost = body.zeros_are_lost and not any(
-                as_number(each) for each in place if not math.isnan(as_number(each))
-            )
+            numbers = [as_number(each) for each in place]
+            is_lost = body.zeros_are_lost and all(each == 0 or math.isnan(each) for each in numbers)
             lines[1 + at] = "\t".join([body.time_of(at, cells), *([""] * 3 if is_lost else place)])
     return lines
 
@@ -111,7 +110,8 @@ def _vicon(path: Path, rows: Rows) -> list[_Body]:
     """Each section has a title, a frame rate, names, axes and units, and then counts its frames from 1."""
     bodies = []
     for header in (at for at, row in enumerate(rows[:-1]) if at > 2 and row[:2] == ["Frame", "Sub Frame"]):
-        title, rate_hz = _cell(rows[header - 3], 0), as_number(_cell(rows[header - 2], 0))
+        title = _cell(rows[header - 3], 0)
+        rate_hz = as_number(_cell(rows[header - 2], 0))
         if title not in ("Objects", "Segments", "paths") or not rate_hz > 0:
             continue
         stop = next((at for at in range(header + 2, len(rows)) if not _cell(rows[at], 0).isdigit()), len(rows))
@@ -121,7 +121,9 @@ def _vicon(path: Path, rows: Rows) -> list[_Body]:
 
         for at in (at for at, axis in enumerate(rows[header]) if axis in ("TX", "X")):
             name = next(filter(None, reversed(rows[header - 1][: at + 1])), "")  # it stands over its first column
-            unit, columns, data = _cell(rows[header + 1], at), (at, at + 1, at + 2), range(header + 2, stop)
+            unit = _cell(rows[header + 1], at)
+            columns = (at, at + 1, at + 2)
+            data = range(header + 2, stop)
             bodies.append(_Body(name, columns, unit, data, time_of, title != "paths"))
     if not bodies:
         raise InputError(f"{path} has no section of Objects, Segments or paths with a frame rate and positions.")
@@ -140,17 +142,17 @@ def _qualisys(path: Path, rows: Rows) -> list[_Body]:
         return repr((at - header - 1) / rate_hz) if rate_hz > 0 else "unknown"
 
     time_of = _from_column(rows[header].index("Time")) if "Time" in rows[header] else by_row
-    return [
-        _Body(each[:-2], (at, at + 1, at + 2), "mm", range(header + 1, len(rows)), time_of, zeros_are_lost=True)
-        for at, each in enumerate(rows[header])
-        if each.endswith(" X")
-    ]
+    lines = range(header + 1, len(rows))
+    firsts = {at: each[:-2] for at, each in enumerate(rows[header]) if each.endswith(" X")}
+    return [_Body(name, (at, at + 1, at + 2), "mm", lines, time_of, zeros_are_lost=True) for at, name in firsts.items()]
 
 
 def _ros(path: Path, rows: Rows) -> list[_Body]:
     """`rostopic echo -p` of a pose, a point or a transform. Metres (REP 103), and nanoseconds."""
     header = _first(rows, lambda row: row[0] == "%time") or 0
-    headings, data, bodies = rows[header], range(header + 1, len(rows)), []
+    headings = rows[header]
+    data = range(header + 1, len(rows))
+    bodies = []
     stamp = next((at for at, each in enumerate(headings) if each.endswith("header.stamp")), 0)
     child = next((at for at, each in enumerate(headings) if each.endswith("child_frame_id")), None)
 

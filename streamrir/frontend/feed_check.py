@@ -18,7 +18,8 @@ HOP_BLOCKS = 32
 KEEN_SEARCH_S = 2.0  # of sound; a feed that has shown no period by then is searched in every other hop only
 PERIODIC_FRACTION = 0.5  # of the time in which a repeat could have been seen; a phrase that is played twice is no loop
 SAME_PERIOD_S = 0.001
-DECAY_LOOKS, LONGEST_JUDGED_S = 3, 1.5  # a room's decay stays as it is, and few outlast this
+DECAY_LOOKS = 3  # a room's decay stays as it is, ...
+LONGEST_JUDGED_S = 1.5  # ... and few outlast this
 HARMFUL_FOLD = 1e-3  # of the energy
 SPEED_LOOKS = 3  # the top speed is one that held for most of this many
 COHERENCE_FORGETTING = 0.998  # a block; 8 s
@@ -28,7 +29,8 @@ HIDDEN = 0.01  # below it, whatever a method makes of that mix of the RIRs is it
 
 class FeedCheck:
     def __init__(self, settings: Settings, channels: Channels) -> None:
-        self._settings, self._loudspeakers = settings, channels.loudspeakers
+        self._settings = settings
+        self._loudspeakers = channels.loudspeakers
         frames = round(2 * LONGEST_S * settings.samplerate)
         self._feed, self._mic = History(frames, channels.loudspeakers), History(frames, 1)
         self._coherence = ChannelCoherence(channels.loudspeakers, settings.block, COHERENCE_FORGETTING)
@@ -62,7 +64,8 @@ class FeedCheck:
 
     def _look_at_hop(self, block: int) -> Iterator[None]:
         """A step in each block, as all at once would hold a live stream up."""
-        rate, hop = self._settings.samplerate, HOP_BLOCKS * block
+        rate = self._settings.samplerate
+        hop = HOP_BLOCKS * block
         if not (blocks := self._feed.read(self._feed.end - hop, self._feed.end).T).any():
             return
         self._sounding_s += hop / rate
@@ -73,16 +76,16 @@ class FeedCheck:
         yield
         speed_m_s = self._take_period(period, hop / rate) if period else None
         # The deep start of a slow sweep, or a held chord, can repeat for a moment.
-        self.repeats = (
-            Repeats(round(self._period.samples / self._loudspeakers), speed_m_s)
-            if self._period and self.figures
-            else None
-        )
+        self.repeats = None
+        if self._period and self.figures:
+            self.repeats = Repeats(round(self._period.samples / self._loudspeakers), speed_m_s)
 
     @property
     def findings(self) -> list[Finding]:
-        found: list[Finding] = [ChannelsAlike()] * (self._alike_blocks > self._blocks / 3)
-        return found + [SweptOnce()] * (self._single_sweep.is_found and not self._settings.is_still) + self._limits()
+        found: list[Finding] = [ChannelsAlike()] if self._alike_blocks > self._blocks / 3 else []
+        if self._single_sweep.is_found and not self._settings.is_still:
+            found.append(SweptOnce())
+        return found + self._limits()
 
     @property
     def figures(self) -> dict[str, float]:
@@ -103,9 +106,13 @@ class FeedCheck:
     def _take_period(self, period: Period, seconds: float) -> float | None:
         rate = self._settings.samplerate
         if not self._period or abs(period.samples - self._period.samples) > SAME_PERIOD_S * rate:
-            self._periodic_s, self._top_speed_m_s, self._folds = 0.0, 0.0, []
+            self._periodic_s = 0.0
+            self._top_speed_m_s = 0.0
+            self._folds = []
             self._speeds_m_s.clear()
-        self._period, self._periodic_s, period_s = period, self._periodic_s + seconds, period.samples / rate
+        self._period = period
+        self._periodic_s = self._periodic_s + seconds
+        period_s = period.samples / rate
         takes_turns = round(period.samples / period.step) == self._loudspeakers
         steady = self._periodic_s > 2 * period_s and self._sounding_s > 4 * period_s + 1.5 * seconds
         if takes_turns and steady and period_s < LONGEST_JUDGED_S and len(self._folds) < DECAY_LOOKS:
@@ -122,7 +129,8 @@ class FeedCheck:
         if not (figures := self.figures):
             return []
         period_s, speed_m_s, top_hz, length_s = figures.values()
-        rate, folded = self._settings.samplerate, float(np.median(self._folds or [0]))
+        rate = self._settings.samplerate
+        folded = float(np.median(self._folds or [0]))
         limits = PeriodicFeed(
             period_s,
             speed_m_s if self._speeds_m_s else None,

@@ -22,7 +22,8 @@ SAME = 0.95  # correlation; allows for a fade-in
 ROUGHLY_SAME = 0.55  # what is left of that at whole samples, if the period falls between two
 QUIETEST_FRACTION = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for correlation
 MOST_CANDIDATES = 64
-SINC_RADIUS, FINE = 16, 32  # of the sinc that looks between samples, and the places that it looks at
+SINC_RADIUS = 16  # of the sinc that looks between samples
+FINE = 32  # places in a sample that it looks at
 ONSET_STEP_S = 0.008
 ONSET_MARGIN = 0.5  # another period than the first is chosen if it leaves this fraction of the error
 
@@ -65,7 +66,9 @@ def lag_from_onset(feed: History, mic: History, lag: int, step: float, lags: ran
 
     If the recording does not show that, the shortest that is not negative.
     """
-    start, hop, window = max(mic.end - round(SPAN_S * samplerate), 0), round(ONSET_STEP_S * samplerate), round(step)
+    start = max(mic.end - round(SPAN_S * samplerate), 0)
+    hop = round(ONSET_STEP_S * samplerate)
+    window = round(step)
     times = np.arange(start + window, mic.end, hop)
     periods = np.arange(np.ceil((lags.start - lag) / step), (lags.stop - lag) / step)
     candidates = lag + np.round(periods * step).astype(int)
@@ -90,11 +93,13 @@ def _levels(signal: History, ends: Array, window: int) -> Array:
 
 def _correlations(signal: Array, compared: int) -> Generator[None, None, Array]:
     """Normalised, of the last `compared` samples with those each lag before."""
-    partitions, lags = Partitions.quickest(compared, compared), len(signal) - compared + 1
+    partitions = Partitions.quickest(compared, compared)
+    lags = len(signal) - compared + 1
     padded = np.zeros(partitions.feed_span + len(signal), np.float32)
     scaled = np.divide(signal, max(signal.max(), -signal.min()) + TINY, out=padded[-len(signal) :])
     yield
-    template, products = partitions.of_responses(scaled[None, None, : -compared - 1 : -1]), np.empty(lags, np.float32)
+    template = partitions.of_responses(scaled[None, None, : -compared - 1 : -1])
+    products = np.empty(lags, np.float32)
     for lag in range(0, lags, compared):
         yield
         sound = partitions.sound(partitions.of_feed(padded[None, : len(padded) - lag]), template)

@@ -8,7 +8,9 @@ from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY
 from streamrir.dsp.spectra import fade, power
 from streamrir.frontend.period import Period
 
-BANDS, LOWEST_HZ, FEWEST_BINS = 48, 40.0, 6
+BANDS = 48
+LOWEST_HZ = 40.0
+FEWEST_BINS = 6
 SPEEDS_M_S = np.r_[0, np.geomspace(0.001, 3, 200)]
 LEAST_COHERENCE = 0.3  # in the best band; with less, noise hides whatever repeats
 # A room's noise is loudest in the bass. It is tried as equal to the echo at these frequencies, and falling so steeply.
@@ -27,17 +29,18 @@ def speed_between(mic: History, period: Period, samplerate: int) -> float | None
     """
     size = round(period.samples)
     pair = mic.read(mic.end - 2 * size, mic.end).T.reshape(-1, 2, size).astype(float)
-    pair, edge = pair - pair.mean(axis=2, keepdims=True), size // 16
+    pair = pair - pair.mean(axis=2, keepdims=True)
+    edge = size // 16
     pair[..., :edge] *= fade(edge)
     pair[..., -edge:] *= fade(0, 0, edge)
     before, now = rfft(pair).transpose(1, 0, 2)
     phasors = np.exp(2j * np.pi * rfftfreq(size) * (period.samples - size))
-    edges = (
-        np.unique(np.geomspace(LOWEST_HZ / samplerate * size, size / 2, BANDS).astype(int) // FEWEST_BINS) * FEWEST_BINS
-    )
+    bins = np.geomspace(LOWEST_HZ / samplerate * size, size / 2, BANDS).astype(int)
+    edges = np.unique(bins // FEWEST_BINS) * FEWEST_BINS
     terms = np.array([(phasors * now * before.conj()).real, (power(now) + power(before)) / 2]).sum(axis=1)
     products, powers = np.add.reduceat(terms, edges, axis=1)[:, :-1]
-    coherences, weights = products / (powers + TINY), np.sqrt(powers)
+    coherences = products / (powers + TINY)
+    weights = np.sqrt(powers)
     centres_hz = (edges[:-1] + edges[1:]) / 2 * samplerate / size
     noises = np.concatenate([(NOISE_CORNERS_HZ[:, None] / centres_hz) ** slope for slope in NOISE_SLOPES])
     motions = np.sinc(np.outer(SPEEDS_M_S, centres_hz) * (2 * size / samplerate / SOUND_SPEED_M_S))
@@ -54,19 +57,16 @@ def folded_fraction(feed: History, mic: History, period: Period) -> float:
     The response is found twice, and only the product of the two counts, so noise does not.
     """
     size, length = round(2 * period.samples), round(period.step)
-    pairs = np.array([each.read(each.end - 2 * size, each.end)[:, 0] for each in (feed, mic)], float).reshape(
-        2, 2, size
-    )
+    newest = [each.read(each.end - 2 * size, each.end)[:, 0] for each in (feed, mic)]
+    pairs = np.array(newest, float).reshape(2, 2, size)
     feed_spectra, mic_spectra = rfft(pairs * np.hanning(size), round(PADDING * period.samples))[..., ::PADDING]
-    spectra = (
-        mic_spectra
-        * feed_spectra.conj()
-        / (power(feed_spectra) + DECONVOLUTION_FLOOR * power(feed_spectra).mean() + TINY)
-    )
+    feed_powers = power(feed_spectra)
+    spectra = mic_spectra * feed_spectra.conj() / (feed_powers + DECONVOLUTION_FLOOR * feed_powers.mean() + TINY)
     steps = round(period.samples / period.step)
     products = irfft(spectra, steps * length).prod(axis=0).reshape(steps, length).sum(axis=0)
     _, early, late, _ = np.split(products, [round(fraction * length) for fraction in DECAY_EDGES])
     if late.sum() <= PLAIN_EVIDENCE * np.sqrt(late @ late):
         return 0.0
-    decay, stretch = min(late.sum() / max(early.sum(), TINY), SLOWEST_DECAY), DECAY_EDGES[2] - DECAY_EDGES[1]
+    decay = min(late.sum() / max(early.sum(), TINY), SLOWEST_DECAY)
+    stretch = DECAY_EDGES[2] - DECAY_EDGES[1]
     return float(late.sum() * decay ** ((1 - DECAY_EDGES[1]) / stretch) / (1 - decay) / max(products.sum(), TINY))

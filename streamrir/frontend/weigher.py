@@ -24,12 +24,14 @@ from streamrir.report.events import EventLog
 from streamrir.settings import block_frames
 
 SHORTEST_GAP_S = 0.001  # quiet 16-bit noise is zero for less
-# A block, in power: of a room that rings for a second; of the feed's peak, 1 dB/s; and of the ceiling, 2 dB/s.
-ECHO_DECAY, PEAK_DECAY, CEILING_DECAY = 0.8, 0.996, 0.993
+ECHO_DECAY = 0.8  # a block, in power, of a room that rings for a second
+PEAK_DECAY = 0.996  # likewise of the feed's peak: 1 dB/s
+CEILING_DECAY = 0.993  # and of the ceiling: 2 dB/s
 QUIETEST_ECHO = 0.1  # of the feed's peak; what is fainter than that echo does little harm, even in a pause
 MARGIN = 4.0  # over the ceiling, for a disturbance, ...
 LEAST_EXCESS = 0.25  # ... which must also have this much of all the bands' allowed power
-RINGING_DECAY, FAINTEST_RINGING = 0.6, 0.003  # a block, and of the echo: a disturbance dies away below the ceiling too
+RINGING_DECAY = 0.6  # a block; a disturbance dies away below the ceiling too
+FAINTEST_RINGING = 0.003  # of the echo
 CEILING_RISE = 1.04  # a block, in a disturbance: 10 dB/s, so that a volume which stays up is accepted
 # A band's ceiling is learned anew, over so many blocks, when its feed is this many times louder than ever.
 NEW_PEAK_RATIO, LEARNING_BLOCKS = 10.0, 20
@@ -51,17 +53,23 @@ class _State(NamedTuple):
 
 class Weigher:
     def __init__(self, samplerate: int, channels: Channels, log: EventLog, mutes_are_missing: bool) -> None:
-        self._log, self._block, mics = log, block_frames(samplerate), channels.mics
+        self._log = log
+        self._block = block_frames(samplerate)
+        mics = channels.mics
         self._shortest_gap = round(SHORTEST_GAP_S * samplerate)
         firsts = np.round(np.array(WEIGHT_BANDS_HZ) * self._block / samplerate).astype(np.int64)
         self._edges = np.r_[firsts[firsts < self._block // 2], self._block // 2 + 1]
         bands = len(self._edges) - 1
-        (envelopes, peaks, last_powers), by_mic = np.zeros((3, bands)), np.zeros((4, mics, bands))
+        envelopes, peaks, last_powers = np.zeros((3, bands))
+        by_mic = np.zeros((4, mics, bands))
         self._state = _State(envelopes, peaks, last_powers, np.zeros(bands, np.int64), *by_mic)
-        self._missing, self._zeros = np.zeros((mics, 2 * self._block), bool), np.zeros(mics, np.int64)
+        self._missing = np.zeros((mics, 2 * self._block), bool)
+        self._zeros = np.zeros(mics, np.int64)
         self._frames = np.zeros((sum(channels), 2, self._block), np.float32)
         self._has_sounded, self._muted_blocks = np.zeros(mics, bool), np.zeros(mics, int)
-        self._has_played, self._is_in_mute, self._mutes_are_missing = False, False, mutes_are_missing
+        self._has_played = False
+        self._is_in_mute = False
+        self._mutes_are_missing = mutes_are_missing
 
     def forget(self) -> None:
         """Feed and mic have been lined up anew, so what was learned of them does not hold."""
@@ -71,13 +79,15 @@ class Weigher:
         """Take a block as (loudspeakers, block) and (mics, block). Returns None if all of it can be trusted."""
         has_gap = _mark_gaps(mic, valid, self._shortest_gap, self._zeros, self._missing)
         if has_gap and not self._has_played:  # zeros are just what a feed that has yet to play should give
-            self._missing[:], has_gap = False, False
+            self._missing[:] = False
+            has_gap = False
         self._has_played = self._has_played or bool(feed.any())
         is_whole = np.full(len(mic), valid == self._block)
         if has_gap:
             is_whole &= ~self._missing[:, self._block :].any(axis=1)
         spectra = self._spectra(np.concatenate([feed, mic]))
-        bands, is_muted = np.ones(self._state.ceilings.shape), np.zeros(len(mic), bool)
+        bands = np.ones(self._state.ceilings.shape)
+        is_muted = np.zeros(len(mic), bool)
         is_playing, is_amiss = _weigh_bands(self._state, spectra, self._edges, is_whole, bands, is_muted)
         if has_gap and is_playing:
             self._log_gaps(start)
@@ -85,9 +95,11 @@ class Weigher:
         if not (has_gap or is_amiss or self._is_in_mute):
             return None
         if not is_lined_up:
-            bands[:], is_muted[:] = 1, False
+            bands[:] = 1
+            is_muted[:] = False
         if self._mutes_are_missing and (is_near := is_muted | (self._muted_blocks > 0)).any():
-            self._missing[is_near], has_gap = True, True  # the blocks on either side are muted in part
+            self._missing[is_near] = True  # the blocks on either side are muted in part
+            has_gap = True
         self._muted_blocks = (self._muted_blocks + 1) * is_muted
         self._is_in_mute = bool(is_muted.any())
         if self._muted_blocks.max() >= MUTED_BLOCKS:
@@ -97,8 +109,11 @@ class Weigher:
 
     def _spectra(self, signals: Array) -> Array:
         """(channels, 2, bins). With no frame across the blocks' edge, a sweep could cross a band there unseen."""
-        frames, half = self._frames, self._block // 2
-        frames[:, 0, :half], frames[:, 0, half:], frames[:, 1] = frames[:, 1, half:], signals[:, :half], signals
+        frames = self._frames
+        half = self._block // 2
+        frames[:, 0, :half] = frames[:, 1, half:]
+        frames[:, 0, half:] = signals[:, :half]
+        frames[:, 1] = signals
         return np.asarray(rfft(frames * fade(half, 0, half)))
 
     def _log_gaps(self, start: int) -> None:
@@ -111,15 +126,18 @@ class Weigher:
 @compiled
 def _mark_gaps(mic: Matrix, valid: int, shortest: int, runs: Integer[Vector], missing: Boolean[Matrix]) -> bool:
     """Move the marks of (mics, 2 blocks) on by a block, and the `runs` of zeros. Returns whether there are marks."""
-    block, found = mic.shape[1], False
+    block = mic.shape[1]
+    found = False
     for row in range(len(mic)):
         for at in range(block):
-            missing[row, at], missing[row, block + at] = missing[row, block + at], False
+            missing[row, at] = missing[row, block + at]
+            missing[row, block + at] = False
             found |= missing[row, at]
         for at in range(valid):
             runs[row] = runs[row] + 1 if mic[row, at] == 0 else 0
             if runs[row] >= shortest:
-                missing[row, block + at + 1 - shortest : block + at + 1], found = True, True
+                missing[row, block + at + 1 - shortest : block + at + 1] = True
+                found = True
     return found
 
 
@@ -140,13 +158,16 @@ def _follow_feed(state: _State, powers: Double[Vector]) -> bool:
         state.ages[band] = 0 if power > NEW_PEAK_RATIO * state.peaks[band] else state.ages[band] + 1
         state.peaks[band] = max(power, PEAK_DECAY * state.peaks[band])
         state.envelopes[band] = max(power, ECHO_DECAY * state.envelopes[band], QUIETEST_ECHO * state.peaks[band])
-        total, peak = total + power, peak + state.peaks[band]
+        total = total + power
+        peak = peak + state.peaks[band]
     return total > MUTED_FRACTION * peak
 
 
 @subroutine
 def _weigh_mic(state: _State, mic: int, powers: Double[Vector], weights: Double[Vector]) -> None:
-    ceilings, allowed, excess = state.ceilings[mic], 0.0, 0.0
+    ceilings = state.ceilings[mic]
+    allowed = 0.0
+    excess = 0.0
     for band, power in enumerate(powers):
         ratio = power / (state.envelopes[band] + TINY)
         if state.ages[band] < LEARNING_BLOCKS:
@@ -156,9 +177,11 @@ def _weigh_mic(state: _State, mic: int, powers: Double[Vector], weights: Double[
     is_disturbed = excess > LEAST_EXCESS * allowed
     for band, power in enumerate(powers):
         ratio = power / (state.envelopes[band] + TINY)
-        echo, ringing = ceilings[band] * state.envelopes[band], RINGING_DECAY * state.ringing[mic, band]
+        echo = ceilings[band] * state.envelopes[band]
+        ringing = RINGING_DECAY * state.ringing[mic, band]
         if is_disturbed and ratio > ceilings[band]:
-            ringing, ratio = power - echo, min(ratio, CEILING_RISE * ceilings[band])
+            ringing = power - echo
+            ratio = min(ratio, CEILING_RISE * ceilings[band])
         state.ringing[mic, band] = ringing = min(ringing, power) * (ringing > FAINTEST_RINGING * echo)
         weights[band] = (echo + TINY) / (echo + ringing + TINY)
         ceilings[band] = max(ratio, CEILING_DECAY * ceilings[band])
@@ -169,7 +192,8 @@ def _is_muted(state: _State, mic: int, feed: Double[Vector], powers: Double[Vect
     """By the usual gain, and the feed whose echo is surely in this block."""
     expected = total = 0.0
     for band, power in enumerate(powers):
-        gain, is_known = np.exp(state.log_gains[mic, band]), state.ages[band] >= LEARNING_BLOCKS
+        gain = np.exp(state.log_gains[mic, band])
+        is_known = state.ages[band] >= LEARNING_BLOCKS
         expected += gain * min(feed[band], state.last_powers[band]) * is_known
         total += power
         state.squares[mic, band] = PEAK_DECAY * state.squares[mic, band] * (state.ages[band] > 0) + feed[band] ** 2
@@ -193,10 +217,10 @@ def _weigh_bands(
     powers = zeros((1 + mics, bands), np.float64)
     for row in range(len(spectra)):
         for band in range(bands):
-            powers[max(row + 1 + mics - len(spectra), 0), band] += _band_power(
-                spectra[row], edges[band], edges[band + 1]
-            )
-    is_playing, is_amiss = _follow_feed(state, powers[0]), False
+            signal = max(row + 1 + mics - len(spectra), 0)  # the loudspeakers add up
+            powers[signal, band] += _band_power(spectra[row], edges[band], edges[band + 1])
+    is_playing = _follow_feed(state, powers[0])
+    is_amiss = False
     for mic in range(mics):
         if is_whole[mic]:
             _weigh_mic(state, mic, powers[1 + mic], weights[mic])

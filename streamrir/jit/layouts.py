@@ -41,7 +41,8 @@ def signatures(annotations: list[Any]) -> list[tuple[Any, ...]]:
 
 
 def _choices(annotation: Any, marks: tuple[Any, ...] = ()) -> list[Any]:
-    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    parts = typing.get_args(annotation)
     if origin is Annotated:
         return _choices(parts[0], (*parts[1:], *marks))
     if origin is typing.Union:
@@ -51,11 +52,10 @@ def _choices(annotation: Any, marks: tuple[Any, ...] = ()) -> list[Any]:
         return [types.BaseTuple.from_types(each, annotation) for each in fields]
     if not marks:
         return [{float: types.float64, int: types.int64, bool: types.boolean}[annotation]]
-    axes, readonly = marks[0], "read-only" in marks
-    return [
-        types.Array(each, axes, "A" if "strided" in marks else "C", readonly) if axes else each
-        for each in _elements(marks)
-    ]
+    axes = marks[0]
+    readonly = "read-only" in marks
+    layout: Any = "A" if "strided" in marks else "C"
+    return [types.Array(each, axes, layout, readonly) if axes else each for each in _elements(marks)]
 
 
 def _elements(marks: tuple[Any, ...]) -> list[Any]:

@@ -32,16 +32,19 @@ class Duplex:
     """Call `start`, then `exchange` again and again from one thread, then `close`."""
 
     def __init__(self, wiring: Wiring) -> None:
-        self._wiring, self._outputs = wiring, sorted(set(wiring.outputs))
+        self._wiring = wiring
+        self._outputs = sorted(set(wiring.outputs))
         self.device, self._output = wiring.devices()
         self.samplerate = int(wiring.samplerate or self.device.samplerate)
         self._size = 2 ** math.ceil(math.log2(RING_S * self.samplerate))
         self._heard = rtmixer().RingBuffer(SAMPLE_BYTES * len(wiring.input_channels), self._size)
         self._to_play = rtmixer().RingBuffer(SAMPLE_BYTES * max(len(self._outputs), 1), self._size)
         self._played = History(2 * self._size, wiring.loudspeakers if self._output else 1)
-        self._taken, self._closed = 0, False
+        self._taken = 0
+        self._closed = False
         self._empty_polls = 0  # counted, not timed, so that a process that was paused loses no device
-        self._flag_counts, self._flags_read_at = [0] * len(FLAGS), 0
+        self._flag_counts = [0] * len(FLAGS)
+        self._flags_read_at = 0
         self._dropouts: list[tuple[float, str]] = []
         self._stream = self._open()
         self._recording = self._stream.record_ringbuffer(self._heard, list(wiring.input_channels), AT_ONCE)
@@ -75,14 +78,16 @@ class Duplex:
         self._empty_polls = 0 if len(heard) else self._empty_polls + 1
         if self._empty_polls * POLL_S > LOST_AFTER_S:
             raise DeviceError(f"The audio device {self.device.name} was lost; check its cable or its server.")
-        played, self._taken = self._played.read(self._taken, self._taken + len(heard)), self._taken + len(heard)
+        played = self._played.read(self._taken, self._taken + len(heard))
+        self._taken = self._taken + len(heard)
         if self._output:
             self._refill()
         return played, heard
 
     def take_dropouts(self) -> list[tuple[float, str]]:
         """The time in seconds and the kind of each dropout since the last call."""
-        taken, self._dropouts = self._dropouts, []
+        taken = self._dropouts
+        self._dropouts = []
         return taken
 
     def close(self) -> None:
@@ -104,19 +109,17 @@ class Duplex:
             if not self._output:
                 return rtmixer().Recorder(device=self.device.number, channels=inputs, **options)
             counts = inputs, channels_to_open(self._output, "output", self._outputs[-1])
-            return rtmixer().MixerAndRecorder(
-                device=(self.device.number, self._output.number), channels=counts, **options
-            )
+            numbers = self.device.number, self._output.number
+            return rtmixer().MixerAndRecorder(device=numbers, channels=counts, **options)
         except sounddevice().PortAudioError as error:
             raise DeviceError(self._why_not_open(error)) from None
 
     def _why_not_open(self, error: Exception) -> str:
         if INVALID_RATE not in error.args:
-            hint = " Is another program using it?" * (UNAVAILABLE in error.args)
+            hint = " Is another program using it?" if UNAVAILABLE in error.args else ""
             return f"Cannot open {self.device.name} at {self.samplerate} Hz: {error}.{hint}"
-        own = ", and ".join(
-            f"{each.name} is at {each.samplerate} Hz" for each in dict.fromkeys([self.device, self._output]) if each
-        )
+        devices = filter(None, dict.fromkeys([self.device, self._output]))
+        own = ", and ".join(f"{each.name} is at {each.samplerate} Hz" for each in devices)
         return f"A rate of {self.samplerate} Hz is refused: {own}. Give --device-samplerate a rate that it has."
 
     def _refill(self) -> None:
@@ -134,4 +137,5 @@ class Duplex:
         frames = self.frames
         if risen:
             self._dropouts.append(((self._flags_read_at + frames) / 2 / self.samplerate, ", ".join(risen)))
-        self._flag_counts, self._flags_read_at = counts, frames
+        self._flag_counts = counts
+        self._flags_read_at = frames

@@ -25,9 +25,12 @@ class Dropouts:
     """
 
     def __init__(self, samplerate: int, report: Callable[[dict[str, Any]], None]) -> None:
-        self._samplerate, self._report, self._lock = samplerate, report, threading.Lock()
+        self._samplerate = samplerate
+        self._report = report
+        self._lock = threading.Lock()
         self._reach = round(SHORTEST_GAP_S * samplerate)
-        self._sizes, self._frames = np.zeros(2 * self._reach - 1), 0  # of the last few frames
+        self._sizes = np.zeros(2 * self._reach - 1)  # of the last few frames
+        self._frames = 0
         self._last_s = -np.inf
         self.count = 0
 
@@ -48,7 +51,8 @@ class Dropouts:
         before, after = totals[: -self._reach], totals[self._reach :]
         for at in np.flatnonzero((after == 0) & (before > GAP_EDGE * self._reach))[:1].tolist():
             self.add((self._frames + at - self._reach) / self._samplerate, "a gap in the input")
-        self._sizes, self._frames = sizes[-len(self._sizes) :], self._frames + len(mic)
+        self._sizes = sizes[-len(self._sizes) :]
+        self._frames = self._frames + len(mic)
 
 
 class Recorder:

@@ -131,15 +131,18 @@ class LiveRig:
         whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
         self._channels = Channels(len(mic_channels), loudspeakers)
         check_method(settings, self._channels)
-        settings, self._route = suited_to_room(settings, self._channels, None), route
+        settings = suited_to_room(settings, self._channels, None)
+        self._route = route
         self._plan = Plan.for_run(settings, route, start_after_s, delay)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)
-        self._folder, self._force = Path(output), force
+        self._folder = Path(output)
+        self._force = force
         builder_for(settings)  # loads its compiled code before the sound card is opened
         self._writer = EstimateWriter(EstimateRing(settings.samplerate, settings.taps))
         self._writer.begin(self._channels)
         self._route_started = start_after_s is not None
-        self._stop, self._errors = threading.Event(), list[BaseException]()
+        self._stop = threading.Event()
+        self._errors = list[BaseException]()
 
     @property
     def estimates(self) -> EstimateRing:
@@ -240,9 +243,8 @@ class LiveRig:
 
     def _source(self) -> Source:
         if not self._file:
-            source = generator(
-                self._signal.name, self._card.samplerate, self._wiring.loudspeakers, self._signal.period_s
-            )
+            name, period_s, _ = self._signal
+            source = generator(name, self._card.samplerate, self._wiring.loudspeakers, period_s)
             return FadedIn(source, self._card.samplerate, self._signal.level_db)
         queue = BlockQueue(self._file.blocks(self._card.samplerate), len(self._file.columns))
         return lambda frames: queue.take(frames).clip(-1, 1)
@@ -283,6 +285,6 @@ def _outputs(file: FeedFile | None, shared: Sequence[int], own: Sequence[int]) -
     if file and len(own) not in (0, count):
         raise InputError(
             f"{file.path} has {count} distinct channel{'s' * (count > 1)}; give --loudspeaker-channel as many, not "
-            f"{len(own)}." + " --output-channel plays it on several." * (count == 1)
+            f"{len(own)}." + (" --output-channel plays it on several." if count == 1 else "")
         )
     return () if own else shared, own

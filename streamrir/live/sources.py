@@ -67,11 +67,14 @@ class _Pink:
         taps = 2 * round(PINK_FILTER_S * samplerate / 2)
         relative = rfftfreq(taps, 1 / samplerate) / PINK_FROM_HZ
         weights = np.roll(irfft(relative**2 / (1 + relative**5) ** 0.5), taps // 2) * np.hanning(taps)
-        self._white, self._weights, self._past = white, weights[:, None] / np.linalg.norm(weights), white(taps)
+        self._white = white
+        self._weights = weights[:, None] / np.linalg.norm(weights)
+        self._past = white(taps)
 
     def __call__(self, frames: int) -> Array:
         noise = np.concatenate([self._past, self._white(frames)])
-        self._past, size = noise[frames:], next_fast_len(len(noise), real=True)
+        self._past = noise[frames:]
+        size = next_fast_len(len(noise), real=True)
         pink = irfft(rfft(noise, size, axis=0) * rfft(self._weights, size, axis=0), size, axis=0)
         return pink[len(self._past) : len(noise)]
 
@@ -83,8 +86,10 @@ class _Sweeps:
         step = 2 * round(period / loudspeakers / 2)
         bins = np.arange(step * loudspeakers // 2 + 1)
         sweep = irfft(np.exp(-2j * np.pi * bins**2 / (step * loudspeakers))) * np.sqrt(step * loudspeakers)
-        self._period, self._played = np.column_stack([np.roll(sweep, step * each) for each in range(loudspeakers)]), 0
+        self._period = np.column_stack([np.roll(sweep, step * each) for each in range(loudspeakers)])
+        self._played = 0
 
     def __call__(self, frames: int) -> Array:
-        first, self._played = self._played, (self._played + frames) % len(self._period)
+        first = self._played
+        self._played = (self._played + frames) % len(self._period)
         return self._period[(first + np.arange(frames)) % len(self._period)]

@@ -81,7 +81,8 @@ def deconvolve(
     played: Array, heard: Array, rate: int, taps: int, has_loopback: bool, distance_m: float | None
 ) -> Measurement:
     """`played` is (frames, loudspeakers), each in its own part of the frames."""
-    loudspeakers, mics = played.shape[1], heard.shape[1] - has_loopback
+    loudspeakers = played.shape[1]
+    mics = heard.shape[1] - has_loopback
     turns = played.sum(axis=1, dtype=float).reshape(loudspeakers, -1).T
     size = next_fast_len(2 * len(turns), real=True)  # distortion lands at negative times, out of the way
     feed_spectra = rfft(turns, size, axis=0)
@@ -120,7 +121,7 @@ def _check_heard(audible: Array, heard: Array) -> None:
     """`audible` is (mics, loudspeakers)."""
     for mic, loudspeaker in np.argwhere(~audible)[:1]:
         what = "heard only noise" if heard[:, mic].any() else "is silent"
-        source = f" from loudspeaker {loudspeaker + 1}" * (audible.shape[1] > 1 and audible[mic].any())
+        source = f" from loudspeaker {loudspeaker + 1}" if audible.shape[1] > 1 and audible[mic].any() else ""
         raise InputError(
             f"Microphone {mic + 1} {what}{source}, so there is no RIR. Check its channel, its cable and its power, "
             "and raise --level or its gain."
@@ -144,13 +145,12 @@ def _check_loopback(loopback: Array, mics: Array, rate: int) -> None:
 
 
 def _is_cable(response: Array, rate: int) -> bool:
-    peak, reach = int(np.abs(response).argmax()), round(CABLE_S * rate)
+    peak = int(np.abs(response).argmax())
+    reach = round(CABLE_S * rate)
     spread = response[peak + reach : peak + round(ONSET_REACH_S * rate)]
     noise = response[len(response) - len(spread) :]
-    return bool(
-        spread @ spread - NOISE_MARGIN * noise @ noise
-        < CABLE_FRACTION * np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
-    )
+    pulse_energy = np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
+    return bool(spread @ spread - NOISE_MARGIN * noise @ noise < CABLE_FRACTION * pulse_energy)
 
 
 def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m: float | None) -> tuple[int, str]:

@@ -38,13 +38,16 @@ class Worker:
     """`put` and `later` may be called from any thread. Only `run` touches the session."""
 
     def __init__(self, session: Session, device_rate: int, channels: Channels) -> None:
-        self._session, self._rate, self._channels = session, device_rate, channels
+        self._session = session
+        self._rate = device_rate
+        self._channels = channels
         self._queue: deque[Array | int] = deque()  # audio as (frames, feed and mics), or a count of skipped frames
         self._actions: deque[Callable[[], None]] = deque()
         self._changed = threading.Condition()
         self._queued_frames = self._frames = 0
         self._skipping = self._ended = self._abandoned = False
-        self._worked_s, self._has_warned = 0.0, False
+        self._worked_s = 0.0
+        self._has_warned = False
         self.load = 0.0  # seconds of work for a second of audio
 
     def put(self, feed: Array, mic: Array) -> None:
@@ -69,7 +72,8 @@ class Worker:
     def end(self, abandon: bool = False) -> None:
         """No more audio will come. With `abandon`, what is queued is dropped."""
         with self._changed:
-            self._ended, self._abandoned = True, abandon
+            self._ended = True
+            self._abandoned = abandon
             self._changed.notify()
 
     def run(self) -> None:
@@ -98,10 +102,12 @@ class Worker:
             return item
 
     def _track(self, audio: Array) -> None:
-        began, seconds = time.perf_counter(), len(audio) / self._rate
+        began = time.perf_counter()
+        seconds = len(audio) / self._rate
         self._push(audio)
         self._frames += len(audio)
-        took_s, tracked_s = time.perf_counter() - began, self._frames / self._rate
+        took_s = time.perf_counter() - began
+        tracked_s = self._frames / self._rate
         self.load += min(1, seconds / LOAD_TIME_CONSTANT_S) * (took_s / seconds - self.load)
         self._worked_s += took_s
         is_behind = self._worked_s > tracked_s + TOO_SLOW_S and self._queued_frames > TOO_SLOW_S * self._rate
@@ -126,7 +132,8 @@ class Worker:
 
 def too_slow(settings: Settings, load: float, own_load: float) -> str:
     """`load` is by the clock, and `own_load` by the time for which the tracking thread ran."""
-    others = f"It computes for only {own_load:.0%}, so stop other busy threads or programs. " * (own_load <= SAFE_LOAD)
+    blame = f"It computes for only {own_load:.0%}, so stop other busy threads or programs. "
+    others = blame if own_load <= SAFE_LOAD else ""
     remedy = next(
         (
             f"With {flags} it should need {load * fraction:.0%}."
@@ -143,12 +150,13 @@ def too_slow(settings: Settings, load: float, own_load: float) -> str:
 
 def _cheaper(settings: Settings) -> list[tuple[str, float]]:
     """Flags and their fraction of the load, those that lose least first."""
-    rate, is_short = settings.samplerate, settings.lag_s is not None and settings.lag_s < LONG_STAGES_FROM_S
+    rate = settings.samplerate
+    is_short = settings.lag_s is not None and settings.lag_s < LONG_STAGES_FROM_S
     rates: list[tuple[list[str], float]] = [([], 1.0)]
     for lower in (each for each in LOWER_RATES_HZ if each < rate):
         rates.append(([f"--samplerate {lower} --length {settings.taps / rate:.3g}"], (lower / rate) ** RATE_EXPONENT))
     fraction = 1 / SHORT_LAG_LOAD if is_short else 1.0
-    methods = [([f"--lag {LIVE_LAG_S}"] * is_short, fraction)]
+    methods = [(([f"--lag {LIVE_LAG_S}"] if is_short else []), fraction)]
     if settings.lag_s is not None:
         methods.append((["--method adaptive"], fraction * ADAPTIVE_LOAD))
     elif settings.omega == 1:

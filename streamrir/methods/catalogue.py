@@ -76,6 +76,5 @@ def suited_to_room(
         return settings
     from streamrir.methods.subband.prior import modelled_taps
 
-    return replace(
-        settings, full_length=False, taps=min(modelled_taps(settings, channels), most_taps_for(settings, channels))
-    )
+    taps = min(modelled_taps(settings, channels), most_taps_for(settings, channels))
+    return replace(settings, full_length=False, taps=taps)

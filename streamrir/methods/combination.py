@@ -39,9 +39,8 @@ def weights_by_gaps(misses: Array, differences: Array, bands: int, prior: float)
         return np.full(bands, prior)
     miss, difference = rfft(np.stack([misses, differences]) * np.sqrt(np.hanning(misses.shape[1])))
     edges = np.linspace(0, miss.shape[1], JUDGED_BANDS + 1).astype(int)
-    miss_energy, cross_energy, difference_energy = np.add.reduceat(
-        [np.abs(miss) ** 2, (miss * difference.conj()).real, np.abs(difference) ** 2], edges[:-1], axis=2
-    )
+    by_bin = [np.abs(miss) ** 2, (miss * difference.conj()).real, np.abs(difference) ** 2]
+    miss_energy, cross_energy, difference_energy = np.add.reduceat(by_bin, edges[:-1], axis=2)
     weights = np.full(JUDGED_BANDS, prior)
     for _ in range(3):  # iteratively reweighted: each gap and band counts by how quiet the combination leaves it
         left = np.maximum(miss_energy - 2 * weights * cross_energy + weights**2 * difference_energy, 0)

@@ -129,10 +129,12 @@ def _transform(tiles: Matrices, warps: Matrices) -> None:
     half, whole = padded_zeros(size, size)[:, :size], padded_zeros(size, size)[:, :size]
     for tile in range(len(tiles)):
         for first in range(0, size, BAND_ROWS):
-            own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+            own = slice(first, first + BAND_ROWS)
+            near = slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
             multiply(0.5, warps[tile, near, own].T, tiles[tile, near], 0, half[own])
         for first in range(0, size, BAND_ROWS):
-            own, near = slice(first, first + BAND_ROWS), slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
+            own = slice(first, first + BAND_ROWS)
+            near = slice(max(first - RADIUS, 0), first + BAND_ROWS + RADIUS)
             multiply(1, half[:, near], warps[tile, near, own], 0, whole[:, own])
         for row in range(size):
             for column in range(row + 1):

@@ -46,7 +46,8 @@ class PathGain:
     def expect(self, energies: Array) -> None:
         """Start from a known response."""
         state = self._state
-        state.sums[0], state.log_ratios[:] = energies * state.sums[1], 0
+        state.sums[0] = energies * state.sums[1]
+        state.log_ratios[:] = 0
         state.energies[:] = state.peaks[:] = energies
 
     def update(self, powers: Array) -> tuple[Array, Array]:
@@ -56,7 +57,8 @@ class PathGain:
         An energy that rises was underrated, and so was the variance of whatever is still unknown.
         """
         powers = moving_average(powers, BAND_RADIUS) if self._in_bands else powers
-        diverged, rises = np.empty(len(self.energies), bool), np.empty(len(self.energies))
+        diverged = np.empty(len(self.energies), bool)
+        rises = np.empty(len(self.energies))
         _update(self._state, self._forgetting, BAND_POOLING * self._in_bands, powers, diverged, rises)
         return diverged, rises
 
@@ -76,7 +78,9 @@ def _update(
     rises: Double[Vector],
 ) -> None:
     energies, sums, log_ratios, peaks = state
-    count, common_cross, common_squares = len(energies), 0.0, 0.0
+    count = len(energies)
+    common_cross = 0.0
+    common_squares = 0.0
     for at in range(count):
         sums[0, at] = forgetting[0] * sums[0, at] + powers[0, at] * powers[2, at]
         sums[1, at] = forgetting[0] * sums[1, at] + powers[0, at] ** 2
@@ -85,7 +89,8 @@ def _update(
     for at in range(count):
         feed, steady, mic, error = powers[0, at], powers[1, at], powers[2, at], powers[3, at]
         energy = _in_range((sums[0, at] + common_cross) / (sums[1, at] + common_squares + TINY**2))
-        peaks[at], rises[at] = max(forgetting[2] * peaks[at], energy), max(energy - energies[at], 0)
+        peaks[at] = max(forgetting[2] * peaks[at], energy)
+        rises[at] = max(energy - energies[at], 0)
         # A geometric mean, so that a mic that falls far counts at once. Steps count by how much feed they have, as
         # even a good estimate's leftovers outweigh the mic just after the feed stops.
         ratio = max((error + TINY) / (mic + TINY), PREDICTED_FRACTION / 2)
@@ -96,6 +101,10 @@ def _update(
         if diverged[at]:
             most = LATE_ECHO_MARGIN * _in_range(mic / (feed + TINY))
             if most < energy:  # the volume has been turned down
-                energy, sums[0, at], sums[1, at] = most, most * feed**2, feed**2
-            peaks[at], log_ratios[0, at], rises[at] = energy, 0, energy
+                energy = most
+                sums[0, at] = most * feed**2
+                sums[1, at] = feed**2
+            peaks[at] = energy
+            log_ratios[0, at] = 0
+            rises[at] = energy
         energies[at] = energy

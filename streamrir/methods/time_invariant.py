@@ -38,12 +38,15 @@ BAND_FRACTION = 0.9  # of a band's samples are degrees of freedom; its edges are
 
 class TimeInvariantSmoother(Method):
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
-        self._taps, self._block, self._bank = settings.taps, settings.block, FilterBank(settings.samplerate, SHARP)
+        self._taps = settings.taps
+        self._block = settings.block
+        self._bank = FilterBank(settings.samplerate, SHARP)
         self._shortest = self._taps + round(prior.BEYOND_TAPS_S * settings.samplerate)
         usual = round(RIR_S / channels.loudspeakers**0.6 * settings.samplerate)
         self._length = max(usual, prior.modelled_taps(settings, channels), self._shortest)
         self._stride, self._decay_s = settings.stride, settings.decay_s
-        self.feed_span, self.mic_span = self._length + self._block, self._block
+        self.feed_span = self._length + self._block
+        self.mic_span = self._block
         self._repeats: Repeats | None = None
         self._blocks: list[Block] = []  # each with only its own feed
         self._before = np.zeros((channels.loudspeakers, self._length), np.float32)
@@ -74,18 +77,19 @@ class TimeInvariantSmoother(Method):
     def _steps(self, count: int) -> list[Step]:
         blocks, self._blocks = self._blocks[:count], self._blocks[count:]
         feed = np.concatenate([self._before, *(each.feed for each in blocks)], axis=1)
-        mics, self._before = np.concatenate([each.mic for each in blocks], axis=1), feed[:, -self._length :].copy()
+        mics = np.concatenate([each.mic for each in blocks], axis=1)
+        self._before = feed[:, -self._length :].copy()
         padding = self._block - blocks[-1].valid
         length = int(np.clip(mics.shape[1] / len(feed) / SAMPLES_A_TAP, self._shortest, self._length))
         length = min(length, prior.distinct_length(self._repeats, self._bank, self._taps))
-        problem = _Problem(
-            self._bank, feed[:, self._length - length : feed.shape[1] - padding].astype(float), length, self._decay_s
-        )
+        modelled_feed = feed[:, self._length - length : feed.shape[1] - padding].astype(float)
+        problem = _Problem(self._bank, modelled_feed, length, self._decay_s)
         fits = [problem.solve(mic[: len(mic) - padding].astype(float), self._taps) for mic in mics]
         rirs, errors, residuals, held_out = map(np.array, zip(*fits, strict=True))
         self._figures.held_out_energies += held_out.T
         self._figures.echo_energies += echo_energies(rirs, self._taps)
-        rirs, residuals = resized(rirs, self._taps), resized(residuals, mics.shape[1]).reshape(len(mics), count, -1)
+        rirs = resized(rirs, self._taps)
+        residuals = resized(residuals, mics.shape[1]).reshape(len(mics), count, -1)
         step = Step(0, rirs, np.zeros_like(rirs), errors.mean(axis=1), residuals, error_spectra=errors)
         return [
             step._replace(
@@ -108,22 +112,25 @@ class _Problem:
     """One segment of the feed, which begins `length` samples before the mic."""
 
     def __init__(self, bank: FilterBank, feed: Array, length: int, decay_s: float) -> None:
-        self._bank, self._length, self._frames = bank, length, feed.shape[1] - length
-        self._count, self._samples = PRECURSORS + length // bank.step, self._frames // bank.step + 2
+        self._bank = bank
+        self._length = length
+        self._frames = feed.shape[1] - length
+        self._count = PRECURSORS + length // bank.step
+        self._samples = self._frames // bank.step + 2
         self._decay = np.tile(prior.decay(self._count, bank.step_s, decay_s), len(feed)) / len(feed)
         self._size = next_fast_len(feed.shape[1], real=True)
         self._spectra = rfft(feed, self._size)
-        feed_bands = self._analyse(
-            feed, length + (PRECURSORS + 1 - self._count) * bank.step, self._samples + self._count - 1
-        )
-        self._rows = np.lib.stride_tricks.sliding_window_view(feed_bands.transpose(1, 2, 0), self._count, axis=1)[
-            ..., ::-1
-        ]
+        first = length + (PRECURSORS + 1 - self._count) * bank.step
+        feed_bands = self._analyse(feed, first, self._samples + self._count - 1)
+        windows = np.lib.stride_tricks.sliding_window_view(feed_bands.transpose(1, 2, 0), self._count, axis=1)
+        self._rows = windows[..., ::-1]
         self._grams = np.array([rows.conj().T @ rows for rows in map(self._flat, self._rows)])
 
     def solve(self, mic: Array, taps: int) -> _Fit:
-        bank, loudspeakers = self._bank, len(self._spectra)
-        rirs, residual = np.zeros((loudspeakers, self._length)), mic - mic.mean()
+        bank = self._bank
+        loudspeakers = len(self._spectra)
+        rirs = np.zeros((loudspeakers, self._length))
+        residual = mic - mic.mean()
         if not (residual.any() and self._spectra.any()):
             return _Fit(rirs, np.ones(bank.bands), mic, (float(mic @ mic), float(mic @ mic)))
         variances, noise, degrees_of_freedom = self._learn(residual)
@@ -133,22 +140,20 @@ class _Problem:
             change = (covariances @ self._gradients(residual)[0][..., None])[..., 0] / noise[:, None]
             by_loudspeaker = change.reshape(bank.bands, loudspeakers, -1).transpose(1, 0, 2)
             changes.append(bank.synthesise_taps(by_loudspeaker, PRECURSORS * bank.step, self._length))
-            sounds.append(
-                irfft((self._spectra * rfft(changes[-1], self._size)).sum(axis=0), self._size)[self._length :][
-                    : len(mic)
-                ]
-            )
+            sound = irfft((self._spectra * rfft(changes[-1], self._size)).sum(axis=0), self._size)
+            sounds.append(sound[self._length :][: len(mic)])
             # The best mix of all corrections so far, which cannot run away where the feed leaves some taps open.
             terms = np.array(sounds) - np.mean(sounds, axis=1, keepdims=True)
             mix = np.linalg.lstsq(terms.T, mic - mic.mean(), rcond=1e-9)[0]
-            rirs, left = np.tensordot(mix, changes, 1), mic - mix @ sounds
-            before, residual = residual @ residual, left - left.mean()
+            rirs = np.tensordot(mix, changes, 1)
+            left = mic - mix @ sounds
+            before = residual @ residual
+            residual = left - left.mean()
             if residual @ residual > (1 - LEAST_GAIN) * before:
                 break
         # The noise that was learned holds the bands' own error too, which the corrections have taken out.
-        covariances = self._posterior(
-            variances, np.clip(self._gradients(residual)[1] / degrees_of_freedom, 1e-6 * noise, noise)
-        )
+        left_noise = self._gradients(residual)[1] / degrees_of_freedom
+        covariances = self._posterior(variances, np.clip(left_noise, 1e-6 * noise, noise))
         own = np.einsum("bsksl->bkl", covariances.reshape(bank.bands, loudspeakers, self._count, loudspeakers, -1))
         projections = bank.core_projections(self._count, taps)
         error = np.sum(projections * (own @ projections.conj()), axis=(1, 2)).real
@@ -168,11 +173,10 @@ class _Problem:
         feed_energies = np.einsum("bll->b", self._grams).real / gradients.shape[1]
         samples = BAND_FRACTION * self._samples
         decay = self._decay
-        expected = np.tile(
-            energies[1:] @ feed_energies[1:] / (feed_energies[1:] @ feed_energies[1:] + TINY) * decay,
-            (len(gradients), 1),
-        )
-        variances, noise = expected + TINY, FIRST_NOISE * energies / samples + TINY
+        path_gain = energies[1:] @ feed_energies[1:] / (feed_energies[1:] @ feed_energies[1:] + TINY)
+        expected = np.tile(path_gain * decay, (len(gradients), 1))
+        variances = expected + TINY
+        noise = FIRST_NOISE * energies / samples + TINY
         for _ in range(LEARNING_PASSES):
             covariances = self._posterior(variances, noise)
             taps = (covariances @ gradients[..., None])[..., 0] / noise[:, None]
@@ -182,15 +186,15 @@ class _Problem:
             noise = evidence_update(np.maximum(left, LEAST_NOISE * energies), degrees_of_freedom)
             # On its own, a band that a sweep leaves out would learn its level from leaks.
             shape = len(taps), len(self._spectra), -1
-            factors = pooled_factors(
-                (power(taps) / (expected + TINY)).reshape(shape), determined.reshape(shape), PRECURSORS
-            )
+            tap_energies = power(taps) / (expected + TINY)
+            factors = pooled_factors(tap_energies.reshape(shape), determined.reshape(shape), PRECURSORS)
             variances = expected * factors.reshape(variances.shape) + TINY
         return variances, noise, degrees_of_freedom
 
     def _posterior(self, variances: Array, noise: Array) -> Array:
         """Σ, scaled so that variances far apart do no harm."""
-        covariances, identity = np.empty_like(self._grams), np.eye(variances.shape[1])
+        covariances = np.empty_like(self._grams)
+        identity = np.eye(variances.shape[1])
         for band, sizes in enumerate(np.sqrt(variances)):
             outer = np.outer(sizes, sizes)
             covariances[band] = outer * np.linalg.inv(outer * self._grams[band] / noise[band] + identity)
@@ -206,9 +210,8 @@ class _Problem:
         """`count` band samples, from sample `first` on. A few at a time, as their frames take much memory."""
         step, reach = self._bank.step, self._bank.reach
         before = np.zeros((*signal.shape[:-1], reach * step - min(first, 0)))
-        padded = np.concatenate([before, signal, np.zeros_like(before), np.zeros_like(before)], axis=-1)[
-            ..., max(first, 0) :
-        ]
+        after = np.zeros_like(before)
+        padded = np.concatenate([before, signal, after, after], axis=-1)[..., max(first, 0) :]
         ends = range(0, count, ANALYSED_AT_ONCE)
         parts = (padded[..., at * step : (min(at + ANALYSED_AT_ONCE, count) - 1 + 2 * reach) * step] for at in ends)
         return np.concatenate([self._bank.analyse(part) for part in parts], axis=-1)

@@ -10,7 +10,8 @@ from streamrir.dsp.signals import Array
 
 OVERSAMPLING = 8  # places a peak to a sixteenth of a sample
 SEPARATION_S = 0.00025  # peaks closer than this are one arrival and its ripple
-FLOOR_DB, MOST_ARRIVALS = -20.0, 12  # unless others are asked for; an arrival's own ripple is below that
+FLOOR_DB = -20.0  # unless another is asked for; an arrival's own ripple is below it
+MOST_ARRIVALS = 12
 ONSET_FRACTION = 0.1  # the direct sound may be 20 dB below the loudest reflection, as in ISO 3382-1
 RIPPLE_TAPS = 10  # an arrival's own ripple is above that for as long before its peak
 
@@ -52,7 +53,5 @@ def find_arrivals(rir: Array, delay_rates: Array, samplerate: int, floor_db: flo
     peaks = np.flatnonzero(is_peak & (heights > heights.max() * 10 ** (-abs(floor_db) / 20)))
     peaks = np.sort(peaks[np.argsort(-heights[peaks])[:most]])
     rates = np.interp(peaks / OVERSAMPLING, np.arange(len(rir)), delay_rates)
-    return [
-        Arrival(int(peak) / OVERSAMPLING / samplerate, float(heights[peak]), float(rate))
-        for peak, rate in zip(peaks, rates, strict=True)
-    ]
+    times_s = peaks / OVERSAMPLING / samplerate
+    return list(map(Arrival, times_s.tolist(), heights[peaks].tolist(), rates.tolist()))

@@ -27,7 +27,8 @@ def accumulated_cost(start: Array, end: Array) -> Array:
 @compiled
 def _accumulate(start: Double[Vector], end: Double[Vector], cost: Double[Matrix]) -> None:
     for row in range(len(end)):
-        above, least = cost[row], np.inf
+        above = cost[row]
+        least = np.inf
         for column in range(len(start)):
             least = abs(end[row] - start[column]) + min(least, min(above[column], above[column + 1]))
             cost[row + 1, column + 1] = least
@@ -41,11 +42,14 @@ def warp_path(cost: Array) -> Array:
 
 @compiled
 def _trace_back(cost: Double[Matrix], path: Integer[Matrix]) -> int:
-    row, column, length = cost.shape[0] - 1, cost.shape[1] - 1, 0
+    row = cost.shape[0] - 1
+    column = cost.shape[1] - 1
+    length = 0
     while row:
         path[length, 0], path[length, 1], length = row - 1, column - 1, length + 1
         both, up, left = cost[row - 1, column - 1], cost[row - 1, column], cost[row, column - 1]
-        row, column = row - (min(both, up) <= left), column - (both <= up or left < up)
+        row = row - (min(both, up) <= left)
+        column = column - (both <= up or left < up)
     return length
 
 
@@ -61,7 +65,8 @@ def dtw_transition(start: Array, end: Array, path: Array, steps: float) -> Trans
     for run in diagonal_runs(path):
         if len(run) < SHORTEST_RUN:
             continue
-        (first_end, first_start), (last_end, last_start) = run[0].tolist(), run[-1].tolist()
+        first_end, first_start = run[0].tolist()
+        last_end, last_start = run[-1].tolist()
         shift = first_end - first_start
         heights = np.sqrt(np.abs(end[run[:, 0]] * start[run[:, 1]]))
         peak = first_start + int(heights.argmax())

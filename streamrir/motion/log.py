@@ -18,7 +18,8 @@ FEWEST_ROWS = 16  # likewise
 CLOSEST_KNOTS_S = 0.01  # no rig or hand changes its course faster
 DEGREE = 3  # of the spline, and of the differences that are penalised: so jerk costs, and steady acceleration does not
 STIFFNESSES = np.logspace(-3, 9, 13)
-END_S, RESTING_FRACTION = 0.1, 0.1  # a log rests at an end if it moves by less than this of its top speed for so long
+END_S = 0.1  # a log rests at an end if for so long ...
+RESTING_FRACTION = 0.1  # ... it moves at less than this of its top speed
 USUAL_RADIUS_M = 0.1
 SPEED_STEP_S, SPEED_QUANTILE = 0.02, 0.98  # the top speed passes over moments in which a tracker jumps
 
@@ -42,9 +43,8 @@ class Log(NamedTuple):
         is_sparse = len(times_s) < FEWEST_ROWS or np.median(np.diff(times_s)) >= WAYPOINTS_APART_S
         curve = make_interp_spline(times_s, values, 1) if is_sparse else _smoothed(times_s, values)
         first_s, last_s = float(times_s[0]), float(times_s[-1])
-        steps = np.linalg.norm(
-            np.diff(curve(np.linspace(first_s, last_s, 2 + int((last_s - first_s) / END_S))), axis=0), axis=1
-        )
+        places = curve(np.linspace(first_s, last_s, 2 + int((last_s - first_s) / END_S)))
+        steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
         moves = (steps[[0, -1]] > RESTING_FRACTION * steps.max()) & (not is_sparse)
         known_s = first_s if moves[0] else -np.inf, last_s if moves[1] else np.inf
         return cls(curve, (first_s, last_s), values.shape[1] == 1, known_s)
@@ -109,14 +109,16 @@ def _smoothed(times_s: Array, values: Array) -> Callable[[Array], Array]:
 
     step_s = max(float(np.median(np.diff(times_s))), CLOSEST_KNOTS_S, np.ptp(times_s) / len(times_s) / 4)
     knots = times_s[0] + step_s * np.arange(-DEGREE, int(np.ptp(times_s) / step_s) + DEGREE + 2)
-    design, mean = BSpline.design_matrix(times_s, knots, DEGREE), values.mean(axis=0)
+    design = BSpline.design_matrix(times_s, knots, DEGREE)
+    mean = values.mean(axis=0)
     differences = sparse.eye_array(design.shape[1], format="csr")
     for _ in range(DEGREE):
         differences = differences[1:] - differences[:-1]
     penalty = _banded(differences)
 
     def fits(rows: slice, stiffnesses: Array) -> Array:
-        gram, products = _banded(design[rows]), design[rows].T @ (values[rows] - mean)
+        gram = _banded(design[rows])
+        products = design[rows].T @ (values[rows] - mean)
         return np.array([solveh_banded(gram + each * penalty, products, lower=True) for each in stiffnesses])
 
     # Each axis has its own, so that the jitter across a straight rail is taken out wholly.

@@ -22,7 +22,8 @@ class MicPath:
     @classmethod
     def from_log(cls, times_s: Array, positions_m: Array) -> Self:
         """With as few points as keep its shape. Jitter, left in, would add up to distance that was never gone."""
-        bins = np.unique(np.r_[-1, (times_s[1:-1] - times_s[0]) // BIN_S, np.inf][: len(times_s)], return_index=True)[1]
+        labels = np.r_[-1, (times_s[1:-1] - times_s[0]) // BIN_S, np.inf]  # each end is a bin of its own
+        bins = np.unique(labels[: len(times_s)], return_index=True)[1]
         counts = np.diff(bins, append=len(times_s))
         means = np.add.reduceat(np.column_stack([times_s, positions_m]), bins) / counts[:, None]
         binned = cls(means[:, 0], means[:, 1:])
@@ -50,7 +51,8 @@ class MicPath:
 
     def _corners(self, tolerance_m: float) -> list[int]:
         """Douglas and Peucker's rule, with the time kept: split at the point that strays most, until none does."""
-        corners, stretches = {0, len(self.times_s) - 1}, [(0, len(self.times_s) - 1)]
+        corners = {0, len(self.times_s) - 1}
+        stretches = [(0, len(self.times_s) - 1)]
         while stretches:
             first, last = ends = stretches.pop()
             straight = MicPath(self.times_s[[*ends]], self.positions_m[[*ends]]).at(self.times_s[first : last + 1])

@@ -88,10 +88,10 @@ class Route:
         Each is (taps,), (taps, mics) or (taps, mics, loudspeakers).
         """
         samplerate = as_samplerate(samplerate)
-        stacked, times = _stack(rirs), _times(times_s, len(rirs))
-        return cls(
-            stacked, times, samplerate, _positions(positions_m, len(times)), _DtwLegs(stacked, times, samplerate)
-        )
+        stacked = _stack(rirs)
+        times = _times(times_s, len(rirs))
+        positions = _positions(positions_m, len(times))
+        return cls(stacked, times, samplerate, positions, _DtwLegs(stacked, times, samplerate))
 
     @classmethod
     def from_positions(cls, times_s: ArrayLike, positions_m: ArrayLike) -> "Route":
@@ -103,7 +103,8 @@ class Route:
     @classmethod
     def from_azimuths(cls, times_s: ArrayLike, azimuths_deg: ArrayLike) -> "Route":
         """A turntable's log, as two (waypoints,). Anticlockwise seen from above is positive, and angles may wrap."""
-        times, azimuths = _times(times_s, max(np.size(times_s), 1)), np.array(azimuths_deg, float)
+        times = _times(times_s, max(np.size(times_s), 1))
+        azimuths = np.array(azimuths_deg, float)
         if azimuths.shape != times.shape or not np.isfinite(azimuths).all():
             raise InputError(f"azimuths_deg must be finite and shaped {times.shape}, not {azimuths.shape}.")
         return cls(np.zeros((0, 1, 0)), times, DEFAULT_SAMPLERATE, None, (), np.zeros(0, int), (), unwrapped(azimuths))
@@ -123,7 +124,8 @@ class Route:
         `width` is 2ε in samples. Warns when the reflections' intervals overlap.
         """
         samplerate = as_samplerate(samplerate)
-        stacked, times = _stack(rirs), _times(times_s, len(rirs))
+        stacked = _stack(rirs)
+        times = _times(times_s, len(rirs))
         arrivals = np.asarray(arrivals_s, float) * samplerate
         if arrivals.ndim != 2 or len(arrivals) != len(times) or stacked.shape[1] != 1:
             raise InputError("Give mono RIRs, and arrivals_s shaped (waypoints, reflections).")
@@ -132,7 +134,8 @@ class Route:
             transition = Transition.from_arrivals(arrivals[index], arrivals[index + 1], steps, width=width)
             legs.append((Leg(transition, stacked[index, 0], stacked[index + 1, 0], 0, np.empty((0, 2), int)),))
         analytical = _AnalyticalLegs(legs)
-        analytical.arrivals_s, analytical.width = arrivals / samplerate, width
+        analytical.arrivals_s = arrivals / samplerate
+        analytical.width = width
         return cls(stacked, times, samplerate, None, analytical)
 
 
@@ -147,7 +150,9 @@ class _DtwLegs(Sequence[tuple[Leg, ...]]):
     """Each is found when it is first asked for, as a route may be resampled and fitted before any is."""
 
     def __init__(self, rirs: Array, times_s: Array, samplerate: int) -> None:
-        self._rirs, self._steps, self._samplerate = rirs, np.diff(times_s) * samplerate, samplerate
+        self._rirs = rirs
+        self._steps = np.diff(times_s) * samplerate
+        self._samplerate = samplerate
         self._found: dict[int, tuple[Leg, ...]] = {}
 
     def __len__(self) -> int:
@@ -170,7 +175,8 @@ def measured_part(route: Route) -> Route | None:
     kept = [0]
     for row in range(1, len(times_s)):
         gap_s = min(times_s[row] - times_s[kept[-1]], times_s[-1] - times_s[row])
-        kept += [row] * bool(gap_s >= SHORTEST_LEG_S or row == len(times_s) - 1)
+        if gap_s >= SHORTEST_LEG_S or row == len(times_s) - 1:
+            kept.append(row)
     if len(kept) < len(times_s) and isinstance(route.legs, _DtwLegs):
         return Route.from_rirs(route.rirs[kept].mT, times_s[kept], route.samplerate)
     return Route(route.rirs, times_s, route.samplerate, None, route.legs)
@@ -199,8 +205,11 @@ def check_route(route: Route | None, channels: Channels | None = None) -> None:
         mics, loudspeakers = channels
         raise InputError(
             f"The route's RIRs have {route.rirs.shape[1]} channels, but there are {mics} microphones"
-            + f" and {loudspeakers} loudspeakers; give a channel for each loudspeaker, microphone by microphone"
-            * (loudspeakers > 1)
+            + (
+                f" and {loudspeakers} loudspeakers; give a channel for each loudspeaker, microphone by microphone"
+                if loudspeakers > 1
+                else ""
+            )
             + "."
         )
 
@@ -239,10 +248,8 @@ def _dtw_leg(start: Array, end: Array, steps: float, samplerate: int) -> Leg:
 
 
 def _stack(rirs: Sequence[ArrayLike] | Array) -> Array:
-    checked = [
-        as_channels(f"RIR {index + 1}", _flat(rir), np.float64, MAX_MICS * MAX_LOUDSPEAKERS)
-        for index, rir in enumerate(rirs)
-    ]
+    most = MAX_MICS * MAX_LOUDSPEAKERS
+    checked = [as_channels(f"RIR {number}", _flat(rir), np.float64, most) for number, rir in enumerate(rirs, 1)]
     if not checked:
         raise InputError("A route needs at least one RIR.")
     for index, rir in enumerate(checked):

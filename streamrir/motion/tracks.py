@@ -41,7 +41,8 @@ class _Growing:
     def add(self, time_s: float, arrival_s: float, level_db: float) -> None:
         self.points.append((time_s, arrival_s, level_db))
         recent = np.array(self.points[-RECENT:])
-        (since_s, later_s, _), (mean_s, mean_arrival_s, mean_db) = (recent - recent.mean(axis=0)).T, recent.mean(axis=0)
+        since_s, later_s, _ = (recent - recent.mean(axis=0)).T
+        mean_s, mean_arrival_s, mean_db = recent.mean(axis=0)
         rate = since_s @ later_s / (since_s @ since_s)
         rate_error = min(max(PACE_CHANGE, GATE_S / np.ptp(since_s)), FASTEST_RATE)
         self.expected = (time_s, mean_arrival_s + rate * (time_s - mean_s), mean_db, rate, rate_error)
@@ -54,7 +55,9 @@ class _Growing:
 
 def find_tracks(times_s: Array, arrivals: Iterable[list[Arrival]]) -> list[Track]:
     """From the arrivals of the RIR at each of those rising times. The earliest reflection comes first."""
-    alive, ended, previous_s = list[_Growing](), list[_Growing](), -np.inf
+    alive = list[_Growing]()
+    ended = list[_Growing]()
+    previous_s = -np.inf
     for time_s, found in zip(times_s.tolist(), arrivals, strict=True):
         ended += [each for each in alive if not each.is_alive(previous_s) and len(each.points) >= FEWEST]
         alive = [each for each in alive if each.is_alive(previous_s)]
@@ -69,7 +72,8 @@ def find_tracks(times_s: Array, arrivals: Iterable[list[Arrival]]) -> list[Track
 
 def _associate(tracks: list[_Growing], time_s: float, peaks: Array) -> Array:
     """Give each track the nearest of the (arrival, level) rows that is left, longest first. Returns the new ones."""
-    is_free, is_merged = np.ones(len(peaks), bool), np.zeros(len(peaks), bool)
+    is_free = np.ones(len(peaks), bool)
+    is_merged = np.zeros(len(peaks), bool)
     for track in sorted(tracks, key=lambda each: -len(each.points)) * bool(len(peaks)):
         last_s, arrival_s, level_db, rate, rate_error = track.expected
         misses_s = peaks[:, 0] - arrival_s - rate * (time_s - last_s)

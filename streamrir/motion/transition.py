@@ -66,15 +66,13 @@ class Transition:
     def overlaps(self) -> list[tuple[int, int]]:
         """The pairs of reflections that break the paper's condition that no two intervals meet."""
         columns = [np.subtract(each.interval, each.shift / self.steps) for each in self.reflections]
-        return [
-            (one, other)
-            for (one, a), (other, b) in itertools.combinations(enumerate(columns), 2)
-            if a[0] <= b[1] and b[0] <= a[1]
-        ]
+        pairs = itertools.combinations(enumerate(columns), 2)
+        return [(one, other) for (one, a), (other, b) in pairs if a[0] <= b[1] and b[0] <= a[1]]
 
     def owners(self, taps: int) -> Array:
         """For each row, the index of the reflection that owns it, or −1."""
-        owners, rows = np.full(taps, -1), np.arange(taps)
+        owners = np.full(taps, -1)
+        rows = np.arange(taps)
         for index, reflection in sorted(enumerate(self.reflections), key=lambda pair: pair[1].strength):
             owners[(rows >= reflection.interval[0]) & (rows <= reflection.interval[1])] = index
         return owners

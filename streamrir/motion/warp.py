@@ -46,7 +46,8 @@ def _as_rows(values: Array) -> Array:
 
 @compiled(allocates=True)
 def _filtered(rirs: Matrix, weights: Matrix) -> Array:
-    out, padded = zeros(rirs.shape, np.float32), zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
+    out = zeros(rirs.shape, np.float32)
+    padded = zeros(rirs.shape[1] + 2 * RADIUS, np.float32)
     for row in range(len(rirs)):
         copy(rirs[row], padded[RADIUS:-RADIUS])
         correlate(padded, 1, weights, 0, out[row : row + 1])
@@ -59,7 +60,8 @@ def _warped(rirs: Matrix, shifts: Matrix, filters: Matrix) -> Array:
     out, padded = zeros(rirs.shape, np.float32), zeros(taps + 2 * RADIUS, np.float32)
     terms = zeros((ORDER, taps), np.float32)
     for row in range(len(rirs)):
-        warped, largest = padded[RADIUS:-RADIUS], np.float32(0)
+        warped = padded[RADIUS:-RADIUS]
+        largest = np.float32(0)
         copy(rirs[row], warped)
         for shift in shifts[row]:
             largest = max(largest, abs(shift))
@@ -67,7 +69,8 @@ def _warped(rirs: Matrix, shifts: Matrix, filters: Matrix) -> Array:
         for _ in range(passes):
             correlate(padded, 1, filters, 0, terms)
             for tap in range(taps):
-                shift, change = shifts[row, tap] / np.float32(passes), np.float32(0)
+                shift = shifts[row, tap] / np.float32(passes)
+                change = np.float32(0)
                 for order in range(ORDER):  # Horner's rule
                     change = shift * (change + terms[ORDER - 1 - order, tap])
                 warped[tap] += change

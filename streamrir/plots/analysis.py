@@ -15,7 +15,8 @@ SHADE = 0.85  # the palette's greens are too pale on white
 
 def plot_analysis(title: str, rows: list[Row], along: tuple[Array, str], path: Path) -> None:
     """`rows` are those of one microphone and loudspeaker. `along` is the horizontal axis and its label."""
-    figures, octaves = curves(rows), list(dict.fromkeys(row.octave_hz for row in rows))
+    figures = curves(rows)
+    octaves = list(dict.fromkeys(row.octave_hz for row in rows))
     axis, label = along
     colours = matplotlib.colormaps["turbo"](np.linspace(0.02, 0.98, len(octaves)))[:, :3] * SHADE
     errors_db = figures.pop("misalignment_db", None)

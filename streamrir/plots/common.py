@@ -73,8 +73,7 @@ def draw_history(
     axes: Axes, levels: Array, extent: tuple[float, float, float, float], top_db: float, range_db: float = RANGE_DB
 ) -> AxesImage:
     """Time or distance runs to the right, and arrival time upward."""
-    image = axes.imshow(
-        levels.T - top_db, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=-range_db, vmax=0
-    )
+    below_db = levels.T - top_db
+    image = axes.imshow(below_db, origin="lower", aspect="auto", extent=extent, cmap="magma", vmin=-range_db, vmax=0)
     axes.set_ylabel("Arrival time after tap 0 (ms)")
     return image

@@ -16,7 +16,8 @@ from streamrir.results.places import Region
 
 AROUND_M, AROUND_FRACTION = 0.08, 0.3  # of the region's longest side, if that is more
 MAP_PLACES, WAVE_PLACES, LINE_PLACES = 32, 72, 240  # along the longest side
-SHOWN_S, SNAPSHOTS = 0.03, 3  # of the RIRs from their direct sound on, and the moments of that on a plane
+SHOWN_S = 0.03  # of the RIRs, from their direct sound on
+SNAPSHOTS = 3  # the moments of that on a plane
 APART_S = 0.003  # of those moments
 FAINTEST = 1e-3  # of the energy; a shorter response is shown up to where no more is left
 BRIGHTEST = 0.5  # of the peak, where the colours end, so that reflections show
@@ -41,14 +42,12 @@ def plot_field(field: Field, title: str, path: Path | None, mic: int, loudspeake
         else:
             region = Region.around(field.path)
             _draw_maps(above, field, region, mic)
-            sides = [
-                np.linspace(0, each, LINE_PLACES if region.dimensions < 2 else WAVE_PLACES) for each in region.sides_m
-            ]
+            count = LINE_PLACES if region.dimensions < 2 else WAVE_PLACES
+            sides = [np.linspace(0, each, count) for each in region.sides_m]
             if region.dimensions < 2:
                 along_m = sides[0] + region.corner_m @ region.axes[0]
-                _draw_line(
-                    below.subplots(), early(region.grid(sides[0])), along_m, f"{region.names[0]} (m)", field.samplerate
-                )
+                along_line = early(region.grid(sides[0]))
+                _draw_line(below.subplots(), along_line, along_m, f"{region.names[0]} (m)", field.samplerate)
             else:
                 _draw_planes(below, early(region.grid(*sides[:2], region.sides_m[2:] / 2)), region, field.samplerate)
         figure.suptitle(title)
@@ -56,7 +55,8 @@ def plot_field(field: Field, title: str, path: Path | None, mic: int, loudspeake
 
 
 def _draw_octaves(axes: Axes, field: Field, azimuths: Array, mic: int) -> None:
-    octaves, extent = field.info["octaves_hz"], (azimuths[0], azimuths[-1], -0.5, len(field.info["octaves_hz"]) - 0.5)
+    octaves = field.info["octaves_hz"]
+    extent = (azimuths[0], azimuths[-1], -0.5, len(field.info["octaves_hz"]) - 0.5)
     levels_db = field.uncertainty_db_at(azimuths[::4])[:, mic - 1]
     image = axes.imshow(levels_db.T, origin="lower", aspect="auto", extent=extent, **uncertainty_colours())
     axes.set_yticks(range(len(octaves)), map(octave_label, octaves))
@@ -69,14 +69,13 @@ def _draw_maps(figure: FigureBase, field: Field, region: Region, mic: int) -> No
     around_m = max(AROUND_M, AROUND_FRACTION * region.sides_m.max())
     step_m = (region.sides_m.max() + 2 * around_m) / MAP_PLACES
     reaches = [np.ceil((each / 2 + around_m) / step_m) for each in region.sides_m[:2]]
-    sides = [
-        side / 2 + step_m * np.arange(-each, each + 1) for side, each in zip(region.sides_m, reaches, strict=False)
-    ]
+    offsets_m = [step_m * np.arange(-each, each + 1) for each in reaches]
+    sides = [side / 2 + each for side, each in zip(region.sides_m, offsets_m, strict=False)]
     levels_db = field.uncertainty_db_at(region.grid(*sides, region.sides_m[2:] / 2))[:, mic - 1]
-    firsts_m, octaves = region.axes[:2] @ region.corner_m, field.info["octaves_hz"]
-    extent = np.ravel(
-        [each[[0, -1]] + [-step_m / 2, step_m / 2] + first for each, first in zip(sides, firsts_m, strict=True)]
-    )
+    firsts_m = region.axes[:2] @ region.corner_m
+    octaves = field.info["octaves_hz"]
+    ends_m = [each[[0, -1]] + [-step_m / 2, step_m / 2] for each in sides]
+    extent = np.ravel([each + first for each, first in zip(ends_m, firsts_m, strict=True)])
     pictures = figure.subplots(1, 3, sharey=True)
     for axes, octave in zip(pictures, np.maximum(len(octaves) - np.array([6, 4, 2]), 0), strict=True):
         shown = levels_db[:, octave].reshape(len(sides[0]), -1).T
@@ -90,9 +89,8 @@ def _draw_maps(figure: FigureBase, field: Field, region: Region, mic: int) -> No
             **uncertainty_colours(),
         )
         axes.plot(*(field.path @ region.axes[:2].T).T, color="black", linewidth=0.5)
-        axes.set(
-            title=f"{octave_label(octaves[octave])} Hz octave".replace("k Hz", " kHz"), xlabel=f"{region.names[0]} (m)"
-        )
+        title = f"{octave_label(octaves[octave])} Hz octave".replace("k Hz", " kHz")
+        axes.set(title=title, xlabel=f"{region.names[0]} (m)")
     pictures[0].set_ylabel(f"{region.names[1]} (m)")
     figure.colorbar(image, ax=pictures, label="Uncertainty (dB)")
 
@@ -101,13 +99,13 @@ def _shown_taps(rirs: Array, samplerate: int) -> range:
     powers = np.square(rirs, dtype=float).mean(axis=0)
     first = max(onset(np.abs(rirs).max(axis=0)) - round(samplerate * APART_S / 3), 0)
     last = int(np.argmax(powers.cumsum() >= (1 - FAINTEST) * powers.sum()))
-    return range(
-        first, min(max(last, first + round(APART_S * samplerate)), first + round(SHOWN_S * samplerate), len(powers))
-    )
+    stop = max(last, first + round(APART_S * samplerate))
+    return range(first, min(stop, first + round(SHOWN_S * samplerate), len(powers)))
 
 
 def _draw_line(axes: Axes, rirs: Array, along: Array, label: str, samplerate: int) -> None:
-    taps, most = _shown_taps(rirs, samplerate), BRIGHTEST * np.abs(rirs).max() + TINY
+    taps = _shown_taps(rirs, samplerate)
+    most = BRIGHTEST * np.abs(rirs).max() + TINY
     extent = (1000 * taps.start / samplerate, 1000 * taps.stop / samplerate, along[0], along[-1])
     axes.imshow(rirs[:, taps], origin="lower", aspect="auto", extent=extent, cmap="RdBu_r", vmin=-most, vmax=most)
     axes.set(title="Wavefronts", xlabel="Arrival time after tap 0 (ms)", ylabel=label)
@@ -116,7 +114,8 @@ def _draw_line(axes: Axes, rirs: Array, along: Array, label: str, samplerate: in
 def _draw_planes(figure: FigureBase, rirs: Array, region: Region, samplerate: int) -> None:
     """At the loudest moments that lie apart."""
     taps = _shown_taps(rirs, samplerate)
-    powers, moments = np.convolve(np.square(rirs[:, taps]).mean(axis=0), np.hanning(9), "same"), []
+    powers = np.convolve(np.square(rirs[:, taps]).mean(axis=0), np.hanning(9), "same")
+    moments = []
     for _ in range(SNAPSHOTS):
         moments.append(taps.start + (loudest := int(powers.argmax())))
         powers[np.abs(np.arange(len(powers)) - loudest) < APART_S * samplerate] = 0
@@ -124,7 +123,8 @@ def _draw_planes(figure: FigureBase, rirs: Array, region: Region, samplerate: in
     extent = np.transpose([firsts_m, firsts_m + region.sides_m[:2]]).ravel()
     pictures = figure.subplots(1, SNAPSHOTS, sharey=True)
     for axes, tap in zip(pictures, sorted(moments), strict=True):
-        most, shown = np.abs(rirs[:, tap]).max() + TINY, rirs[:, tap].reshape(WAVE_PLACES, -1).T
+        most = np.abs(rirs[:, tap]).max() + TINY
+        shown = rirs[:, tap].reshape(WAVE_PLACES, -1).T
         axes.imshow(shown, origin="lower", extent=extent, cmap="RdBu_r", vmin=-most, vmax=most, interpolation="bicubic")
         axes.set(title=f"Wavefronts at {1000 * tap / samplerate:.1f} ms", xlabel=f"{region.names[0]} (m)")
     pictures[0].set_ylabel(f"{region.names[1]} (m)")

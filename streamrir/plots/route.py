@@ -19,7 +19,8 @@ def plot_route(route: Route, path: Path | None, leg_number: int = 1, mic: int = 
         raise InputError(f"The route has no leg {leg_number}; it has {len(route.legs)}, counted from 1.")
     if not 1 <= mic <= route.rirs.shape[1]:
         raise InputError(f"The route has no microphone or channel {mic}; it has {route.rirs.shape[1]}, counted from 1.")
-    leg, ms = route.legs[leg_number - 1][mic - 1], 1000 / route.samplerate
+    leg = route.legs[leg_number - 1][mic - 1]
+    ms = 1000 / route.samplerate
     times = (leg.first_tap + np.arange(len(leg.start_rir))) * ms
     energy = np.cumsum(leg.start_rir**2 + leg.end_rir**2)
     limits = times[0], min(times[-1], 1.05 * times[np.searchsorted(energy, SHOWN_ENERGY_FRACTION * energy[-1])])

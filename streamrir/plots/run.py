@@ -44,7 +44,7 @@ def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, l
     has_octaves = run.octave_uncertainty_db is not None
 
     with matplotlib.rc_context(STYLE):
-        heights = [3.2 if len(numbers) == 1 else 1.9] * len(numbers) + [1.25] * has_octaves + [1]
+        heights = [3.2 if len(numbers) == 1 else 1.9] * len(numbers) + ([1.25] if has_octaves else []) + [1]
         figure = new_figure(10, 0.9 + 1.3 * sum(heights), window=path is None)
         axes = list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
         _draw_rirs(axes[: len(numbers)], run, mic, numbers, shown, places)
@@ -58,9 +58,12 @@ def plot_run(run: Run, path: Path | None, mic: int = 1, by_time: bool = False, l
 
 
 def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], shown: Array, places: Array) -> None:
-    firsts, rate, taps = first_taps(run, shown), run.samplerate, run.rirs.shape[-1]
+    firsts = first_taps(run, shown)
+    rate = run.samplerate
+    taps = run.rirs.shape[-1]
     pooled = -(-(taps + firsts.max()) // MOST_ROWS)
-    length, is_long = -(-(taps + firsts.max()) // pooled) * pooled, taps > TRACKED_S * rate
+    length = -(-(taps + firsts.max()) // pooled) * pooled
+    is_long = taps > TRACKED_S * rate
 
     def rirs(number: int) -> Iterator[Array]:
         for snapshot, first in zip(shown, firsts, strict=True):
@@ -79,7 +82,7 @@ def _draw_rirs(pictures: list[Axes], run: Run, mic: int, numbers: list[int], sho
         for track in [] if is_long else reflection_tracks(run, snapshots, mic, number):
             along = np.interp(track.times_s, run.times_s[snapshots], places[columns])
             axes.plot(along, 1000 * track.arrivals_s, color=CYAN, linewidth=0.7)
-        source = f"loudspeaker {number}, " * (run.loudspeakers > 1)
+        source = f"loudspeaker {number}, " if run.loudspeakers > 1 else ""
         axes.set_title(
             f"{run.folder.resolve().name}: {source}microphone {mic}, {run.info['settings']['method']} method"
         )

@@ -48,9 +48,8 @@ def show(samplerate: int, taps: int, loudspeakers: int) -> None:
 
     while reader.is_alive() and pyplot.get_fignums():
         if rirs := [incoming.popleft() for _ in range(len(incoming))]:
-            history = np.concatenate([history, np.max([levels_db(each) for each in np.stack(rirs, axis=1)], axis=0)])[
-                -columns:
-            ]
+            newest_db = np.max([levels_db(each) for each in np.stack(rirs, axis=1)], axis=0)
+            history = np.concatenate([history, newest_db])[-columns:]
             image.set_data(history.T - history[-1].max())
             for line, rir in zip(lines, rirs[-1], strict=True):
                 line.set_ydata(rir)

@@ -38,7 +38,7 @@ def _words(finding: Finding) -> str:
         case findings.RouteMoved(samples):
             return f"The route's RIRs were moved by {samples:+d} samples to line up with the recording."
         case findings.RouteScaled(gain):
-            flipped = ", with the polarity reversed" * (gain < 0)
+            flipped = ", with the polarity reversed" if gain < 0 else ""
             return (
                 f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}. If levels "
                 "matter to you, measure them with the gains and cables that you record with."
@@ -160,4 +160,4 @@ def _limits_of(feed: findings.PeriodicFeed) -> str:
     if feed.folded_fraction is not None:
         level_db = min(ratio_db(feed.folded_fraction), 0)
         text += f" The room rings longer, and the rest folds back, at about {level_db:.0f} dB."
-    return text + " Lengthen the period, or play noise." * feed.is_too_short
+    return text + (" Lengthen the period, or play noise." if feed.is_too_short else "")

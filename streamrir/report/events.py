@@ -25,7 +25,8 @@ class EventLog:
     """Joins the signs of each kind into events. They must come in the order of their times, kind by kind."""
 
     def __init__(self, samplerate: float, mics: int) -> None:
-        self._samplerate, self._mics = samplerate, mics
+        self._samplerate = samplerate
+        self._mics = mics
         self._ended: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._open: dict[tuple[str, int], Event] = {}  # by kind and microphone
 
@@ -63,9 +64,11 @@ def described(event: Event) -> str:
 
 
 def _overlapping(events: list[Event]) -> list[list[Event]]:
-    groups, end_s = list[list[Event]](), -np.inf
+    groups = list[list[Event]]()
+    end_s = -np.inf
     for event in events:
-        groups += [[]] * (event.start_s > end_s)
+        if event.start_s > end_s:
+            groups.append([])
         groups[-1].append(event)
         end_s = max(end_s, event.end_s)
     return groups

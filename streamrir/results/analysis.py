@@ -34,14 +34,16 @@ class Truth:
         check_is_file(path)
         try:
             with np.load(path, allow_pickle=False) as stored:
-                samples, self._rirs, rate = stored["samples"], stored["rirs"], stored.get("samplerate")
+                samples = stored["samples"]
+                self._rirs = stored["rirs"]
+                rate = stored.get("samplerate")
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{path} is not the truth.npz of `streamrir simulate`.") from None
         # Version 0.1.0 stored no rate, but wrote the recording beside it.
-        self._samplerate = (
-            AudioFile(path.with_name("mic.wav")).samplerate if rate is None else as_samplerate(rate.item())
-        )
-        self._path, self._times_s = path, samples / self._samplerate
+        rate_hz = AudioFile(path.with_name("mic.wav")).samplerate if rate is None else rate.item()
+        self._samplerate = as_samplerate(rate_hz)
+        self._path = path
+        self._times_s = samples / self._samplerate
 
     def nearest_s(self, time_s: float, last_s: float) -> float:
         distances = np.where(self._times_s <= last_s, np.abs(self._times_s - time_s), np.inf)
@@ -57,7 +59,8 @@ class Truth:
                 f"{self._path} has {len(rirs)} loudspeakers, and the run {shape[0]}; is it of another scene?"
             )
         rirs = resample_rir(rirs.T.astype(float), self._samplerate, samplerate).T
-        return resized(np.pad(rirs, ((0, 0), (max(-delay, 0), 0)))[:, max(delay, 0) :], shape[1])
+        from_delay = np.pad(rirs, ((0, 0), (max(-delay, 0), 0)))[:, max(delay, 0) :]
+        return resized(from_delay, shape[1])
 
 
 class Place(NamedTuple):
@@ -86,7 +89,8 @@ def usual_times(run: Run) -> Array:
 
 def run_places(run: Run, times_s: Array, truth: Truth | None) -> Iterator[Place]:
     by_octave = run.uncertainty_db[..., None] if run.octave_uncertainty_db is None else run.octave_uncertainty_db
-    shape, left_out = (run.rirs.shape[1], len(octaves_hz(run.samplerate))), run.info.get("left_out_share", 0)
+    shape = (run.rirs.shape[1], len(octaves_hz(run.samplerate)))
+    left_out = run.info.get("left_out_share", 0)
     for time_s, snapshot in zip(times_s, nearest_snapshots(run, times_s), strict=True):
         rirs = run.rir_at(time_s).reshape(*channels_of(run), -1)
         errors_db = _errors_db(run, time_s, truth) if truth else None
@@ -149,9 +153,8 @@ def write_table(path: Path, columns: dict[str, Array], rows: list[Row]) -> None:
                 "" if np.isnan(each) else f"{each:.{3 if name.endswith('_s') else 2}f}"
                 for name, each in zip(figures, _numbers(row), strict=False)
             ]
-            writer.writerow(
-                [*(f"{each[row.place]:.4f}" for each in columns.values()), *row[1:4], *cells, _reasons(row)]
-            )
+            place = [f"{each[row.place]:.4f}" for each in columns.values()]
+            writer.writerow([*place, row.mic, row.loudspeaker, row.octave_hz, *cells, _reasons(row)])
 
 
 def _figures(rows: list[Row]) -> list[str]:

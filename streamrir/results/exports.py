@@ -53,10 +53,12 @@ def repeated_places(run: Run, times_s: Array | None, spacing_m: float | None) ->
     if times_s is None or spacing_m is None:
         return []
     places = len(np.unique(np.round(run.position_at(times_s) / spacing_m), axis=0))
+    if not 1 < places < REPEATED_FRACTION * len(times_s):
+        return []
     return [
         f"The path comes back on itself, so these {len(times_s)} RIRs are of about {places} places, each from one pass "
         "alone. `streamrir map` fits all passes together, which is far more accurate."
-    ] * (1 < places < REPEATED_FRACTION * len(times_s))
+    ]
 
 
 def write(selection: Selection, samplerate: int, path: Path, form: Form, inputs: list[Path]) -> Exported:
@@ -64,7 +66,8 @@ def write(selection: Selection, samplerate: int, path: Path, form: Form, inputs:
     if calibrations := read_calibrations(list(form.calibrations), selection.rirs.shape[1]):
         for rirs in selection.rirs:
             rirs[:] = calibrated(rirs, calibrations, samplerate)
-    inputs, warnings = [*inputs, *form.calibrations], list[str]()
+    inputs = [*inputs, *form.calibrations]
+    warnings = list[str]()
     if path.suffix.lower() == ".wav":
         return Exported(_write_wavs(path, selection, samplerate, form.force, inputs), warnings)
     check_output(path, form.force, inputs)
@@ -88,7 +91,7 @@ def _write_wavs(path: Path, selection: Selection, samplerate: int, force: bool, 
     if count > MAX_WAV_FILES:
         raise InputError(f"{count} wav files are too many; choose a wider step, or export .sofa or .mat.")
     paths = [path.with_stem(f"{path.stem}_{index:04d}") for index in range(count)] if count > 1 else [path]
-    tables = [path.with_suffix(".csv")] * (count > 1)
+    tables = [path.with_suffix(".csv")] if count > 1 else []
     for each in paths + tables:
         check_output(each, force, inputs)
     earlier = _earlier_export(path)
@@ -119,12 +122,12 @@ def _write_table(path: Path, selection: Selection, wavs: list[Path]) -> None:
 
 def _earlier_export(path: Path) -> list[Path]:
     """The files that an export to this name left, without any that have been changed since."""
-    table, numbered = path.with_suffix(".csv"), rf"\./{re.escape(path.stem)}_\d{{4}}(?i:\.wav)"
+    table = path.with_suffix(".csv")
+    numbered = rf"\./{re.escape(path.stem)}_\d{{4}}(?i:\.wav)"
     if not table.is_file():
         return []
-    header, *rows = [
-        *csv.reader(table.read_text(encoding="utf-8", errors="replace").replace("\0", "").splitlines())
-    ] or [[]]
+    text = table.read_text(encoding="utf-8", errors="replace").replace("\0", "")
+    header, *rows = [*csv.reader(text.splitlines())] or [[]]
     if header[1:3] != TABLE_COLUMNS or not all(len(row) > 1 and re.fullmatch(numbered, row[1]) for row in rows):
         return []
     wavs = (table.parent / row[1] for row in rows)

@@ -37,7 +37,8 @@ def weak_places(field: Field, places: Array) -> list[str]:
     if field.info["least_uncertainty_db"] > UNKNOWN_DB:
         return []  # the field's own warning says why nothing is known
     checked = places[:: -(-len(places) // CHECKED_PLACES)]
-    levels_db, typical_db = field.uncertainty_db_at(checked), np.array(field.info["octave_uncertainty_db"])
+    levels_db = field.uncertainty_db_at(checked)
+    typical_db = np.array(field.info["octave_uncertainty_db"])
     counts = typical_db <= np.maximum(typical_db.min(axis=1, keepdims=True), WEAK_DB - 4)
     is_weak = ((levels_db > np.maximum(WEAK_DB, typical_db + 4)) & counts).any(axis=(1, 2))
     is_unknown = ((levels_db > UNKNOWN_DB) | ~counts).all(axis=(1, 2))
@@ -46,16 +47,15 @@ def weak_places(field: Field, places: Array) -> list[str]:
         (is_weak & ~is_unknown, "have less than the scan's usable bandwidth; `streamrir plot` shows how much"),
     )
     whole = f"{len(places)} places" if len(checked) == len(places) else f"{len(checked)} places that were checked"
-    return [
-        f"{which.sum()} of the {whole}, {_named(checked[which])}, {words}." for which, words in verdicts if which.any()
-    ]
+    found = [(which, words) for which, words in verdicts if which.any()]
+    return [f"{which.sum()} of the {whole}, {_named(checked[which])}, {words}." for which, words in found]
 
 
 def _named(places: Array) -> str:
     names = (
         f"{each:g}°" if places.ndim == 1 else "({:.3g}, {:.3g}, {:.3g})".format(*each) for each in places[:NAMED_TIMES]
     )
-    return "at " + ", ".join(names).replace("°", " degrees") + ", ..." * (len(places) > NAMED_TIMES)
+    return "at " + ", ".join(names).replace("°", " degrees") + (", ..." if len(places) > NAMED_TIMES else "")
 
 
 def place_columns(places: Array) -> dict[str, Array]:
@@ -81,9 +81,8 @@ def analysed_places(field: Field, places: Array) -> Iterator[Place]:
 
 def along_route(field: Field, route: Route | None) -> tuple[Snapshots, Array]:
     """With no route, along the scan's own path. Also returns each snapshot's place."""
-    own = Log.through(
-        np.linspace(0, field.info["duration_s"], len(field.path)), field.path.reshape(len(field.path), -1)
-    )
+    times_s = np.linspace(0, field.info["duration_s"], len(field.path))
+    own = Log.through(times_s, field.path.reshape(len(field.path), -1))
     if not (log := own if route is None else log_of(route, may_rest=True)) or log.is_turntable != is_turntable(field):
         raise InputError(
             f"The route needs {'an azimuth_deg column' if is_turntable(field) else 'positions'}, as the field has."

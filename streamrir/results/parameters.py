@@ -30,7 +30,9 @@ CLARITY_S = {"c50_db": 0.05, "c80_db": 0.08}
 # For a ratio, likewise, but of the smaller part's energy. It then moves by about 0.3 dB at most.
 RATIO_ERROR_DB, RATIO_MISSING_DB = -12.0, -15.0
 END_FRACTION, SLOWEST_FALL = 0.2, 0.8  # what is missing is judged by how the last two such parts fall
-TOO_SHORT, TOO_UNCERTAIN, TOO_DRY = "the RIR is too short", "the RIR is too uncertain", "the decay is the filter's own"
+TOO_SHORT = "the RIR is too short"
+TOO_UNCERTAIN = "the RIR is too uncertain"
+TOO_DRY = "the decay is the filter's own"
 TOO_NOISY = "the noise floor is too high"
 REMEDIES = {
     TOO_NOISY: " Play louder, or for longer.",
@@ -39,9 +41,11 @@ REMEDIES = {
 }
 STRETCHES = 60  # of the response, over each of which the power is averaged
 NOISE_STRETCHES = 10  # the last of them, which give the floor
-FITTED_ABOVE_DB, FITTED_RANGE_DB = 8.0, 30.0  # over the floor: the part of the decay that is continued
+FITTED_ABOVE_DB = 8.0  # over the floor, from where the decay is continued
+FITTED_RANGE_DB = 30.0  # above that
 # Reverberation after a strong direct sound passes for a floor, unless it is seen for long enough to fall.
-SHORTEST_S, LEVEL_RATIO = 0.4, 2.0  # of the response; and the most by which a floor's first half tops its second
+SHORTEST_S = 0.4  # of the response
+LEVEL_RATIO = 2.0  # the most by which a floor's first half tops its second
 PLAIN_DB = 10.0  # by which that line must pass under the last stretches, or else they are the decay's own
 
 
@@ -65,7 +69,8 @@ def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_frac
     for (band, direct_sound), delay, error_db, width_hz in zip(
         bands, delays, uncertainty_db, np.diff(edges_hz(samplerate)), strict=True
     ):
-        powers, floored = band**2, without_floor(band[direct : len(rir)] ** 2, samplerate)
+        powers = band**2
+        floored = without_floor(band[direct : len(rir)] ** 2, samplerate)
         if floored:
             powers = np.r_[powers[:direct], floored[0], np.zeros(len(band) - len(rir))]
         remaining = np.maximum(np.cumsum(powers[::-1])[::-1], 0) + TINY  # Schroeder's curve
@@ -98,9 +103,8 @@ def _missing_fraction(remaining: Array, taps: int) -> float:
 
 def _ratio(early: float, late: float, missing_db: float, error_db: float) -> tuple[float, str]:
     smaller_db, late_db = ratio_db([min(early, late), late], early + late)
-    return float(ratio_db(early, late)), _reason(
-        missing_db - late_db - RATIO_MISSING_DB, error_db - smaller_db - RATIO_ERROR_DB
-    )
+    reason = _reason(missing_db - late_db - RATIO_MISSING_DB, error_db - smaller_db - RATIO_ERROR_DB)
+    return float(ratio_db(early, late)), reason
 
 
 def _reason(missing_excess_db: float, error_excess_db: float) -> str:
@@ -123,10 +127,8 @@ def _delays(samplerate: int) -> list[int]:
 
 @lru_cache(maxsize=4)
 def _responses(samplerate: int, size: int) -> Array:
-    bands = (
-        ((low, high), "bandpass") if high < samplerate / 2 else (low, "highpass")
-        for low, high in pairwise(edges_hz(samplerate))
-    )
+    edges = pairwise(edges_hz(samplerate))
+    bands = (((low, high), "bandpass") if high < samplerate / 2 else (low, "highpass") for low, high in edges)
     filters = (butter(FILTER_ORDER, *each, fs=samplerate, output="sos") for each in bands)
     return np.array([sosfreqz(each, np.linspace(0, np.pi, size // 2 + 1))[1] for each in filters])
 
@@ -142,7 +144,8 @@ def without_floor(powers: Array, samplerate: int) -> tuple[Array, float] | None:
     width = len(powers) // STRETCHES
     means = powers[: STRETCHES * width].reshape(STRETCHES, width).mean(axis=1)
     floor = means[-NOISE_STRETCHES:].mean()
-    levels_db, places = ratio_db(np.maximum(means - floor, 0), floor), (np.arange(STRETCHES) + 0.5) * width
+    levels_db = ratio_db(np.maximum(means - floor, 0), floor)
+    places = (np.arange(STRETCHES) + 0.5) * width
     peak = int(levels_db.argmax())
     stop = peak + int(np.argmax(levels_db[peak:] < FITTED_ABOVE_DB))
     fitted = slice(min(peak + int(np.argmax(levels_db[peak:] < FITTED_ABOVE_DB + FITTED_RANGE_DB)), stop - 3), stop)

@@ -54,10 +54,9 @@ def choose_places(field: Field, file: Path | None, spacing_m: float | None, degr
     if sum(each is not None for each in (file, spacing_m, degrees)) > 1:
         raise InputError("Give only one of --at, --spacing and --degrees.")
     places = read_places(file) if file else None
-    in_degrees, in_metres = (
-        (degrees, spacing_m) if places is None else (places.ndim == 1 or None, places.ndim > 1 or None)
-    )
-    if (in_metres if is_turntable(field) else in_degrees) is not None:
+    in_degrees = degrees is not None or (places is not None and places.ndim == 1)
+    in_metres = spacing_m is not None or (places is not None and places.ndim > 1)
+    if in_metres if is_turntable(field) else in_degrees:
         kind, flags = (
             ("a turntable's angles", "--degrees, or an azimuth_deg column")
             if is_turntable(field)

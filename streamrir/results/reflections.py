@@ -19,19 +19,18 @@ COLUMNS = ("mic", "loudspeaker", "reflection", "arrival_s", "level_db", "delay_r
 
 def reflection_tracks(run: Run, snapshots: Array, mic: int, loudspeaker: int) -> list[Track]:
     """Through these snapshots, on the time origin of their `first_taps`. The channels are counted from 1."""
-    rate, taps = run.samplerate, run.rirs.shape[-1]
-    early, firsts = min(taps, round(TRACKED_S * rate)), first_taps(run, snapshots)
+    rate = run.samplerate
+    taps = run.rirs.shape[-1]
+    early = min(taps, round(TRACKED_S * rate))
+    firsts = first_taps(run, snapshots)
 
     def arrivals() -> Iterator[list[Arrival]]:
         for snapshot, first in zip(snapshots, firsts, strict=True):
             rirs = run.rirs[snapshot, mic - 1].reshape(-1, taps).astype(float)
             error = np.vdot(rirs, rirs) * 10 ** (run.uncertainty_db[snapshot, mic - 1] / 10) / (early * len(rirs))
             found = find_arrivals(rirs[loudspeaker - 1, :early], np.zeros(early), rate, FLOOR_DB, MOST_ARRIVALS)
-            yield [
-                each._replace(time_s=each.time_s + first / rate)
-                for each in found
-                if each.amplitude**2 > ERROR_MARGIN * error
-            ]
+            plain = [each for each in found if each.amplitude**2 > ERROR_MARGIN * error]
+            yield [each._replace(time_s=each.time_s + first / rate) for each in plain]
 
     return find_tracks(run.times_s[snapshots], arrivals())
 

@@ -40,9 +40,8 @@ class Snapshots(NamedTuple):
 def snapshots_of(run: Run) -> Snapshots:
     if not len(run.samples):
         raise InputError(f"{run.folder} holds no snapshots.")
-    return Snapshots(
-        run.samples, run.delays_samples, run.rirs.__getitem__, channels_of(run), run.rirs.shape[-1], run.samplerate
-    )
+    taps = run.rirs.shape[-1]
+    return Snapshots(run.samples, run.delays_samples, run.rirs.__getitem__, channels_of(run), taps, run.samplerate)
 
 
 def render(snapshots: Snapshots, sound: FeedFile, output: Path, progress: Progress | None = None) -> list[str]:
@@ -91,9 +90,8 @@ def _heard(snapshots: Snapshots, sound: BlockQueue, frames: int) -> Iterator[Arr
         played.append(sound.take(max(stop - int(delays.min()) - played.end, 0)))
         near, weights = interpolation(samples, np.arange(start, stop))
         size = next_fast_len(taps + stop - start, real=True)
-        spectra = {
-            each: rfft(played.read(start - each - taps + 1, stop - each).T, size) for each in set(delays[near].tolist())
-        }
+        distinct = set(delays[near].tolist())
+        spectra = {each: rfft(played.read(start - each - taps + 1, stop - each).T, size) for each in distinct}
         rirs = rfft(rirs_of(near).reshape(len(near), -1, loudspeakers, taps), size)
         echoes = irfft((rirs * np.array([spectra[each] for each in delays[near]])[:, None]).sum(axis=2), size)
         yield np.einsum("nmk,nk->km", echoes[..., taps - 1 : taps - 1 + stop - start], weights)

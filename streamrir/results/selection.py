@@ -19,7 +19,8 @@ from streamrir.runs.reader import Run, first_taps
 MAX_VALUES = 2**27  # a gigabyte in double precision; a .mat variable ends at 2 GB
 SAME_PLACE_M, SHORTEST_REST_S = 5e-4, 0.3
 EVENT_REACH_S = 0.1  # a smoothed RIR rests on the audio this far to each side
-WEAK_DB, NAMED_TIMES = USABLE_DB + 4, 4  # from there on, T20 is more than 5% short
+WEAK_DB = USABLE_DB + 4  # from there on, T20 is more than 5% short
+NAMED_TIMES = 4  # in one warning
 
 
 def choose_times(
@@ -70,17 +71,19 @@ def weak_places(run: Run, times_s: Array | None) -> list[str]:
     """A warning if some of these RIRs are far from usable within the run's usable bandwidth, as its ends may be."""
     if run.octave_uncertainty_db is None or "usable_hz" not in run.info:
         return []
-    times_s, centres = run.times_s if times_s is None else times_s, np.array(run.info["octaves_hz"])
+    times_s = run.times_s if times_s is None else times_s
+    centres = np.array(run.info["octaves_hz"])
     usable = [(low < centres) & (centres <= high) for low, high in (each or (0, 0) for each in run.info["usable_hz"])]
     weak_s = times_s[((run.octave_uncertainty_db[nearest_snapshots(run, times_s)] > WEAK_DB) & usable).any(axis=(1, 2))]
-    return [
-        f"{_named(weak_s, times_s)} have less than the run's usable bandwidth; `streamrir plot` shows how much."
-    ] * bool(len(weak_s))
+    if not len(weak_s):
+        return []
+    return [f"{_named(weak_s, times_s)} have less than the run's usable bandwidth; `streamrir plot` shows how much."]
 
 
 def touched_by_events(run: Run, times_s: Array | None) -> list[str]:
     """A warning for each kind of event that some of these RIRs lie in or next to."""
-    times_s, is_touched = run.times_s if times_s is None else times_s, dict[str, Array]()
+    times_s = run.times_s if times_s is None else times_s
+    is_touched = dict[str, Array]()
     for kind, start_s, end_s, _ in run.events:
         is_near = (start_s - EVENT_REACH_S <= times_s) & (times_s <= end_s + EVENT_REACH_S)
         is_touched[kind] = is_near | is_touched.get(kind, False)
@@ -92,7 +95,7 @@ def touched_by_events(run: Run, times_s: Array | None) -> list[str]:
 
 
 def _named(some_s: Array, all_s: Array) -> str:
-    named = ", ".join(f"{each:.2f}" for each in some_s[:NAMED_TIMES]) + ", ..." * (len(some_s) > NAMED_TIMES)
+    named = ", ".join(f"{each:.2f}" for each in some_s[:NAMED_TIMES]) + (", ..." if len(some_s) > NAMED_TIMES else "")
     return f"{len(some_s)} of the {len(all_s)} RIRs, at {named} s,"
 
 

@@ -13,7 +13,8 @@ from streamrir.settings import Settings
 from streamrir.streaming.outcome import Outcome
 
 COARSEST_HZ = 16  # of the RIRs' spectra
-FRAME_BLOCKS, SOUND_FORGETTING = 4, 0.85  # for the mic's and the residual's spectra; about 0.4 s
+FRAME_BLOCKS = 4  # for the mic's and the residual's spectra
+SOUND_FORGETTING = 0.85  # a frame; about 0.4 s
 LEVELS_DB = np.linspace(-100, 0, 501)  # that are counted apart
 WORST_ODDS = 10.0  # of unpredicted to predicted sound, beyond which they say nothing more
 # The speed is the limit when the error rises by this much with frequency, as it does not under white noise, ...
@@ -28,10 +29,12 @@ class OctaveMeter:
     """
 
     def __init__(self, settings: Settings, mics: int) -> None:
-        self._samplerate, self._frame = settings.samplerate, FRAME_BLOCKS * settings.block
+        self._samplerate = settings.samplerate
+        self._frame = FRAME_BLOCKS * settings.block
         self._size = 2 * next_fast_len(max(settings.taps, settings.samplerate // COARSEST_HZ) // 2 + 1, real=True)
         self._widths = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
-        self._sounds, self._blocks = History(self._frame, 2, mics), 0
+        self._sounds = History(self._frame, 2, mics)
+        self._blocks = 0
         self._sound_powers = np.zeros((2, mics, len(self._widths)))  # of the mic and of the residual
         self._counts = np.zeros((mics, len(self._widths), len(LEVELS_DB)))  # each snapshot's, by its loudness
 
@@ -40,10 +43,10 @@ class OctaveMeter:
         """By their keys in run.json."""
         if not self._counts.any():
             return {}
-        totals, edges = np.cumsum(self._counts, axis=2), edges_hz(self._samplerate).round()
-        typical, most = (
-            LEVELS_DB[np.argmax(totals >= fraction * totals[..., -1:], axis=2)] for fraction in (0.5, USABLE_FRACTION)
-        )
+        totals = np.cumsum(self._counts, axis=2)
+        edges = edges_hz(self._samplerate).round()
+        typical = LEVELS_DB[np.argmax(totals >= 0.5 * totals[..., -1:], axis=2)]
+        most = LEVELS_DB[np.argmax(totals >= USABLE_FRACTION * totals[..., -1:], axis=2)]
         spans = [longest_span(each <= USABLE_DB) for each in most]
         return {
             "octave_uncertainty_db": typical.round(1).tolist(),
@@ -79,7 +82,8 @@ def speed_advice(figures: dict[str, Any], speed_m_s: float, settings: Settings) 
     """Accuracy depends on frequency times speed, so the last good octave tells the speed for any higher one."""
     tops_hz = edges_hz(settings.samplerate)[1:]
     tops_hz = tops_hz[tops_hz <= AUDIBLE_HZ].round()
-    levels_db, usable_hz = np.array(figures["octave_uncertainty_db"][0][: len(tops_hz)]), figures["usable_hz"][0]
+    levels_db = np.array(figures["octave_uncertainty_db"][0][: len(tops_hz)])
+    usable_hz = figures["usable_hz"][0]
     good_hz = usable_hz[1] if usable_hz else tops_hz[levels_db < levels_db.min() + NEARLY_AS_GOOD_DB][-1]
     poor_hz = tops_hz[tops_hz > good_hz]
     if not len(poor_hz) or np.ptp(levels_db) < SPEED_RISE_DB:

@@ -15,7 +15,8 @@ from streamrir.report.errors import InputError
 from streamrir.runs.reader import Run, stored_path
 from streamrir.runs.writer import save_info
 
-SPEED_RATIO, SLOWEST_M_S = 4.0, 0.02  # the audio tells a speed this well, and slower ones not apart
+SPEED_RATIO = 4.0  # the audio tells a speed this well, ...
+SLOWEST_M_S = 0.02  # ... and slower ones than this not apart
 
 
 def describe_route(plan: Plan, start_after_s: float) -> dict[str, Any] | None:
@@ -54,7 +55,9 @@ def with_live_route(plan: Plan, pair: FilePair) -> Plan:
     folder = pair.mic.path.parent
     if pair.mic.path.name != "mic.wav" or not (info := live_info(folder)) or not info.get("route"):
         return plan
-    route, mic_path, earlier_s = plan.route, plan.mic_path, plan.start_after_s or 0
+    route = plan.route
+    mic_path = plan.mic_path
+    earlier_s = plan.start_after_s or 0
     if not mic_path and info["route"]["positions_m"]:
         mic_path = stored_path(info).later(-earlier_s)
     in_order = pair.mic.columns == sorted(pair.mic.columns)
@@ -63,8 +66,8 @@ def with_live_route(plan: Plan, pair: FilePair) -> Plan:
         with np.load(folder / ROUTE_FILE, allow_pickle=False) as kept:
             times_s = kept["times_s"] + info["settings"]["start_after_s"] - earlier_s
             route = Route.from_rirs(list(kept["rirs"].mT), times_s, int(kept["samplerate"]))
-    taken = ["RIRs"] * (route is not plan.route) + ["positions"] * (mic_path is not plan.mic_path)
-    notes = (f"The live run's {' and '.join(taken)} are used as the route.",) * bool(taken)
+    taken = (["RIRs"] if route is not plan.route else []) + (["positions"] if mic_path is not plan.mic_path else [])
+    notes = (f"The live run's {' and '.join(taken)} are used as the route.",) if taken else ()
     return replace(plan, route=route, mic_path=mic_path, notes=plan.notes + notes)
 
 
@@ -74,7 +77,8 @@ def _describe(mic_path: MicPath) -> dict[str, Any]:
 
 def positions_mismatch(mic_path: MicPath, duration_s: float, estimated_m_s: float | None) -> list[str]:
     """`estimated_m_s` is the top speed that the audio showed, if the method can tell."""
-    given_m_s, (first_s, last_s) = mic_path.top_speed_m_s(0, duration_s), mic_path.times_s[[0, -1]]
+    given_m_s = mic_path.top_speed_m_s(0, duration_s)
+    first_s, last_s = mic_path.times_s[[0, -1]]
     if not given_m_s and mic_path.distances_m[-1]:
         return [
             f"The positions run from {first_s:.1f} to {last_s:.1f} s, and do not move in the recording's "

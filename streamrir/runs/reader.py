@@ -105,7 +105,8 @@ class Run:
             time_s = self.time_at(distance_m=distance_m, position_m=position_m)
         self.delay_at(time_s)  # refuses a time outside the run
         near, weights = interpolation(self.times_s, np.array([time_s]))
-        rir, firsts = np.zeros(self.rirs.shape[1:], np.float32), first_taps(self, np.array(near))
+        rir = np.zeros(self.rirs.shape[1:], np.float32)
+        firsts = first_taps(self, np.array(near))
         nearest = firsts[np.abs(self.times_s[near] - time_s).argmin()]
         for index, weight, first in zip(near, weights[:, 0], firsts, strict=True):  # all in the nearest one's taps
             rir += weight * slide(np.array(self.rirs[index]), first - nearest)
@@ -131,7 +132,8 @@ class Run:
 
 def first_taps(run: Run, snapshots: Array) -> Array:
     """The tap, on the earliest origin among these snapshots, at which each one begins."""
-    drifted, before = run.delays_samples[snapshots].copy(), run.delays_samples[0]
+    drifted = run.delays_samples[snapshots].copy()
+    before = run.delays_samples[0]
     for change in run.info.get("delay_changes", []):
         if change["cause"] != "drift":
             after = run.samples[snapshots] >= round(change["time_s"] * run.samplerate)
@@ -194,13 +196,12 @@ def open_run(folder: str | Path) -> Run:
         octaves = np.load(folder / "octaves.npy", allow_pickle=False) if has_octaves else None
         rirs = rirs if octaves is None else rirs[: len(octaves)]
         header, *lines, _unfinished = (folder / "snapshots.csv").read_text(encoding="utf-8-sig").split("\n")
-        names, lines = header.split(","), lines[: len(rirs)]
+        names = header.split(",")
+        lines = lines[: len(rirs)]
         table = np.loadtxt(lines, delimiter=",", ndmin=2) if lines else np.zeros((0, len(names)))
         columns = dict(zip(names, table.T, strict=True))
-        reduction, uncertainty = [
-            np.column_stack([columns[health_column(name, mic)] for mic in range(rirs.shape[1])])
-            for name in HEALTH_COLUMNS
-        ]
+        by_mic = ([columns[health_column(name, mic)] for mic in range(rirs.shape[1])] for name in HEALTH_COLUMNS)
+        reduction, uncertainty = map(np.column_stack, by_mic)
         samples, delays = columns["sample"].astype(int), columns["delay_samples"].astype(int)
     except InputError:
         raise

@@ -126,7 +126,8 @@ def _with_timed_route(plan: Plan, pair: FilePair, route: Route | None, given_s: 
         reader = ScanReader(pair, plan)
         scan = reader.read(spool, log.usual_speed_m_s, longest_s=bands.OPENING_S)
         if not reader.can_fit(scan):
-            return plan, ["The log's clock could not be found from so little echo; it starts at 0."] * (given_s is None)
+            unfound = "The log's clock could not be found from so little echo; it starts at 0."
+            return plan, [unfound] if given_s is None else []
         if given_s is not None:
             return plan, warnings_of(log_check.gross_offset(bands.TestBands(scan), log._replace(start_after_s=given_s)))
         log, found = log_check.timed(bands.TestBands(scan), log, None)

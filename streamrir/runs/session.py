@@ -50,11 +50,13 @@ class Session:
         source: dict[str, Any],
         publish: Callable[[Estimate], None] = lambda estimate: None,
     ) -> None:
-        self._plan, self._publish = plan, publish
+        self._plan = plan
+        self._publish = publish
         self._pipeline = Pipeline(plan, channels, rates)
         self._front_end = self._pipeline.front_end
         self._writer = RunWriter(folder, _describe(plan, channels, source), channels, plan.settings.taps)
-        self.info, self._meter = self._writer.info, accuracy.OctaveMeter(plan.settings, channels.mics)
+        self.info = self._writer.info
+        self._meter = accuracy.OctaveMeter(plan.settings, channels.mics)
         self.note(plan.notes)
         if plan.start_after_s is not None:
             self.start_route(plan.start_after_s)
@@ -68,7 +70,8 @@ class Session:
         """Count the route's times from this moment of the mic signal, which must not have been pushed yet."""
         if route := describe_route(self._plan, start_after_s):
             self._pipeline.start_route(start_after_s)
-            self.info["settings"]["start_after_s"], self.info["route"] = start_after_s, route
+            self.info["settings"]["start_after_s"] = start_after_s
+            self.info["route"] = route
 
     @property
     def settings(self) -> Settings:
@@ -92,7 +95,8 @@ class Session:
         self.warn(beyond_the_taps(self._front_end.aligner, self.settings) + warnings_of(feed_check.findings))
         self.note(notes_of(feed_check.findings + self._pipeline.findings))
         self._judge()
-        self.warn([NEVER_STARTED] * (bool(self._plan.route or self._plan.mic_path) and not self.info["route"]))
+        if (self._plan.route or self._plan.mic_path) and not self.info["route"]:
+            self.warn([NEVER_STARTED])
         self.info["complete"] = "skipped" not in self.info
 
     def close(self) -> None:
@@ -103,7 +107,8 @@ class Session:
 
     def _judge(self) -> None:
         """Say how fast the microphone went, and what can be trusted."""
-        info, settings = self.info, self._plan.settings
+        info = self.info
+        settings = self._plan.settings
         if mic_path := self._pipeline.mic_path:
             estimated_m_s = estimated_speed_m_s(info)
             self.warn(mismatches := positions_mismatch(mic_path, self.done_s, estimated_m_s))

@@ -58,7 +58,8 @@ class RunWriter:
         for name in RESULT_FILES:  # so that no reader finds old and new together
             (folder / name).unlink(missing_ok=True)
         self.info = {"format_version": 1 if channels.loudspeakers == 1 else FORMAT_VERSION, **info}
-        self._folder, self._saved_info = folder, dict[str, Any]()
+        self._folder = folder
+        self._saved_info = dict[str, Any]()
         self._rirs = NpyWriter(folder / "rirs.npy", channels.rir_shape(taps))
         self._octaves = NpyWriter(folder / "octaves.npy", (mics, len(info["octaves_hz"])))
         self._residual = WavWriter(folder / "residual.wav", info["samplerate"], mics)
@@ -80,7 +81,8 @@ class RunWriter:
             save_info(self._folder, self.info)
 
     def _flush(self) -> None:
-        pending, self._pending = self._pending, []
+        pending = self._pending
+        self._pending = []
         if pending:
             self._append(*zip(*pending, strict=True))
         if self.info != self._saved_info:
@@ -107,9 +109,8 @@ def save_info(folder: Path, info: dict[str, Any], tries: int = SAVE_TRIES) -> No
     """Replace run.json in one step, so that no reader sees half of it."""
     draft = folder / "run.json.part"
     try:
-        draft.write_text(
-            json.dumps(info, indent=2, ensure_ascii=False) + "\n", encoding="utf-8", errors="backslashreplace"
-        )
+        text = json.dumps(info, indent=2, ensure_ascii=False) + "\n"
+        draft.write_text(text, encoding="utf-8", errors="backslashreplace")
         for _ in range(tries - 1):
             with suppress(PermissionError):
                 draft.replace(folder / "run.json")

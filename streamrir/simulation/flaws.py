@@ -13,7 +13,10 @@ from streamrir.report.errors import InputError
 from streamrir.settings import MAX_CLOCK_PPM
 
 BANG_S, BANG_DECAY_HZ = 0.25, 25.0  # of its amplitude, by a factor of e
-TALK_S, PITCH_HZ, GLIDE_HZ, SYLLABLES_HZ = 0.7, 140.0, 30.0, 4.0
+TALK_S = 0.7
+PITCH_HZ = 140.0
+GLIDE_HZ = 30.0
+SYLLABLES_HZ = 4.0
 RUMBLE_BAND_HZ, SWELL_HZ = (5.0, 40.0), 0.8
 MUTED_FRACTION = 1e-3  # of the mic's amplitude, left as hiss
 
@@ -51,7 +54,8 @@ def _talker(take: _Take, level_db: float) -> Array:
 
 
 def _rumble(take: _Take, level_db: float) -> Array:
-    hertz, (low_hz, high_hz) = rfftfreq(len(take.mic), 1 / take.samplerate), RUMBLE_BAND_HZ
+    hertz = rfftfreq(len(take.mic), 1 / take.samplerate)
+    low_hz, high_hz = RUMBLE_BAND_HZ
     rumble = irfft(rfft(take.noise) * ((low_hz < hertz) & (hertz < high_hz)), len(take.mic))
     return take.plus(rumble * (1.2 + np.sin(2 * np.pi * SWELL_HZ * take.since_s)) * take.lasting(np.inf), level_db)
 
@@ -123,7 +127,8 @@ def as_played(feed: Array, samplerate: int, flaws: Iterable[Flaw]) -> Array:
 
 def as_recorded(mic: Array, samplerate: int, flaws: Iterable[Flaw], seed: int = 0) -> Array:
     """One microphone's signal with the other flaws, in their order."""
-    level, random = mic.std(), np.random.default_rng([seed, len(KINDS)])  # not the feed's noise of the same seed
+    level = mic.std()
+    random = np.random.default_rng([seed, len(KINDS)])  # not the feed's noise of the same seed
     for kind, start_s, amount in flaws:
         take = _Take(mic, np.arange(len(mic)) / samplerate - start_s, samplerate, random.normal(0, level, len(mic)))
         mic = KINDS[kind].add(take, amount)

@@ -73,7 +73,8 @@ class Room:
 
     def record(self, feed: ArrayLike, path_m: ArrayLike) -> Array:
         """The (frames,) signal of a microphone that is at path_m[k], (frames, 3), at sample k of the feed."""
-        signal, path = as_channels("feed", feed, np.float64)[:, 0], self._inside("The microphone", path_m)
+        signal = as_channels("feed", feed, np.float64)[:, 0]
+        path = self._inside("The microphone", path_m)
         if path.shape != (len(signal), 3):
             raise InputError(f"path_m must be shaped ({len(signal)}, 3) to match the feed, not {path.shape}.")
         farthest_m = np.linalg.norm(self._images[0], axis=1).max() + np.linalg.norm(self.size_m)
@@ -91,7 +92,8 @@ class Room:
         kernels = _windowed_sinc(offsets[:, None] - np.arange(PHASES + 1) / PHASES)
         # delayed[k, p] is the feed as heard p / PHASES samples after sample k was played.
         delayed = np.lib.stride_tricks.sliding_window_view(stretch, len(offsets))[:, ::-1].copy() @ kernels
-        now, mic = reach + np.arange(len(path)), np.zeros(len(path))
+        now = reach + np.arange(len(path))
+        mic = np.zeros(len(path))
         for image, gain in zip(*self._images, strict=True):
             distances = np.maximum(np.sqrt(np.vecdot(path - image, path - image)), NEAREST_M)
             fine = distances * (self.samplerate * PHASES / SOUND_SPEED_M_S)

@@ -45,7 +45,8 @@ class EstimateRing:
     # if the stamp was the one it wanted both before and after copying.
 
     def __init__(self, samplerate: int, taps: int, capacity: int = RING_CAPACITY) -> None:
-        self._samplerate, self._taps = samplerate, taps
+        self._samplerate = samplerate
+        self._taps = taps
         self._stamps = [-1] * capacity
         self._slots = self._allocate(Channels(1))
         self._written = 0
@@ -63,7 +64,8 @@ class EstimateRing:
         return EstimateReader(self)
 
     def _allocate(self, channels: Channels) -> Array:
-        self._channels, arrays = channels, (2, *channels.rir_shape(self._taps))
+        self._channels = channels
+        arrays = (2, *channels.rir_shape(self._taps))
         fields = [("sample", "i8"), ("delay", "i8"), ("arrays", "f4", arrays), ("db", "f4", (2, channels.mics))]
         return np.zeros(len(self._stamps), fields)
 
@@ -74,17 +76,18 @@ class EstimateRing:
         slot = self._slots[index : index + 1].copy()[0]
         if self._stamps[index] != number:
             return None
-        (rir, delay_rate), (reduction, uncertainty) = slot["arrays"], slot["db"]
-        return Estimate(
-            int(slot["sample"]), self._samplerate, int(slot["delay"]), rir, delay_rate, reduction, uncertainty
-        )
+        rir, delay_rate = slot["arrays"]
+        reduction, uncertainty = slot["db"]
+        sample, delay = int(slot["sample"]), int(slot["delay"])
+        return Estimate(sample, self._samplerate, delay, rir, delay_rate, reduction, uncertainty)
 
 
 class EstimateReader:
     """Reads a ring in order. `missed` counts the estimates that were overwritten before it got to them."""
 
     def __init__(self, ring: EstimateRing) -> None:
-        self._ring, self._next = ring, ring._written
+        self._ring = ring
+        self._next = ring._written
         self.missed = 0
 
     def read(self) -> list[Estimate]:

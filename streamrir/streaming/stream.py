@@ -113,7 +113,9 @@ class RIRStream(Reblocker):
 
 def track_whole(stream: RIRStream, feed: Array, mic: Array) -> tuple[Array, Array]:
     """Run a whole recording through; return every estimate's sample and first microphone's RIR."""
-    reader, estimates, piece = stream.estimates.reader(), [], 4096
+    reader = stream.estimates.reader()
+    estimates = []
+    piece = 4096
     for start in range(0, len(feed), piece):
         stream.process(feed[start : start + piece], mic[start : start + piece])
         estimates += reader.read()

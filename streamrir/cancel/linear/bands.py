@@ -23,12 +23,15 @@ class SubbandFilters:
     """A block's feed must run a block ahead, and its mic a block behind."""
 
     def __init__(self, block: int, length: int, channels: Channels) -> None:
-        self._block, self._window = block, frame_window(block)
+        self._block = block
+        self._window = frame_window(block)
         self._filters = [SubbandFilter(block, length, channels.loudspeakers) for _ in range(channels.mics)]
-        self._lead, self.length = self._filters[0].lead, self._filters[0].length
+        self._lead = self._filters[0].lead
+        self.length = self._filters[0].length
         self._partitions = Partitions.quickest(self.length, 3 * block)
         self.feed_span = self._partitions.feed_span - block
-        self._feed_moved, self._silent_blocks = False, 0
+        self._feed_moved = False
+        self._silent_blocks = 0
         self._responses: Array | None = None
         self._spectra: Array | None = None  # of the responses
 
@@ -57,22 +60,28 @@ class SubbandFilters:
     def slide(self, taps: int) -> None:
         for each in self._filters:
             each.slide(taps)
-        self._feed_moved, self._responses = True, None
+        self._feed_moved = True
+        self._responses = None
 
     def resume(self, responses: Array) -> None:
         for each, rir in zip(self._filters, responses, strict=True):
             each.resume(rir)
-        self._feed_moved, self._responses, self._silent_blocks = True, None, 0
+        self._feed_moved = True
+        self._responses = None
+        self._silent_blocks = 0
 
     def skip(self) -> None:
         """A block in which all of the feed is zeros. The clocks drift on."""
         self._silent_blocks += 1
 
     def run(self, block: Block) -> Sounds:
-        size, feed, mic = self._block, block.feed, block.mic
+        size = self._block
+        feed = block.feed
+        mic = block.mic
         self._advance(feed)
         feed_spectra = self._partitions.of_feed(feed)
-        spectra, self._spectra = self._spectra, None
+        spectra = self._spectra
+        self._spectra = None
         if spectra is None or any(each.is_cold for each in self._filters):
             self._responses = None
             spectra = self._partitions.of_responses(self.responses)
@@ -82,7 +91,8 @@ class SubbandFilters:
         before = self._partitions.sound(feed_spectra, spectra)
         if block.valid < size or not feed.any():
             return Sounds(before, before)
-        errors, learners = mic - before[:, : 2 * size], [*range(len(mic))]
+        errors = mic - before[:, : 2 * size]
+        learners = [*range(len(mic))]
         if block.weights:
             errors *= ~block.weights.missing
             learners = np.flatnonzero(block.weights.missing[:, size:].mean(axis=1) < 0.5).tolist()
@@ -94,15 +104,18 @@ class SubbandFilters:
         return Sounds(before, self._partitions.sound(feed_spectra, self._spectra))
 
     def _advance(self, feed: Array) -> None:
-        size, end = self._block, feed.shape[1] - self._block - self._lead
-        blocks, self._silent_blocks = 1 + self._silent_blocks, 0
+        size = self._block
+        end = feed.shape[1] - self._block - self._lead
+        blocks = 1 + self._silent_blocks
+        self._silent_blocks = 0
         if self._feed_moved or blocks > 1:
             ends = range(end - size, end - self.length + self._lead - size, -size)
             padded = np.pad(feed, ((0, 0), (3 * size, 0)))
             frames = rfft(np.stack([padded[:, each + size : each + 3 * size] for each in ends], axis=1) * self._window)
             for each in self._filters:
                 each.recall(frames)
-            self._feed_moved, self._spectra = False, None
+            self._feed_moved = False
+            self._spectra = None
         newest = rfft(feed[:, end - 2 * size : end] * self._window)
         for each in self._filters:
             each.advance(newest, blocks)

@@ -18,10 +18,12 @@ WEIGHT_FORGETTING = 0.95  # a block; a third of a second
 WEIGHT_RADIUS = 8  # bins on each side, 21 Hz each; a smooth weight spreads the combination little in time
 PRIOR_WEIGHT = 0.01  # of an even combination, in frames
 HANDOVER_FRACTION = 1 / 16  # of a block, over which a corrected filter takes over, so that it makes no click
-TRIAL_BLOCKS, MOST_CREDIT_BLOCKS = 32, 500  # half a second, in which it finds the delay rates; and 8 s
+TRIAL_BLOCKS = 32  # half a second, in which the tracker finds the delay rates
+MOST_CREDIT_BLOCKS = 500  # 8 s
 FIRST_PAUSE_BLOCKS, LONGEST_PAUSE_BLOCKS = 125, 250  # the pause doubles with each trial that fails
 MOVING_RENEWAL = 1e-4  # of the echo path, in a block; at rest it falls far below this
-LEAST_GAIN, GAIN_FORGETTING = 1.5, 0.9  # 1.8 dB, over the last sixth of a second
+LEAST_GAIN = 1.5  # 1.8 dB, ...
+GAIN_FORGETTING = 0.9  # ... over the last sixth of a second
 
 
 def handover(block: int) -> Array:
@@ -82,11 +84,14 @@ def _tracker_weights(products: Double[Matrices], sums: Double[Matrices]) -> Arra
     weights = empty((sums.shape[1], sums.shape[2]), np.float64)
     for mic in range(len(weights)):
         for at in range(weights.shape[1]):
-            tracked, common, banded = products[0, mic, at], products[1, mic, at], products[2, mic, at]
+            tracked = products[0, mic, at]
+            common = products[1, mic, at]
+            banded = products[2, mic, at]
             both = tracked + banded + TINY
             cross = WEIGHT_FORGETTING * sums[0, mic, at] + (banded - common) / both
             difference = WEIGHT_FORGETTING * sums[1, mic, at] + (banded - 2 * common + tracked) / both
-            sums[0, mic, at], sums[1, mic, at] = cross, difference
+            sums[0, mic, at] = cross
+            sums[1, mic, at] = difference
             weights[mic, at] = weight_by_prediction(cross, difference, 0.5, PRIOR_WEIGHT)
     return moving_average_rows(weights, WEIGHT_RADIUS // 2).astype(np.float32)
 
@@ -100,15 +105,19 @@ class TrackerTrials:
     """
 
     def __init__(self) -> None:
-        self._credit, self._log_gain = 0, 0.0  # blocks that it may still run for
-        self._paused, self._pause = 0, FIRST_PAUSE_BLOCKS // 2
+        self._credit = 0  # blocks that it may still run for
+        self._log_gain = 0.0
+        self._paused = 0
+        self._pause = FIRST_PAUSE_BLOCKS // 2
 
     @property
     def is_running(self) -> bool:
         return self._credit > 0
 
     def start(self) -> None:
-        self._credit, self._log_gain, self._paused = max(self._credit, TRIAL_BLOCKS), 0.0, 0
+        self._credit = max(self._credit, TRIAL_BLOCKS)
+        self._log_gain = 0.0
+        self._paused = 0
 
     def is_due(self, renewal: float) -> bool:
         """Take a block in which it did not run."""

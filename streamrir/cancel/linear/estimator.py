@@ -26,7 +26,8 @@ from streamrir.settings import EARLY_S, LONGEST_BLOCK_S, Settings
 RELEARNED_BLOCKS = 40  # of those that were heard at another delay; they hold one call up by about 20 ms
 BY_CHANCE = 0.2  # of the error's energy
 LEAST_GAIN = 0.3  # a deeper fall is a mute or a volume step, where a fit would only modulate a wrong estimate
-LOUD_FRACTION, PEAK_FORGETTING = 0.1, 0.999  # of the echo's peak energy, below which no limiter acts; and a block
+LOUD_FRACTION = 0.1  # of the echo's peak energy, below which no limiter acts
+PEAK_FORGETTING = 0.999  # a block
 
 
 class Echo(NamedTuple):
@@ -157,13 +158,19 @@ def refit_gain(mic: Strided[Matrix], echo: Strided[Matrix], peaks: Double[Vector
     the error's size, and by how little of the error it explains (James and Stein 1961).
     """
     for row in range(len(mic)):
-        middle, error_energy = (mic.shape[1] - 1) / 2, 0.0
+        middle = (mic.shape[1] - 1) / 2
+        error_energy = 0.0
         energy = moment = inertia = overlap = tilt = 0.0  # Σ y², Σ t y², Σ t² y², Σ y e and Σ t y e
         for at in range(mic.shape[1]):
-            sound, time = np.float64(echo[row, at]), at - middle
+            sound = np.float64(echo[row, at])
+            time = at - middle
             error = mic[row, at] - sound
-            energy, moment, inertia = energy + sound**2, moment + time * sound**2, inertia + (time * sound) ** 2
-            overlap, tilt, error_energy = overlap + sound * error, tilt + time * sound * error, error_energy + error**2
+            energy = energy + sound**2
+            moment = moment + time * sound**2
+            inertia = inertia + (time * sound) ** 2
+            overlap = overlap + sound * error
+            tilt = tilt + time * sound * error
+            error_energy = error_energy + error**2
         peaks[row] = max(energy, PEAK_FORGETTING * peaks[row])
         centre, gain = moment / (energy + TINY), overlap / (energy + TINY)
         slope = (tilt - centre * overlap) / (max(inertia - centre * moment, 0) + energy + TINY)

@@ -13,7 +13,8 @@ from streamrir.jit.layouts import Double, Matrices, Matrix, Vector
 from streamrir.methods.score_ascent import ScoreAscent, ascend, standardised
 
 # Rumble on the mic makes the lowest bands' gain look huge, and what is fitted to it would leak into the others.
-RUMBLE_BANDS, LOUDEST_BASS = 6, 100.0  # bands, and how much louder than the next their path is thought to be at most
+RUMBLE_BANDS = 6  # the lowest, whose path is thought to be ...
+LOUDEST_BASS = 100.0  # ... at most so many times as loud as the next one's
 LARGEST_VARIANCE = 20.0  # times the path gain; bounds P through a silence
 NOISE_FORGETTING = 0.9  # a block
 INFRASOUND_BANDS, INFRASOUND_FRAMES = 2, 3.0  # noise in these stays alike for so many frames, which then count as one
@@ -34,7 +35,8 @@ def learned_decay(
 
     Bands count by the feed's recent `levels`, which take its newest powers in.
     """
-    decay, expected = zeros(len(powers), np.float64), 0.0
+    decay = zeros(len(powers), np.float64)
+    expected = 0.0
     for band in range(RUMBLE_BANDS, len(feed)):
         levels[band] = np.sqrt(FEED_FORGETTING * levels[band] ** 2 + feed[band])
         expected += levels[band] * gains[band]
@@ -60,14 +62,18 @@ def add_process_noise(
 
     Where the path gain has risen, so has the variance of what is still unknown.
     """
-    (taps, bands), renewed = powers.shape, moving_average_rows(powers, POWER_RADIUS)
-    known, unknown, traces = zeros(bands, np.float64), zeros(bands, np.float64), zeros(bands, np.float64)
+    taps, bands = powers.shape
+    renewed = moving_average_rows(powers, POWER_RADIUS)
+    known = zeros(bands, np.float64)
+    unknown = zeros(bands, np.float64)
+    traces = zeros(bands, np.float64)
     expected, rise = gains.copy(), rises.copy()
     for band in range(RUMBLE_BANDS):
         expected[band] = min(gains[band], LOUDEST_BASS * gains[RUMBLE_BANDS])
     for tap in range(taps):
         for band in range(bands):
-            known[band], unknown[band] = known[band] + powers[tap, band], unknown[band] + covariances[tap, tap, band]
+            known[band] = known[band] + powers[tap, band]
+            unknown[band] = unknown[band] + covariances[tap, tap, band]
     for band in range(bands):
         variance = max(unknown[band], 0) + TINY
         known[band] += variance
@@ -78,7 +84,8 @@ def add_process_noise(
             renewed[tap, band] = renewal[band] * (renewed[tap, band] + RENEWAL_FLOOR * prior[tap] * expected[band])
             variances[band] = max(variances[band], 0) + renewed[tap, band] + rise[band] * prior[tap]
             traces[band] += variances[band]
-    scales, is_over = zeros(bands, np.float32), False
+    scales = zeros(bands, np.float32)
+    is_over = False
     for band in range(bands):
         scales[band] = min(LARGEST_VARIANCE * expected[band] / traces[band], 1)
         is_over |= scales[band] < 1
@@ -93,7 +100,8 @@ def add_process_noise(
 def innovation_precisions(error_powers: Double[Matrix], explained: Double[Vector], noises: Double[Vector]) -> Array:
     """1 / S, from |e|² as one row and xᵀ C. Moves the `noises` R by their update."""
     pooled = moving_average_rows(error_powers, NOISE_RADIUS)[0]
-    precisions, posterior = empty(len(noises), np.float64), error_powers.copy()
+    precisions = empty(len(noises), np.float64)
+    posterior = error_powers.copy()
     for band in range(len(noises)):
         # A frame that is louder than the noise has lately been may hold a talker, and is trusted less at once.
         noise = max(noises[band], pooled[band]) + TINY + INFRASOUND_FRAMES * noises[band] * (band < INFRASOUND_BANDS)
@@ -109,11 +117,16 @@ def innovation_precisions(error_powers: Double[Matrix], explained: Double[Vector
 @compiled(allocates=True)
 def tune_renewal(scores: Double[Vector], renewal: Double[Vector]) -> None:
     """Move q, by the scores of the nearby bands and of all."""
-    moments, total, squares = empty((2, len(scores)), np.float64), 0.0, 0.0
+    moments = empty((2, len(scores)), np.float64)
+    total = 0.0
+    squares = 0.0
     for band in range(len(scores)):
-        moments[0, band], moments[1, band] = scores[band], scores[band] ** 2
-        total, squares = total + scores[band], squares + scores[band] ** 2
-    means, count = moving_average_rows(moments, SCORE_RADIUS), 2 * SCORE_RADIUS + 1
+        moments[0, band] = scores[band]
+        moments[1, band] = scores[band] ** 2
+        total = total + scores[band]
+        squares = squares + scores[band] ** 2
+    means = moving_average_rows(moments, SCORE_RADIUS)
+    count = 2 * SCORE_RADIUS + 1
     overall = standardised(total, squares)
     for band in range(len(scores)):
         nearby = standardised(count * means[0, band], count * means[1, band])
@@ -129,5 +142,6 @@ def drift_evidence(
     for band in range(len(phases)):
         radians = np.pi * band / (len(phases) - 1)
         weight = informative[band] * radians / (gains[band] + TINY)
-        slope, curvature = slope + weight * phases[band], curvature + weight * radians * powers[band]
+        slope = slope + weight * phases[band]
+        curvature = curvature + weight * radians * powers[band]
     return slope, curvature

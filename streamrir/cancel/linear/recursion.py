@@ -16,7 +16,8 @@ from streamrir.jit.layouts import Complex, Double, Matrices, Matrix, ReadOnly, S
 def _split(values: Complex[Matrix], real: Matrix, imaginary: Matrix) -> None:
     for row in range(len(values)):
         for band in range(values.shape[1]):
-            real[row, band], imaginary[row, band] = values[row, band].real, values[row, band].imag
+            real[row, band] = values[row, band].real
+            imaginary[row, band] = values[row, band].imag
 
 
 @subroutine
@@ -64,7 +65,10 @@ def correct_covariance(covariances: Matrices, cross: Complex[Matrix], scales: Do
         for band in range(bands):
             a[band], b[band] = a[band] * roots[band], b[band] * roots[band]
         for column in range(row + 1):
-            c, d, even, odd = gains[0, column], gains[1, column], covariances[row, column], covariances[column, row]
+            c = gains[0, column]
+            d = gains[1, column]
+            even = covariances[row, column]
+            odd = covariances[column, row]
             for band in range(bands):
                 even[band] -= a[band] * c[band] + b[band] * d[band]
             for band in range(bands * (column < row)):
@@ -74,7 +78,8 @@ def correct_covariance(covariances: Matrices, cross: Complex[Matrix], scales: Do
 @compiled(allocates=True)
 def weighted_powers(values: Complex[Matrix], weights: Double[Matrix]) -> Array:
     """weights @ |values|²"""
-    sums, parts = zeros((len(weights), values.shape[1]), np.float64), values.view(np.float32)
+    sums = zeros((len(weights), values.shape[1]), np.float64)
+    parts = values.view(np.float32)
     for row in range(len(weights)):
         for tap in range(len(values)):
             for band in range(values.shape[1] * (weights[row, tap] != 0)):
@@ -111,15 +116,16 @@ def advance_sensitivities(
     ψ = forgetting · (I − C xᵀ / S) (ψ + pending)        pending = Q x* e / S
     """
     taps, bands = feed.shape
-    effects, observed, scores = zeros(bands, np.complex64), zeros(bands, np.complex64), zeros(bands, np.float64)
+    effects = zeros(bands, np.complex64)
+    observed = zeros(bands, np.complex64)
+    scores = zeros(bands, np.float64)
     for tap in range(taps):
         for band in range(bands):
             effects[band] += feed[tap, band] * sensitivities[tap, band]
             observed[band] += feed[tap, band] * pending[tap, band]
     for band in range(bands):
-        scores[band] = (
-            np.float64(effects[band].real) * solved[band].real + np.float64(effects[band].imag) * solved[band].imag
-        )
+        effect = effects[band]
+        scores[band] = np.float64(effect.real) * solved[band].real + np.float64(effect.imag) * solved[band].imag
         observed[band] = (observed[band] + effects[band]) * precisions[band]
     for tap in range(taps):
         for band in range(bands):
@@ -134,13 +140,17 @@ def advance_sensitivities(
 @compiled(allocates=True)
 def overlap_add(pieces: Matrices, lead: int, rise: ReadOnly[Vector]) -> Array:
     """Each loudspeaker's circular pieces of two blocks, crossfaded a block apart, from `lead` before the first."""
-    loudspeakers, taps, block = pieces.shape[0], pieces.shape[1], len(rise)
+    loudspeakers = pieces.shape[0]
+    taps = pieces.shape[1]
+    block = len(rise)
     response = empty((loudspeakers, lead + taps * block), np.float32)
     for loudspeaker in range(loudspeakers):
         copy(pieces[loudspeaker, 0, -lead:], response[loudspeaker, :lead])
         for tap in range(taps):
-            own, following = pieces[loudspeaker, tap], pieces[loudspeaker, min(tap + 1, taps - 1), block:]
-            target, follows = response[loudspeaker, lead + tap * block :], np.float32(tap + 1 < taps)
+            own = pieces[loudspeaker, tap]
+            following = pieces[loudspeaker, min(tap + 1, taps - 1), block:]
+            target = response[loudspeaker, lead + tap * block :]
+            follows = np.float32(tap + 1 < taps)
             for at in range(block):
                 target[at] = own[at] + rise[at] * (follows * following[at] - own[at])
     return response

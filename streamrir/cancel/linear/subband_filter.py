@@ -136,9 +136,11 @@ class SubbandFilter:
         """Take this as the path, with little variance."""
         self._replace(response)
         powers = moving_average(power(self._weights), POWER_RADIUS)
-        self._covariances[:], self._variances[:] = 0, RESUMED_ERROR * powers
+        self._covariances[:] = 0
+        self._variances[:] = RESUMED_ERROR * powers
         self._path_gain.expect(powers.sum(axis=0) / 2)  # the pieces overlap
-        self._renewal[:], self._noise[:] = TUNING.initial, 0
+        self._renewal[:] = TUNING.initial
+        self._noise[:] = 0
         self._cold_start.is_over = True
 
     def slide(self, samples: int) -> None:
@@ -147,7 +149,8 @@ class SubbandFilter:
         variances = self._variances.copy()
         if abs(samples) > self._block / 2:
             variances = np.outer(self._prior, self._path_gain.energies)
-        self._covariances[:], self._variances[:] = 0, variances
+        self._covariances[:] = 0
+        self._variances[:] = variances
 
     def recall(self, frames: Array) -> None:
         """Take the spectra of the feed's last frames anew, (loudspeakers, taps, bands) and newest first."""
@@ -156,7 +159,8 @@ class SubbandFilter:
     def advance(self, feed: Array, blocks: int = 1) -> None:
         """Take the spectra of the feed's newest frame, `lead` samples late, and follow so many blocks' drift."""
         frames = self._feed.reshape(self._by_loudspeaker)
-        frames[:, 1:], frames[:, 0] = frames[:, :-1], feed
+        frames[:, 1:] = frames[:, :-1]
+        frames[:, 0] = feed
         delay(self._weights, blocks * self.drift)
         self.is_cold = False
         if self._cold_start.is_onset(feed):
@@ -171,7 +175,8 @@ class SubbandFilter:
         if diverged.any():
             self._forget(diverged)
             error[diverged], powers[3, diverged] = mic[diverged], powers[2, diverged]
-        gains, tap_powers = self._path_gain.energies, power(self._weights)
+        gains = self._path_gain.energies
+        tap_powers = power(self._weights)
         self._prior = learned_decay(tap_powers, gains, powers[1], self._feed_levels, self._feed_weights[0])
         renewed, sizes = add_process_noise(self._covariances, tap_powers, self._prior, self._renewal, gains, rises)
         self.misadjustment = explained = cross_covariance(self._covariances, self._feed, self._cross)
@@ -202,5 +207,6 @@ class SubbandFilter:
     def _replace(self, response: Array) -> None:
         padded = np.pad(resized(response, self.length), ((0, 0), (self._block - self.lead, 0)))
         blocks = padded.reshape(len(padded), -1, self._block)
-        self._weights[:] = rfft(np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)).reshape(self._weights.shape)
+        pieces = np.concatenate([blocks[:, 1:], blocks[:, :-1]], axis=2)
+        self._weights[:] = rfft(pieces).reshape(self._weights.shape)
         self._sensitivities[:] = 0

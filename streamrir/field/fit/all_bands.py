@@ -38,7 +38,8 @@ MOST_VALUES = 2**26  # of all bands' spectra: half a gigabyte, and twice that wh
 CHANCE = 2.0  # times a posterior sample's error in the gaps; if the mic's is more, the model is wrong and errors grow
 KEPT_FRACTION = 0.32  # of a band's rate, on each side of its middle; its core has faded out by then
 PROFILE_PLACES = 24  # along the path, at which the response's length is judged
-FAINTEST, SHORTEST_S = 1e-7, 0.01  # of the energy, that may come after the last tap; and the least length
+FAINTEST = 1e-7  # of the energy, that may come after the last tap
+SHORTEST_S = 0.01  # of the RIRs
 
 
 class FieldFit(NamedTuple):
@@ -60,7 +61,9 @@ class _Fitted(NamedTuple):
 
 def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
     """Of as many bands as the region and the memory allow."""
-    path_m, modes, values = scan.path_m(log), list[Modes](), 0
+    path_m = scan.path_m(log)
+    modes = list[Modes]()
+    values = 0
     while len(modes) < scan.bank.bands and (found := Band(scan, len(modes), 0).modes(path_m)):
         if (
             values := values + (1 + _posterior_samples(found)) * found.size * math.prod(scan.channels) * _bins(scan)
@@ -83,16 +86,19 @@ def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[f
     """`on_progress` takes the fraction that is done."""
     mics = range(scan.channels.mics)
     path_m = scan.path_m(log)
-    size, stopped = _bins(scan), threading.Event()
-    fitted, costs = dict[tuple[int, int], _Fitted](), [each.size for each in modes]
+    size = _bins(scan)
+    stopped = threading.Event()
+    fitted = dict[tuple[int, int], _Fitted]()
+    costs = [each.size for each in modes]
 
     def fit_chain(chain: tuple[int, int]) -> None:
-        guess, (mic, first) = Guess.first(scan), chain
+        guess = Guess.first(scan)
+        mic, first = chain
         for number in takewhile(lambda _: not stopped.is_set(), range(first, len(modes), CHAINS)):
-            band, posterior_samples = Band(scan, number, mic), _posterior_samples(modes[number])
-            regression = band.learned(
-                modes_by_time(modes[number], log), band.prior(costs[number], guess), posterior_samples
-            )
+            band = Band(scan, number, mic)
+            posterior_samples = _posterior_samples(modes[number])
+            first_prior = band.prior(costs[number], guess)
+            regression = band.learned(modes_by_time(modes[number], log), first_prior, posterior_samples)
             heard, missed, expected = band.mic_power * regression.held_out_energies()
             regression.solve(holds_out=False)
             spectra, prior_powers = _spectra(band, regression, size)
@@ -114,7 +120,8 @@ def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[f
 
 def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], path_m: Array) -> FieldFit:
     """The RIRs begin early enough for the place that is nearest to the loudspeaker, wherever that is."""
-    bank, size = scan.bank, _bins(scan)
+    bank = scan.bank
+    size = _bins(scan)
     nearer_s = np.linalg.norm(path_m - path_m[0], axis=1).max() / SOUND_SPEED_M_S
     lead = min(int(np.ceil(nearer_s / bank.step_s * bank.step)), LEAD_TAPS * bank.step)
     bands = [_joined(scan, number, modes[number], by_band[number], lead) for number in range(len(modes))]
@@ -126,7 +133,8 @@ def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], pat
 
 def _spectra(band: Band, regression: BandRegression, size: int) -> tuple[Array, Array]:
     """The first two of `_Fitted`, with the bins in the order of `fftfreq`."""
-    variances, gains = regression.prior.variances, band.scan.bank.core_gains(fftfreq(size))
+    variances = regression.prior.variances
+    gains = band.scan.bank.core_gains(fftfreq(size))
     taps = np.concatenate([regression.taps[None], regression.posterior_samples[1]])
     spectra = fft(taps.reshape(*taps.shape[:2], *variances.shape), size) * (band.gain * gains)
     return spectra.astype(np.complex64), band.gain**2 * variances.sum() * gains
@@ -134,8 +142,10 @@ def _spectra(band: Band, regression: BandRegression, size: int) -> tuple[Array, 
 
 def _joined(scan: Scan, number: int, modes: Modes, by_mic: list[_Fitted], lead: int) -> BandSpectra:
     """On the bins of the whole RIR, with lag 0 at tap `lead`."""
-    size, step = _bins(scan), scan.bank.step
-    middle, reach = round(number * scan.bank.design.core * size), int(KEPT_FRACTION * size)
+    size = _bins(scan)
+    step = scan.bank.step
+    middle = round(number * scan.bank.design.core * size)
+    reach = int(KEPT_FRACTION * size)
     bins = np.arange(max(middle - reach, 0), min(middle + reach, size * step // 2) + 1)
     turns = LEAD_TAPS * (bins - middle) / size - lead * bins / (size * step)
     spectra = np.stack([each.spectra[..., bins - middle] for each in by_mic], axis=2) * np.exp(2j * np.pi * turns)
@@ -147,6 +157,7 @@ def _joined(scan: Scan, number: int, modes: Modes, by_mic: list[_Fitted], lead: 
 def _sounding_taps(spectra: FieldSpectra, path_m: Array) -> int:
     """Up to where every channel's response has died away."""
     places_m = path_m[np.linspace(0, len(path_m) - 1, PROFILE_PLACES).astype(int)]
-    energies = np.cumsum(np.sum([power(spectra.rirs(each)).sum(axis=0) for each in np.split(places_m, 4)], axis=0), 2)
+    powers = np.sum([power(spectra.rirs(each)).sum(axis=0) for each in np.split(places_m, 4)], axis=0)
+    energies = np.cumsum(powers, axis=2)
     last = np.argmax(energies >= (1 - FAINTEST) * energies[..., -1:], axis=2).max()
     return max(int(last) + 1, round(SHORTEST_S * spectra.samplerate))

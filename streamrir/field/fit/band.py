@@ -19,8 +19,10 @@ LOUDEST_BAND = 10.0  # times the typical band; where the feed is too weak to tel
 STRONG_FRACTION = 0.1  # of the feed's median band, in the bands that show what is typical
 FIRST_NOISE = 0.05  # of a band's power
 PRECURSOR_POWER = 0.03  # of the first tap's, a tap before it; they then fall as a sinc does
-LEAST_RATIO, SPARE_TAPS = 0.02, 4  # later taps are left out if the whole scan would lift none to this times its noise
-MOST_ROUNDS, SETTLED = 5, 1.6  # the prior is learned again while its noise or its level moves by this factor
+LEAST_RATIO = 0.02  # later taps are left out if the whole scan would lift none to this times its noise, ...
+SPARE_TAPS = 4  # ... but for so many
+MOST_ROUNDS = 5  # of learning the prior, ...
+SETTLED = 1.6  # ... which go on while its noise or its level moves by this factor
 
 
 class Guess(NamedTuple):
@@ -91,8 +93,10 @@ class Band(NamedTuple):
 
     def handed_on(self, guess: Guess, learned: Prior) -> Guess:
         """Half of what it learned, as each band's first taps are its own."""
-        decay, taps = guess.decay.copy(), learned.variances.shape[1]
-        decay[:, :taps] = (decay[:, :taps] + learned.variances * (decay[:, :taps].sum() / learned.variances.sum())) / 2
+        decay = guess.decay.copy()
+        taps = learned.variances.shape[1]
+        rescaled = learned.variances * (decay[:, :taps].sum() / learned.variances.sum())
+        decay[:, :taps] = (decay[:, :taps] + rescaled) / 2
         return Guess(decay, learned.noise * self.mic_power)
 
     def _most_level(self) -> float:

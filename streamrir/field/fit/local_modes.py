@@ -27,7 +27,8 @@ class LocalModes(NamedTuple):
         """From (rows, modes)."""
         left = np.pad(modes, ((0, -len(modes) % PIECE_ROWS), (0, 0))).astype(np.float32, order="C")
         left = left.reshape(-1, PIECE_ROWS, modes.shape[1])
-        weights, bases = np.zeros((len(left), PIECE_ROWS, PIECE_ROWS), np.float32), np.zeros_like(left)
+        weights = np.zeros((len(left), PIECE_ROWS, PIECE_ROWS), np.float32)
+        bases = np.zeros_like(left)
         ranks = np.array([_factorise(*each) for each in zip(left, weights, bases, strict=True)], np.int64)
         return cls(ranks, weights[..., : ranks.max()].copy(), bases[:, : ranks.max()].copy())
 

@@ -45,7 +45,9 @@ def modes_along(path_m: Array, wavenumber: float) -> Modes | None:
     cells = np.floor((path_m - path_m.min(axis=0)) * (wavenumber / CELL_RADIANS)).astype(np.int64)
     _, firsts, dwells = np.unique(cells @ [1, 2**21, 2**42], return_index=True, return_counts=True)
     places_m = path_m[np.r_[firsts, path_m.argmin(axis=0), path_m.argmax(axis=0)]]
-    columns, left, anchors = np.empty((MOST_MODES, len(places_m))), np.ones(len(places_m)), list[int]()
+    columns = np.empty((MOST_MODES, len(places_m)))
+    left = np.ones(len(places_m))
+    anchors = list[int]()
     while left[pivot := int(left.argmax())] > LEFT_OUT:
         if (done := len(anchors)) == MOST_MODES:
             return None
@@ -53,7 +55,8 @@ def modes_along(path_m: Array, wavenumber: float) -> Modes | None:
         columns[done] = column / np.sqrt(left[pivot])
         left -= columns[done] ** 2
         anchors.append(pivot)
-    factor, shares = columns[: len(anchors)], np.pad(dwells, (0, len(places_m) - len(dwells)), constant_values=1)
+    factor = columns[: len(anchors)]
+    shares = np.pad(dwells, (0, len(places_m) - len(dwells)), constant_values=1)
     rotation = np.linalg.eigh((factor * (shares / shares.sum())) @ factor.T)[1]
     is_kept = np.square(rotation.T @ factor).max(axis=1) > LEFT_OUT
     return Modes(wavenumber, places_m[anchors], solve_triangular(factor[:, anchors], rotation[:, is_kept]))

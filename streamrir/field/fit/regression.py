@@ -26,7 +26,8 @@ ROUGHLY = 8e-3  # likewise, for a fit that only serves to learn the prior
 RAISED = 200.0  # times R, in the preconditioner: until the taps are found, each is noise to the others
 # Of the band's power. With less, a short scan's iteration does not converge, and k then grows to fit what it has left.
 NOISE_RANGE = (3e-5, 1.0)
-OUTLIER_RATIO, OUTLIER_RADIUS = 4.0, 6  # of the residual's power over so many rows on each side, to its median
+OUTLIER_RATIO = 4.0  # of the residual's local power to its median
+OUTLIER_RADIUS = 6  # rows on each side
 
 
 class Prior(NamedTuple):
@@ -43,14 +44,13 @@ class _Weighted(NamedTuple):
 
 class BandRegression:
     def __init__(self, stretches: Kept[Stretch], prior: Prior, posterior_samples: int, seed: int) -> None:
-        self._stretches, self.prior, self._seed = stretches, prior, seed
+        self._stretches = stretches
+        self.prior = prior
+        self._seed = seed
         shape = stretches[0].regressors.modes.shape[1], prior.variances.size
-        self._draws = np.exp(2j * np.pi * np.random.default_rng(seed).random((posterior_samples, *shape))).astype(
-            np.complex64
-        )
-        self._white = np.zeros(
-            (1 + posterior_samples, *shape), np.complex64
-        )  # ĝ / √k, of the mic and then of the posterior samples
+        turns = np.random.default_rng(seed).random((posterior_samples, *shape))
+        self._draws = np.exp(2j * np.pi * turns).astype(np.complex64)
+        self._white = np.zeros((1 + posterior_samples, *shape), np.complex64)  # ĝ / √k, of the mic and of each draw
         self._weighted: Kept[_Weighted] | None = None
 
     @property
@@ -105,15 +105,15 @@ class BandRegression:
         return energies
 
     def _weigh(self, holds_out: bool, earlier: Array | None) -> Kept[_Weighted]:
-        noise, stretches = self.prior.noise, self._stretches  # a closure over self would keep every band in memory
+        noise = self.prior.noise
+        stretches = self._stretches  # a closure over self would keep every band in memory
 
         def weighted(index: int) -> _Weighted:
             stretch = stretches[index]
             variances = noise + stretch.extra_noise
             if earlier is not None and (is_fitted := np.isfinite(variances) & ~stretch.is_gap).any():
-                levels = moving_average(
-                    power(stretch.mic - stretch.regressors.sound(earlier)) * is_fitted, OUTLIER_RADIUS
-                )
+                residual = stretch.mic - stretch.regressors.sound(earlier)
+                levels = moving_average(power(residual) * is_fitted, OUTLIER_RADIUS)
                 variances = np.maximum(variances, levels * (levels > OUTLIER_RATIO * np.median(levels[is_fitted])))
             return _Weighted(stretch, (~(stretch.is_gap & holds_out) / variances).astype(np.float32))
 
@@ -121,7 +121,8 @@ class BandRegression:
 
     def _observed(self, index: int, weighted: _Weighted) -> Array:
         """y less the sound of the estimate so far: the mic's, or a posterior sample's."""
-        stretch, white = weighted.stretch, self._white[index]
+        stretch = weighted.stretch
+        white = self._white[index]
         if not index:
             return np.asarray(stretch.mic - stretch.regressors.sound(white * self._roots))
         random = np.random.default_rng([self._seed, index, abs(int(stretch.rows[0]))])
@@ -156,7 +157,8 @@ class BandRegression:
     def _preconditioner(self, weighted: Kept[_Weighted]) -> tuple[Callable[[Array], Array], float]:
         """As if the feed's covariance were the same at every place. Also returns about how many taps are determined."""
         taps = self.prior.variances.shape[1]
-        mode_weights, rows = np.zeros(self._white.shape[1]), 0.0
+        mode_weights = np.zeros(self._white.shape[1])
+        rows = 0.0
         for stretch, precisions in weighted:
             mode_weights += precisions @ np.square(stretch.regressors.modes)
             rows += 2 * CUTOFF * min(float(precisions.sum()) * self.prior.noise, len(precisions))
@@ -164,5 +166,7 @@ class BandRegression:
         sizes, vectors = eigh((self._roots[:, None] * covariance * self._roots).astype(np.complex64), driver="evd")
         ratios = np.outer(mode_weights, np.maximum(sizes, 0)).astype(np.float32)
         determined = min(float(np.sum(ratios / (1 + ratios))), rows)
-        gains, there, back = 1 / (1 + ratios / RAISED), vectors.conj(), np.ascontiguousarray(vectors.T)
+        gains = 1 / (1 + ratios / RAISED)
+        there = vectors.conj()
+        back = np.ascontiguousarray(vectors.T)
         return lambda gradient: (gradient @ there * gains) @ back, determined + 1

@@ -59,7 +59,8 @@ def low_passed(signal: Array) -> Array:
 
 @compiled(allocates=True)
 def _convolved(signal: Complex[Vector], kernel: ReadOnly[Vector]) -> Array:
-    padded, out = zeros(2 * (len(signal) + len(kernel)), np.float32), zeros(2 * len(signal), np.float32)
+    padded = zeros(2 * (len(signal) + len(kernel)), np.float32)
+    out = zeros(2 * len(signal), np.float32)
     for at, value in enumerate(signal.view(np.float32)):
         padded[len(kernel) - 1 + at] = value
     for lag, weight in enumerate(kernel):
@@ -75,7 +76,8 @@ def _sums(taps: Matrix, feed: Matrices, floats: int, newest: int, sound: Complex
     for row in range(len(taps)):
         real = imaginary = np.float32(0)
         for loudspeaker in range(len(feed)):
-            own, start = taps[row, loudspeaker * floats :], newest - 2 * row
+            own = taps[row, loudspeaker * floats :]
+            start = newest - 2 * row
             plain, turned = feed[loudspeaker, 0, start:], feed[loudspeaker, 1, start:]
             for at in range(floats):
                 real, imaginary = real + own[at] * plain[at], imaginary + own[at] * turned[at]
@@ -86,9 +88,11 @@ def _sums(taps: Matrix, feed: Matrices, floats: int, newest: int, sound: Complex
 def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, terms: Matrix) -> None:
     """x*(t − τ) times the signal, likewise."""
     for row in range(len(terms)):
-        real, imaginary = signal[row].real, signal[row].imag
+        real = signal[row].real
+        imaginary = signal[row].imag
         for loudspeaker in range(len(feed)):
-            own, start = terms[row, loudspeaker * floats :], newest - 2 * row
+            own = terms[row, loudspeaker * floats :]
+            start = newest - 2 * row
             plain, turned = feed[loudspeaker, 0, start:], feed[loudspeaker, 1, start:]
             for at in range(floats):
                 own[at] = real * plain[at] + imaginary * turned[at]
@@ -96,7 +100,9 @@ def _terms(signal: Complex[Vector], feed: Matrices, floats: int, newest: int, te
 
 @compiled(allocates=True)
 def _sound(regressors: ModalRegressors, taps: Complex[Matrix]) -> Array:
-    (_, local, feed), rows, floats = regressors, len(regressors.modes), 2 * taps.shape[1]
+    _, local, feed = regressors
+    rows = len(regressors.modes)
+    floats = 2 * taps.shape[1]
     by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     sound = empty(rows, np.complex64)
     for piece, rank in enumerate(local.ranks):
@@ -110,7 +116,9 @@ def _sound(regressors: ModalRegressors, taps: Complex[Matrix]) -> Array:
 
 @compiled(allocates=True)
 def _add_adjoint(regressors: ModalRegressors, signal: Complex[Vector], taps: Complex[Matrix]) -> None:
-    (_, local, feed), rows, floats = regressors, len(signal), 2 * taps.shape[1]
+    _, local, feed = regressors
+    rows = len(signal)
+    floats = 2 * taps.shape[1]
     by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     for piece, rank in enumerate(local.ranks):
         first = piece * PIECE_ROWS

@@ -43,7 +43,10 @@ class Kept(Generic[Item]):
     """Items that are made as they are needed. The first few are kept."""
 
     def __init__(self, make: Callable[[int], Item], count: int, kept: int) -> None:
-        self.count, self.kept, self._make, self._items = count, kept, make, dict[int, Item]()
+        self.count = count
+        self.kept = kept
+        self._make = make
+        self._items = dict[int, Item]()
 
     def __getitem__(self, index: int) -> Item:
         if index < self.kept and index not in self._items:
@@ -60,7 +63,8 @@ def stretches(scan: Scan, band: int, mic: int, modes_at: ModesAt, taps: int) -> 
     starts = scan.rows[::ROWS]
 
     def make(index: int) -> Stretch:
-        start, stop = starts[index] - REACH, min(starts[index] + ROWS, scan.rows.stop) + REACH
+        start = starts[index] - REACH
+        stop = min(starts[index] + ROWS, scan.rows.stop) + REACH
         feeds, *others = scan.rows_of(band, mic, start + LEAD_TAPS + 1 - taps, stop + LEAD_TAPS)
         heard, disturbance, missing = (each[taps - 1 - LEAD_TAPS : -LEAD_TAPS] for each in others)
         modes = modes_at(scan.times_s(start, stop))

@@ -21,7 +21,8 @@ class TestBands:
     """Of the loudest microphone."""
 
     def __init__(self, scan: Scan) -> None:
-        self.scan, loudspeakers = scan, scan.channels.loudspeakers
+        self.scan = scan
+        loudspeakers = scan.channels.loudspeakers
         self._mic = int(scan.powers[2:, loudspeakers:].sum(axis=0).argmax())
         powers = np.array([scan.powers[:, :loudspeakers].sum(axis=1), scan.powers[:, loudspeakers + self._mic]])
         self._strengths = np.min(powers / (powers[:, 2:].max(axis=1, keepdims=True) + TINY), axis=0)

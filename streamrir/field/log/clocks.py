@@ -10,19 +10,23 @@ from streamrir.field.fit.band import Band, modes_by_time
 from streamrir.field.log.bands import TELLING, TestBands, held_out_error
 from streamrir.motion.log import Log
 
-REACH_RADIANS, LONGEST_REACH_S = 0.5, 0.2  # of a test band's wave, on each side, in which the offset is sought
+REACH_RADIANS = 0.5  # of a test band's wave, on each side, in which the offset is sought
+LONGEST_REACH_S = 0.2
 FIRST_TEST_BAND = 1 / 3  # times the highest frequency that is well determined; it has a wider reach
 HIGHER_TEST_BANDS = (1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3)  # times that frequency, in turn, ...
 ENOUGH_S = 1e-4  # ... until the offset's standard deviation is so small
 TELLING_FRACTION = 0.02  # of the cost, by which it must rise over that reach; the iteration itself leaves less open
 USUAL_PPM = 200.0  # within which a clock that is not known is sought
-REACH_CYCLES, PRECISION = 0.25, 0.002  # over the whole scan, on each side of a guess; and a fraction of that
-FIRST_HZ, STEP = 200.0, 3.0  # of the first test band, and from each to the next
+REACH_CYCLES = 0.25  # over the whole scan, on each side of a guess
+PRECISION = 0.002  # a fraction of that
+FIRST_HZ = 200.0  # of the first test band
+STEP = 3.0  # the ratio of each to the last
 
 
 def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
     """With the best offset nearby. Also returns whether the sound tells it, as steady turning does not."""
-    top_hz, precision = test_bands.highest(test_bands.scan.path_m(log)).hertz, 0.0
+    top_hz = test_bands.highest(test_bands.scan.path_m(log)).hertz
+    precision = 0.0
     log = log.later(_best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)[0])
     for band in {(each := test_bands.near(factor * top_hz)).number: each for factor in HIGHER_TEST_BANDS}.values():
         later_s, own = _best_shift_s(band, log, log.later)
@@ -35,7 +39,9 @@ def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
 
 def with_rate(test_bands: TestBands, log: Log) -> Log:
     """From a sharpened one, whose offset is right halfway through. It is unchanged unless another rate is plain."""
-    top, middle_s, found = test_bands.highest(test_bands.scan.path_m(log)), test_bands.scan.duration_s / 2, log
+    top = test_bands.highest(test_bands.scan.path_m(log))
+    middle_s = test_bands.scan.duration_s / 2
+    found = log
 
     def gaining(ahead_s: float) -> Log:
         """By so much at the scan's end."""
@@ -70,7 +76,9 @@ def drift_ppm(test_bands: TestBands, log: Log, is_known_roughly: bool) -> float:
 
     In a band at f, a clock that runs fast by ε turns the mic signal's phase by −2π f ε t.
     """
-    top, ppm, plain_ppm = test_bands.highest(test_bands.scan.path_m(log)), 0.0, 0.0
+    top = test_bands.highest(test_bands.scan.path_m(log))
+    ppm = 0.0
+    plain_ppm = 0.0
     lower_hz = FIRST_HZ * STEP ** np.arange(np.log(top.hertz / FIRST_HZ) / np.log(STEP) - 0.5)
     for at, band in enumerate([*map(test_bands.near, () if is_known_roughly else lower_hz), top]):
         ppm = _least_cost_ppm(band, log, ppm, USUAL_PPM * (at == 0 and not is_known_roughly))
@@ -97,10 +105,12 @@ def _least_cost_ppm(band: Band, log: Log, guess_ppm: float, within_ppm: float) -
 
 def _steadied(band: Band, ppm: float) -> Band:
     """With that drift taken out of the mic."""
-    scan, column = band.scan, band.scan.channels.loudspeakers + band.mic
+    scan = band.scan
+    column = band.scan.channels.loudspeakers + band.mic
 
     def read(number: int, start: int, stop: int) -> Array:
-        rows, times_s = scan.read(number, start, stop), scan.times_s(start, stop) - scan.duration_s / 2
+        rows = scan.read(number, start, stop)
+        times_s = scan.times_s(start, stop) - scan.duration_s / 2
         rows[:, column] *= np.exp(2j * np.pi * band.hertz * 1e-6 * ppm * times_s)
         return rows
 

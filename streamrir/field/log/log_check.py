@@ -17,14 +17,19 @@ from streamrir.report.findings import Finding
 PLAINLY = 2.0  # a ratio of two held-out errors, at which a cause is named
 PLAIN_LOSS = 0.1  # of the explained energy, at which a first guess alone shows that an offset is wrong
 RADII_M = np.geomspace(0.025, 3.2, 8)
-RADIUS_HZ, FINER_SCALES = 1000.0, np.geomspace(0.5, 2, 7)
-FIRST_MARGIN, RADIUS_ROUNDS = 4.0, 3  # so low a test band is served by a radius that is up to this many times too small
+RADIUS_HZ = 1000.0  # of the first test band for a turntable
+FINER_SCALES = np.geomspace(0.5, 2, 7)
+FIRST_MARGIN = 4.0  # so low a band is served by a radius that is up to this many times too small
+RADIUS_ROUNDS = 3
 RADIUS_MARGIN = 1.25  # a test band's modes reach a little beyond the radius, and those of the treble less so
 UNIT_RATIO = 2.54  # the least between two units of length
 FREE_HZ, FREE_SPEED_M_S = 400.0, 0.5  # so low a band can be followed with no log at all, at up to about this speed
 ROUGHNESS_ERROR = 0.02  # a larger region also explains a log's or a rail's own errors, which leave less than this
-FEWEST_TELLING_MODES, TELLING_ERROR = 8, 0.03  # with fewer, or with more noise, a smaller region would fit as well
-SCALE_HZ, FASTEST_M_S, MOST_UNIT_STEPS = 1500.0, 2.5, 10  # larger regions are tried at this frequency, up to this speed
+FEWEST_TELLING_MODES = 8  # with fewer, a smaller region would fit as well
+TELLING_ERROR = 0.03  # and likewise with more noise
+SCALE_HZ = 1500.0  # at which larger regions are tried, ...
+FASTEST_M_S = 2.5  # ... up to this speed
+MOST_UNIT_STEPS = 10
 
 
 def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple[Log, list[Finding]]:
@@ -38,13 +43,15 @@ def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple
         log = log._replace(scale=FIRST_MARGIN * log.scale)
         log = _with_radius(test_bands, sharpened(test_bands, log)[0] if first else log)
     log, tells = sharpened(test_bands, log) if first else (log, True)
-    return log, [findings.LogOffsetUnknown()] * (not tells or bool(first and first.is_ambiguous))
+    is_unknown = not tells or (first and first.is_ambiguous)
+    return log, [findings.LogOffsetUnknown()] if is_unknown else []
 
 
 def _with_radius(test_bands: TestBands, log: Log) -> Log:
     """From one that is too large. The smaller it gets, the higher the test band can be, and the more that tells."""
     for _ in range(RADIUS_ROUNDS):
-        before, top = log.scale, test_bands.highest(test_bands.scan.path_m(log))
+        before = log.scale
+        top = test_bands.highest(test_bands.scan.path_m(log))
         log = _smallest_scale(top, log, before * FINER_SCALES)
         if log.scale == before:
             break
@@ -57,7 +64,7 @@ def gross_offset(test_bands: TestBands, log: Log) -> list[Finding]:
     if first.loss_at(log.start_after_s) < PLAIN_LOSS:
         return []
     better, tells = sharpened(test_bands, log._replace(start_after_s=first.best_s))
-    return [findings.LogOffsetWrong(better.start_after_s)] * (tells and _is_better(test_bands, better, log))
+    return [findings.LogOffsetWrong(better.start_after_s)] if tells and _is_better(test_bands, better, log) else []
 
 
 def checked(test_bands: TestBands, log: Log, is_offset_given: bool) -> tuple[Log, list[Finding]]:
@@ -82,7 +89,7 @@ def _contradictions(test_bands: TestBands, log: Log) -> list[Finding]:
             return [findings.LogTooLarge()]
     if PLAINLY * _error_if_changing(top, log) < error:
         return [findings.PassesDisagree(error)]
-    return [findings.LogUnrelated()] * _is_unrelated(test_bands, log)
+    return [findings.LogUnrelated()] if _is_unrelated(test_bands, log) else []
 
 
 def _is_unrelated(test_bands: TestBands, log: Log) -> bool:
@@ -117,7 +124,8 @@ def _too_small_by(band: Band, log: Log) -> float | None:
 
 def _is_too_large(band: Band, log: Log, error: float) -> bool:
     """One that is too large explains it no better than a smaller one, unless noise hides the difference."""
-    modes, smaller = band.modes(band.scan.path_m(log)), held_out_error(band, log._replace(scale=1 / UNIT_RATIO))
+    modes = band.modes(band.scan.path_m(log))
+    smaller = held_out_error(band, log._replace(scale=1 / UNIT_RATIO))
     return bool(modes and modes.size >= FEWEST_TELLING_MODES and smaller < min(TELLING * error, TELLING_ERROR))
 
 

@@ -16,14 +16,17 @@ from streamrir.field.fit.band import Band
 from streamrir.field.log.bands import OPENING_S, TestBands
 from streamrir.motion.log import Log
 
-GUESS_MODES, GUESS_BANDS = 12, 5  # of the highest band, and how many there are from the bass up to it
+GUESS_MODES = 12  # of the highest band
+GUESS_BANDS = 5  # from the bass up to it
 MOST_GUESS_MODES = 24  # the strongest, where even the bass has more; the memory grows with their square
 GUESS_LAGS = range(-1, 9)  # band taps
 GUESS_STEP_S = 0.02
 AT_ONCE = 512  # places or offsets, which bounds the memory
-LEAST_COVERED, MOST_BY_CHANCE = 0.5, 0.7  # of the most audio that any offset covers; and of its energy
+LEAST_COVERED = 0.5  # of the most audio that any offset covers
+MOST_BY_CHANCE = 0.7  # of its energy
 COVERING_BONUS = 0.1  # for an offset that covers all of that, as less audio is explained by chance more often
-PEAK_STEPS, TELLING_S = 12, 0.03  # on each side of a peak; and of the audio, that a rival must fail to explain
+PEAK_STEPS = 12  # on each side of a peak
+TELLING_S = 0.03  # of the audio, that a rival must fail to explain
 RIDGE = 1e-3  # of the feed's energy, for a mode that an offset leaves unheard
 
 
@@ -50,11 +53,15 @@ class Guesses(NamedTuple):
 
 def guesses(test_bands: TestBands, log: Log) -> Guesses:
     """The log's first row may come up to a minute before the recording's start, or after it."""
-    test_bands, (first_s, last_s) = test_bands.opening, log.span_s
+    test_bands = test_bands.opening
+    first_s, last_s = log.span_s
     scan = test_bands.scan
-    rows, earlier = len(scan.rows), round(min(last_s - first_s, OPENING_S) / scan.step_s)
-    from_first, times_s = (log._replace(start_after_s=-first_s), np.arange(-rows, rows + earlier) * scan.step_s)
-    path_m, is_covered = from_first.at(times_s), from_first.covers(times_s)
+    rows = len(scan.rows)
+    earlier = round(min(last_s - first_s, OPENING_S) / scan.step_s)
+    from_first = log._replace(start_after_s=-first_s)
+    times_s = np.arange(-rows, rows + earlier) * scan.step_s
+    path_m = from_first.at(times_s)
+    is_covered = from_first.covers(times_s)
     shifts = np.arange(0, rows + earlier, max(round(GUESS_STEP_S / scan.step_s), 1))
     top = test_bands.highest(path_m, GUESS_MODES)
     bands = sorted({test_bands.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
@@ -62,7 +69,8 @@ def guesses(test_bands: TestBands, log: Log) -> Guesses:
     covered = (totals := np.r_[0, from_first.as_logged.covers(times_s).cumsum()])[shifts + rows] - totals[shifts]
     fractions = covered / covered.max()
     explained *= (fractions >= LEAST_COVERED) * (1 - COVERING_BONUS * (1 - fractions))
-    return Guesses(((rows - shifts) * scan.step_s - first_s)[::-1], explained[::-1], covered[::-1] * scan.step_s)
+    offsets_s = (rows - shifts) * scan.step_s - first_s
+    return Guesses(offsets_s[::-1], explained[::-1], covered[::-1] * scan.step_s)
 
 
 def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> Array:
@@ -73,7 +81,8 @@ def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> A
     strongest = found._replace(transform=found.transform[:, -MOST_GUESS_MODES:])
     parts = np.array_split(path_m, 1 + len(path_m) // AT_ONCE)
     modes = np.concatenate([strongest.at(each) for each in parts], dtype=np.float32).T * is_covered
-    rows, size = len(scan.rows), next_fast_len(len(path_m))
+    rows = len(scan.rows)
+    size = next_fast_len(len(path_m))
     feeds = scan.rows_of(band.number, band.mic, scan.rows.start - GUESS_LAGS[-1], scan.rows.stop - GUESS_LAGS[0]).feeds
     _, mic, disturbance, missing = scan.rows_of(band.number, band.mic, scan.rows.start, scan.rows.stop)
     mic = mic / np.sqrt(band.mic_power)
@@ -95,9 +104,9 @@ def _explained(band: Band, path_m: Array, is_covered: Array, shifts: Array) -> A
         energies = np.vecdot(products[part], inverses @ products[part]).real.sum(axis=1)
         return np.array([energies, np.sum(inverses * grams[part], axis=(1, 2))])
 
-    explained, degrees_of_freedom = np.hstack(
-        [fitted(slice(at, at + AT_ONCE)) for at in range(0, len(shifts), AT_ONCE)]
-    )
+    batches = (slice(at, at + AT_ONCE) for at in range(0, len(shifts), AT_ONCE))
+    explained, degrees_of_freedom = np.hstack([fitted(each) for each in batches])
     energies, counts = correlated(1.0 * is_covered, np.array([power(mic) * weights, weights])).real + 1
-    left, by_chance = 1 - explained / energies, np.minimum(len(feeds) * degrees_of_freedom / counts, MOST_BY_CHANCE)
+    left = 1 - explained / energies
+    by_chance = np.minimum(len(feeds) * degrees_of_freedom / counts, MOST_BY_CHANCE)
     return np.asarray(1 - left / (1 - by_chance))

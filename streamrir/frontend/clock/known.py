@@ -52,7 +52,8 @@ def given_clock(ppm: object) -> Clock | None:
 
 def measured_clock(blocks: Iterable[AlignedBlock], settings: Settings, channels: Channels) -> Clock:
     """From as many lined-up blocks as it takes."""
-    meter, kept = ClockMeter(settings.samplerate, channels, settings.is_still), []
+    meter = ClockMeter(settings.samplerate, channels, settings.is_still)
+    kept = []
     for block in blocks:
         feed = block.recent_feed(len(block.mic))
         meter.update(feed, block)
@@ -62,7 +63,7 @@ def measured_clock(blocks: Iterable[AlignedBlock], settings: Settings, channels:
             kept.append([feed.sum(axis=0), block.mic[:, 0]])
     meter.measure()
     if rate := meter.rate:
-        return Clock(rate.ppm, (ClocksDrift(rate.ppm, is_taken_out=True),) * bool(rate.ppm))
+        return Clock(rate.ppm, ((ClocksDrift(rate.ppm, is_taken_out=True),) if rate.ppm else ()))
     suspected = possible_drift(np.concatenate(kept, axis=1), settings) if kept else None
     return Clock(None, (suspected or ClocksUnknown(),))
 
@@ -74,12 +75,14 @@ def possible_drift(signals: Array, settings: Settings) -> SweepMayDrift | None:
     cannot tell those apart. But if some drift would make the response sharper, the user should hear of it. Sharpness is
     the sum of the envelope's fourth power, as in minimum-entropy deconvolution (Wiggins 1978).
     """
-    (feed, mic), samplerate = signals, settings.samplerate
+    feed, mic = signals
+    samplerate = settings.samplerate
     check = SingleSweep(settings.block, samplerate)
     check.update(feed[None], 0)
     if not (check.is_found and mic.any()):
         return None
-    size, view = 2 * next_fast_len(len(feed), real=True), 2 * next_fast_len(round(VIEW_S * samplerate / 2), real=True)
+    size = 2 * next_fast_len(len(feed), real=True)
+    view = 2 * next_fast_len(round(VIEW_S * samplerate / 2), real=True)
     of_feed, of_mic, timed = rfft(np.array([feed, mic, feed * np.arange(len(feed))], float), size)
     response = irfft(of_mic * of_feed.conj() / (power(of_feed) + REGULARISATION * power(of_feed).mean()))
     spectrum = rfft(np.roll(response, view // 4)[:view])

@@ -18,11 +18,15 @@ FREE_TRIES = 3  # ... which bounds the cost of a long take that never rests
 
 class ClockMeter:
     def __init__(self, samplerate: int, channels: Channels, is_still: bool) -> None:
-        self._samplerate, self._is_still = samplerate, is_still
-        self._stretch, self._past = round(STRETCH_S * samplerate), round(LONGEST_RIR_S * samplerate)
+        self._samplerate = samplerate
+        self._is_still = is_still
+        self._stretch = round(STRETCH_S * samplerate)
+        self._past = round(LONGEST_RIR_S * samplerate)
         self._feed = History(2 * self._stretch + self._past, channels.loudspeakers)
         self._mic = History(2 * self._stretch, channels.mics)
-        self._start, self._rates, self._failed = 0, list[Rate](), list[float]()
+        self._start = 0
+        self._rates = list[Rate]()
+        self._failed = list[float]()
         self.rate: Rate | None = None  # 0 unless drift is plain, and None if the sound does not tell
         self.is_done = False  # more audio would add little
 
@@ -40,8 +44,10 @@ class ClockMeter:
 
     def measure(self) -> None:
         """Use the audio so far, as it ends here or the delay is about to change."""
-        start, self._start = self._start, self._mic.end
-        feed, mics = self._feed.read(start - self._past, self._mic.end).T, self._mic.read(start, self._mic.end)
+        start = self._start
+        self._start = self._mic.end
+        feed = self._feed.read(start - self._past, self._mic.end).T
+        mics = self._mic.read(start, self._mic.end)
         if self.is_done or not (feed.any() and mics.any()):
             return
         mic = mics[:, np.abs(np.diff(mics, axis=0)).sum(axis=0).argmax()]

@@ -27,7 +27,8 @@ LONGEST_RIR_S = 0.4  # the rest counts as noise
 SAMPLES_A_TAP = 1.8  # at least
 LEAST_FREE_FRACTION = 0.1  # of the samples must count beyond the taps, or else the taps fit whatever moves
 WORST_ERROR_PPM = 2.0  # no figure is given with more
-DIRECT_S, REFLECTED_PARTS = 0.0025, 8  # in fewer parts, the reflections' own rates average out
+DIRECT_S = 0.0025  # after the onset
+REFLECTED_PARTS = 8  # in fewer, the reflections' own rates average out
 LEAST_REFLECTED = 0.01  # of the energy; with less, a move along the direct sound passes for drift
 HOPELESS = 0.25  # of the reflections' sound, if it is left unexplained
 PROGRESS = 0.7  # of that, which each step must get below while it is too much for a figure
@@ -36,7 +37,8 @@ FEWEST_STEPS, MOST_STEPS, CG_STEPS = 2, 8, 20
 RIDGE = 1e-4  # of the feed's mean power
 # The mic's spectrum is flattened down to this fraction of its mean above the rumble; the rest may be noise.
 FLATTENED_TO, RUMBLE_HZ = 0.1, 100.0
-SMOOTHING_HZ, SMOOTHING_S = 40.0, 0.01  # on each side: of that spectrum, and of the residual's power
+SMOOTHING_HZ = 40.0  # on each side, of that spectrum
+SMOOTHING_S = 0.01  # likewise, of the residual's power
 ALIASED_FRACTION = 0.08  # of the band, at its top, where no resampler is exact; as much again fades out
 OUTLIER_RATIO = 1.5  # of the residual's median power
 CHANCE = 2.0  # times its variance, by which a part's rate may differ before that counts
@@ -50,12 +52,15 @@ class Rate(NamedTuple):
 def fit_rate(feed: Array, mic: Array, samplerate: int, first_ppm: float, is_still: bool) -> Rate | None:
     """`feed` is (loudspeakers, samples), ends with the mic, and begins `LONGEST_RIR_S` earlier."""
     taps = min(feed.shape[1] - len(mic), int(len(mic) / SAMPLES_A_TAP / len(feed)))
-    size, edge = next_fast_len(len(mic) + taps, real=True), round(2 * SMOOTHING_S * samplerate)
+    size = next_fast_len(len(mic) + taps, real=True)
+    edge = round(2 * SMOOTHING_S * samplerate)
     inside = np.pad(fade(edge, len(mic) - 4 * edge, edge), edge) * (moving_average(mic != 0, edge // 4) > 0.5)
     mic = mic - mic.mean(dtype=float)
     times = -1e-6 * (np.arange(len(mic)) - len(mic) / 2)  # the advance for each ppm
     flattening = _flattening(rfft(mic * inside, size), size / samplerate)
-    feed_spectra, moments, ppm = rfft(feed[:, -len(mic) - taps :], size) * flattening, inside, first_ppm
+    feed_spectra = rfft(feed[:, -len(mic) - taps :], size) * flattening
+    moments = inside
+    ppm = first_ppm
     most_unexplained = HOPELESS
     for step in range(1, MOST_STEPS + 1):
         if (degrees_of_freedom := moments.sum() - taps * len(feed)) < LEAST_FREE_FRACTION * len(mic):
@@ -69,7 +74,8 @@ def fit_rate(feed: Array, mic: Array, samplerate: int, first_ppm: float, is_stil
             return None  # the rate is nearly right by now, so another step would not explain the rest
         effects = regression.fit(times * slopes.sum(axis=0, keepdims=True))[1]
         change, error = _common_rate(effects * moments, residual * moments, degrees_of_freedom)
-        ppm, residual = ppm + change, residual - change * effects[0]
+        ppm = ppm + change
+        residual = residual - change * effects[0]
         unexplained = scale and scale * _unexplained(residual * moments, slopes * moments)
         if not (abs(ppm) < MAX_CLOCK_PPM and unexplained < most_unexplained):
             return None
@@ -81,9 +87,8 @@ def fit_rate(feed: Array, mic: Array, samplerate: int, first_ppm: float, is_stil
     if not is_still and error + UNEXPLAINED_PPM * unexplained < WORST_ERROR_PPM:
         halves = np.array([np.minimum(times, 0), np.maximum(times, 0)])
         for parts in (halves * slopes.sum(axis=0), times * slopes):
-            error = max(
-                error, _common_rate(regression.fit(parts)[1] * moments, residual * moments, degrees_of_freedom)[1]
-            )
+            own_effects = regression.fit(parts)[1]
+            error = max(error, _common_rate(own_effects * moments, residual * moments, degrees_of_freedom)[1])
     error += UNEXPLAINED_PPM * unexplained
     return Rate(ppm, error) if error < WORST_ERROR_PPM else None
 
@@ -105,7 +110,9 @@ class _Regression:
     """Weighted least squares for RIRs, by conjugate gradients with a circulant preconditioner (Strang 1986)."""
 
     def __init__(self, feed_spectra: Array, size: int, taps: int, moments: Array) -> None:
-        self._size, self._taps, self._weights = size, taps, np.square(moments, dtype=np.float32)
+        self._size = size
+        self._taps = taps
+        self._weights = np.square(moments, dtype=np.float32)
         self._spectra = (feed_spectra / np.sqrt(power(feed_spectra).mean() + TINY)).astype(np.complex64)
         self._inverse = (1 / (moving_average(power(self._spectra), size // taps) + RIDGE)).astype(np.float32)
 
@@ -144,11 +151,10 @@ def _slopes_by_part(rirs: Array, samplerate: int) -> Array:
 
 def _common_rate(effects: Array, residual: Array, degrees_of_freedom: float) -> tuple[float, float]:
     """The rate that fits all effects best, and its error: from the noise, and from how far their own rates differ."""
-    gram, products = effects @ effects.T + TINY * np.eye(len(effects)), effects @ residual
-    common, covariance, noise = (
-        products.sum() / gram.sum(),
-        np.linalg.pinv(gram),
-        residual @ residual / degrees_of_freedom,
-    )
+    gram = effects @ effects.T + TINY * np.eye(len(effects))
+    products = effects @ residual
+    common = products.sum() / gram.sum()
+    covariance = np.linalg.pinv(gram)
+    noise = residual @ residual / degrees_of_freedom
     excess = np.mean((covariance @ products - common) ** 2 - CHANCE * noise * covariance.diagonal())
     return float(common), float(np.sqrt(noise / gram.sum() + max(excess, 0)))

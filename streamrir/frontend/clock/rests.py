@@ -43,10 +43,8 @@ def find_rests(feed: Array, mic: Array, samplerate: int) -> list[Rest]:
     ratios = power(spectra[-1]).sum(axis=1) / (power(spectra[:-1]).sum(axis=(0, 2)) + TINY)
     ratios = ratios / (np.median(ratios) + TINY) + TINY
     spectra *= np.minimum(2 * np.minimum(ratios, 1 / ratios), 1)[:, None]  # a bang or a gap counts for less
-    crosses, powers = (
-        np.pad(np.cumsum(each, axis=1), ((0, 0), (1, 0), (0, 0)))
-        for each in (spectra[:-1].conj() * spectra[-1], power(spectra))
-    )
+    products = spectra[:-1].conj() * spectra[-1], power(spectra)
+    crosses, powers = (np.pad(np.cumsum(each, axis=1), ((0, 0), (1, 0), (0, 0))) for each in products)
     rests = []
     for doublings, half in enumerate(each for each in HALF_HOPS if 2 * each <= spectra.shape[1]):
         stride = half // HALF_HOPS[0]
@@ -57,11 +55,13 @@ def find_rests(feed: Array, mic: Array, samplerate: int) -> list[Rest]:
         reach = int(FINE * MAX_CLOCK_PPM * 1e-6 * half * hop) + 1
         delays = np.arange(-reach, reach + 1)
         for at, row in enumerate(FINE * irfft(changes, 2 * FINE * hop)[:, delays]):
-            start, ppm = at * stride * hop, 1e6 * delays[row.argmax()] / FINE / (half * hop)
+            start = at * stride * hop
+            ppm = 1e6 * delays[row.argmax()] / FINE / (half * hop)
             rests.append(Rest(float(row.max()) * LENGTH_BONUS**doublings, start, start + (2 * half + 1) * hop, ppm))
     apart: list[Rest] = []
     for rest in sorted(rests, reverse=True):
-        apart += [rest] * rest.is_apart_from(apart)
+        if rest.is_apart_from(apart):
+            apart.append(rest)
     # Very slow motion ranks as high as a rest, so the one that users are asked for is tried in any case.
     played = powers[:-1, 1:].sum(axis=(0, 2))
     begins = hop * int(np.argmax(played > QUIET_FRACTION * played[-1] / len(played)))

@@ -211,9 +211,8 @@ class Aligner:
 
     @property
     def _held_frames(self) -> int:
-        is_waiting = not self.is_settled and (
-            self.timing is Timing.FOLLOWED or (self.timing is Timing.FIXED and self.route)
-        )
+        has_use = self.timing is Timing.FOLLOWED or (self.timing is Timing.FIXED and self.route)
+        is_waiting = has_use and not self.is_settled
         return round(HOLD_S * self._samplerate) if is_waiting or self.timing is Timing.FORESEEN else 0
 
     @property
@@ -265,7 +264,8 @@ class Aligner:
 
     def _keep_in_view(self, finder: EchoFinder) -> None:
         assert finder.onset
-        (lag, blur), (earliest, latest) = finder.onset, self._home
+        lag, blur = finder.onset
+        earliest, latest = self._home
         tap = lag - self._planned_delay
         most = min(latest + self._taps / 4, max(self._taps - self._margin - finder.spread, 2 * self._margin))
         if not earliest - self._margin / 2 - blur <= tap <= most:

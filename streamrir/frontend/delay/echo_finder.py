@@ -19,7 +19,8 @@ from streamrir.frontend.delay.steps import SMALLEST_STEP_S, LatencyStep, Look, p
 from streamrir.frontend.period import find_period, lag_from_onset
 from streamrir.settings import block_frames
 
-LOOK_BLOCKS, MOST_MOVED_S = 16, 0.0011  # between looks at the onset; and how far the direct sound then moves at 1.5 m/s
+LOOK_BLOCKS = 16  # between looks at the onset
+MOST_MOVED_S = 0.0011  # by the direct sound meanwhile, at 1.5 m/s
 RARE_LOOK_BLOCKS = 128  # likewise for a canceller, whose foreground filter sees a step sooner, once the onset is known
 EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves the range
 REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
@@ -30,11 +31,15 @@ LEAP_BLOCKS = 2  # the loudest part of an echo wanders this far by itself
 class EchoFinder:
     def __init__(self, audio: Audio, reach: int, delay: int, look_ahead: bool) -> None:
         """The search is around `delay`. The onset is at most `reach` samples before the loudest arrival."""
-        self._audio, self._reach, (feed, mic, samplerate) = audio, reach, audio
+        self._audio = audio
+        self._reach = reach
+        feed, mic, samplerate = audio
         in_range = EDGE_S - MOST_AHEAD_S <= delay / samplerate <= MOST_BEHIND_S - EDGE_S
         self._origin = 0 if in_range else delay - round((MOST_BEHIND_S - MOST_AHEAD_S) / 2 * samplerate)
-        ahead, behind = round(MOST_AHEAD_S * samplerate) * look_ahead, round(MOST_BEHIND_S * samplerate)
-        self._lags, self._block = range(self._origin - ahead, self._origin + behind), block_frames(samplerate)
+        ahead = round(MOST_AHEAD_S * samplerate) * look_ahead
+        behind = round(MOST_BEHIND_S * samplerate)
+        self._lags = range(self._origin - ahead, self._origin + behind)
+        self._block = block_frames(samplerate)
         self._search = LagSearch(samplerate, Channels(*mic.shape, *feed.shape), look_ahead=look_ahead)
         self._onsets = [deque[Onset](maxlen=REMEMBERED_LOOKS) for _ in range(feed.shape[0])]
         self._looks = deque[Look](maxlen=2)  # the older was over before the newest frames began
@@ -83,7 +88,8 @@ class EchoFinder:
         elif place == 0:
             lag = self._search.lag + self._origin
             if self.found_at is None:
-                self.found_at, self._lag = now, lag
+                self.found_at = now
+                self._lag = lag
             elif self._is_leap(lag - self._lag) and (period := find_period(self._audio.feed, self._audio.samplerate)):
                 lag -= round(round((lag - self._lag) / period.step) * period.step)  # the same echo, a period away
                 self._search.move_to(lag - self._origin)
@@ -96,7 +102,8 @@ class EchoFinder:
         guess = self._search.guess
         if guess is None or (self._guess is not None and abs(guess - self._guess) <= self._block):
             return None
-        self._guess, lag = guess, guess + self._origin
+        self._guess = guess
+        lag = guess + self._origin
         return min(filter(None, self._look_at(lag)[1]), default=Onset(lag - self._block, 0)).lag
 
     def take_step(self, step: LatencyStep) -> None:
@@ -135,7 +142,8 @@ class EchoFinder:
             self._search.move_to(candidate)
 
     def _onset_estimators(self, lag: int) -> tuple[Frames, list[OnsetEstimator]]:
-        centre, now = lag - self._block // 2, self._audio.mic.end  # the direct sound comes before the loudest part
+        centre = lag - self._block // 2  # the direct sound comes before the loudest part
+        now = self._audio.mic.end
         count = int(np.clip((now - self._stepped_at) // self._audio.hop, SCALES[-1][0], FRAMES))
         frames = self._audio.frames(centre, count, now + min(centre, 0), range(self._stepped_at, now))
         return frames, [OnsetEstimator(frames, each, self._audio.samplerate) for each in range(len(self._onsets))]
@@ -148,20 +156,25 @@ class EchoFinder:
         return look, [each.onset(self._reach) for each in estimators]
 
     def _look(self, lag: int) -> LatencyStep | None:
-        self._looked_at, (look, onsets) = self._audio.mic.end, self._look_at(lag)
+        self._looked_at = self._audio.mic.end
+        look, onsets = self._look_at(lag)
         if step := self._step_to(look, lag - self._lag):
             self.take_step(step)
         elif not self._suspected:
             self._lag = lag
-            self._looks += [look] * bool(look.newest.any())
+            if look.newest.any():
+                self._looks.append(look)
             for recent, onset in zip(self._onsets, onsets, strict=True):
                 recent += filter(None, [onset])
         return step
 
     def _step_to(self, look: Look, moved: int) -> LatencyStep | None:
         """A step counts if it is plain, or two looks in a row suggest it, or the search has leapt by as much."""
-        rate, leap, stop = self._audio.samplerate, moved * self._is_leap(moved), look.response.stop
-        suspected, self._suspected = self._suspected, 0
+        rate = self._audio.samplerate
+        leap = moved * self._is_leap(moved)
+        stop = look.response.stop
+        suspected = self._suspected
+        self._suspected = 0
         if not self._looks:
             return LatencyStep(stop, leap) if leap else None
         before = self._looks[0]
@@ -181,9 +194,8 @@ class EchoFinder:
             self._search.move_to(self._lag - self._origin)
             for at, look in enumerate(list(self._looks)):
                 self._looks[at] = look._replace(response=look.response._replace(lag=look.response.lag + samples))
-            self._onsets = [
-                deque((Onset(lag + samples, blur) for lag, blur in recent), REMEMBERED_LOOKS) for recent in self._onsets
-            ]
+            for at, recent in enumerate(self._onsets):
+                self._onsets[at] = deque((Onset(lag + samples, blur) for lag, blur in recent), REMEMBERED_LOOKS)
 
     def _each_onset(self) -> list[Onset]:
         """For each loudspeaker that was heard."""

@@ -53,14 +53,16 @@ class Audio(NamedTuple):
 
     def frames(self, lag: int, count: int, stop: int, heard: range) -> Frames:
         """Only the mic samples that are `heard` count."""
-        hop, block = self.hop, block_frames(self.samplerate)
+        hop = self.hop
+        block = block_frames(self.samplerate)
         feed, mic = self.lined_up(lag, (count + 1) * hop, stop)
         if stop - mic.shape[1] < heard.start + block or stop > heard.stop:
             samples = np.arange(stop - mic.shape[1], stop)  # a hard edge in both signals would pass for an echo
             inside = np.clip(np.minimum(samples - heard.start, heard.stop - samples) / block, 0, 1)
             mic *= np.sin(np.pi / 2 * inside, dtype=np.float32) ** 2
         feeds, mics = _spectra(feed, hop), _spectra(mic, hop)
-        feed_powers, mic_powers = power(feeds), moving_average(power(mics).sum(axis=(0, 1)), SMOOTHING_BINS)
+        feed_powers = power(feeds)
+        mic_powers = moving_average(power(mics).sum(axis=(0, 1)), SMOOTHING_BINS)
         totals = feed_powers.sum(axis=1, keepdims=True)
         floors = (mic_powers / (MOST_GAIN * mic_powers.mean() + TINY) + REGULARISATION) * totals.mean(2, keepdims=True)
         whitening = (1 / (totals + floors + 1e-12)).astype(np.float32)

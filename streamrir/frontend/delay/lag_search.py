@@ -26,12 +26,14 @@ MOST_BEHIND_S, MOST_AHEAD_S = 2.8, 1.3
 SEARCH_RATE_HZ = 16000  # higher rates are averaged down, which keeps the cost the same
 CHUNK_BLOCKS = 4  # frames are two blocks long and one apart; at 1.5 m/s the phase holds this long up to 1 kHz
 BAND_TOPS = (8, 32, 128)  # z is also taken up to 250 Hz, 1 kHz and 4 kHz, so that empty bins cannot drown the rest
-LEVEL_FORGETTING, LEVEL_FLOOR = 0.92, 0.1  # a chunk, of each bin's power; and of the bins' mean level
+LEVEL_FORGETTING = 0.92  # a chunk, of each bin's power
+LEVEL_FLOOR = 0.1  # of the bins' mean level
 PHASE_FORGETTING, EVIDENCE_FORGETTING = 0.65, 0.97  # a chunk: 0.15 s and 2 s
 QUIET_FRACTION = 0.05  # of the largest variance; a lag at which little was played says little
 FEWEST_LAGS = 9  # to judge what all lags have in common
 THRESHOLD = 26.0  # 6.5 standard deviations; unrelated talkers reach about 20
-LIKELY, LIKELY_BLOCKS = 10.0, 32  # enough for a guess, which something else must bear out, at a lag of up to 0.5 s
+LIKELY = 10.0  # enough for a guess, which something else must bear out, ...
+LIKELY_BLOCKS = 32  # ... at a lag of up to 0.5 s
 NEARLY_AS_MUCH = 0.7  # of the most evidence; a feed that repeats gives that at many lags
 DOMINANCE = 2.0  # another lag gains on the echo's only while its z is over so many times as high
 
@@ -50,11 +52,13 @@ class LagSearch:
         self._block = block_frames(samplerate)
         self._step = 2 ** int(np.log2(max(1, samplerate / SEARCH_RATE_HZ * 1.5)))
         ahead, behind = (round(each * samplerate / self._block) for each in (MOST_AHEAD_S * look_ahead, MOST_BEHIND_S))
-        self._lags, bins = np.arange(-ahead, behind + 1), self._block // self._step
+        self._lags = np.arange(-ahead, behind + 1)
+        bins = self._block // self._step
         self._tops = np.array([*(each for each in BAND_TOPS if each < bins), bins])
         self._spectra = np.zeros((sum(channels), (behind // CHUNK_BLOCKS + 2) * CHUNK_BLOCKS, 2, bins), np.float32)
         self._sums = np.zeros((*channels, len(self._lags), 2, bins), np.float32)
-        self._powers, self._chunks = np.zeros((sum(channels), bins)), 0
+        self._powers = np.zeros((sum(channels), bins))
+        self._chunks = 0
         self._evidence = np.zeros((len(self._tops), len(self._lags)))
         self._advantage = np.zeros(len(self._lags))  # over the echo's lag, by the CUSUM test (Page 1954)
         self._overlaps = np.zeros(len(self._lags))  # of the two spectrograms
@@ -98,7 +102,8 @@ class LagSearch:
         self._advantage[:] = self._evidence[:] = 0
 
     def _append(self, signals: Array) -> None:
-        size, first = self._block // self._step, self._chunks * CHUNK_BLOCKS % self._spectra.shape[1]
+        size = self._block // self._step
+        first = self._chunks * CHUNK_BLOCKS % self._spectra.shape[1]
         frames = np.empty((len(signals), CHUNK_BLOCKS, 2 * size))
         _cut_frames(signals, fade(size, 0, size), self._step, frames)
         self._chunks += 1
@@ -149,7 +154,8 @@ def _cut_frames(signals: Matrix, window: ReadOnly[Vector], step: int, frames: Do
 @compiled(allocates=True)
 def _store_scaled(spectra: Double[Complex[Matrix]], powers: Double[Vector], chunks: int, stored: Matrices) -> None:
     """Each bin is scaled by its recent level, and not its present one, as onsets tell the lag of a tone."""
-    levels, floor = empty(len(powers), np.float64), TINY
+    levels = empty(len(powers), np.float64)
+    floor = TINY
     for at in range(len(powers)):
         powers[at] *= LEVEL_FORGETTING
         for value in spectra[:, 1 + at]:
@@ -167,7 +173,8 @@ def _cross_spectrum(pair: _Pair, lag: int, real: Vector, imaginary: Vector) -> N
     for at in range(len(real)):
         real[at] = imaginary[at] = 0
     for frame in range(pair.frames - CHUNK_BLOCKS, pair.frames):
-        x, y = pair.feed[(frame - max(lag, 0)) % len(pair.mic)], pair.mic[(frame + min(lag, 0)) % len(pair.mic)]
+        x = pair.feed[(frame - max(lag, 0)) % len(pair.mic)]
+        y = pair.mic[(frame + min(lag, 0)) % len(pair.mic)]
         for at in range(len(real)):
             real[at] += y[0, at] * x[0, at] + y[1, at] * x[1, at]
             imaginary[at] += y[1, at] * x[0, at] - y[0, at] * x[1, at]
@@ -179,7 +186,8 @@ def _compare(real: Vector, imaginary: Vector, past_real: Vector, past_imaginary:
     product = variance = np.float32(0)
     for at in range(len(real)):
         a, b, c, d = real[at], imaginary[at], past_real[at], past_imaginary[at]
-        product, variance = product + a * c + b * d, variance + (a * a + b * b) * (c * c + d * d)
+        product = product + a * c + b * d
+        variance = variance + (a * a + b * b) * (c * c + d * d)
         # The last term keeps a long silence from slowing this down with subnormal numbers.
         past_real[at] = np.float32(PHASE_FORGETTING) * c + a + np.float32(1e-9)
         past_imaginary[at] = np.float32(PHASE_FORGETTING) * d + b + np.float32(1e-9)
@@ -192,9 +200,12 @@ def _add_terms(pair: _Pair, lags: Integer[Vector], tops: Integer[Vector], terms:
     real, imaginary = empty(tops[-1], np.float32), empty(tops[-1], np.float32)
     for at, lag in enumerate(lags):
         _cross_spectrum(pair, lag, real, imaginary)
-        past_real, past_imaginary, first = pair.sums[at, 0], pair.sums[at, 1], 0
+        past_real = pair.sums[at, 0]
+        past_imaginary = pair.sums[at, 1]
+        first = 0
         for band, top in enumerate(tops):
-            bins, first = slice(first, top), top
+            bins = slice(first, top)
+            first = top
             product, variance = _compare(real[bins], imaginary[bins], past_real[bins], past_imaginary[bins])
             for wider in range(band, len(tops)):
                 terms[0, wider, at] += product

@@ -24,7 +24,8 @@ MOST_BINS = 1024  # 8 kHz; at higher rates, the band that holds the most echo
 # speed, as the treble is then lost within a frame.
 TRACK_SPACING_S, SMEARING_M_S = 1 / 16000, 0.25
 NOISE_MARGIN = 16.0  # times the mean power of the noise, which reaches about 10 at some lag and rate
-SIDELOBE_MARGIN, MOST_ASKED = 10.0, 0.1  # in power: over the loudest arrival's own precursors, and at most of its peak
+SIDELOBE_MARGIN = 10.0  # in power, over the loudest arrival's own precursors
+MOST_ASKED = 0.1  # of its peak
 MAIN_LOBE = 0.5  # in power; the peak itself may be off by as far as an arrival stays above this
 SHARP_S = 0.002  # an onset that is blurred by no more is sharp
 # Noise fills half of the frames' cells, by their participation ratio. Speech or a sweep fills less than this, and then
@@ -46,12 +47,17 @@ class OnsetEstimator:
 
     def __init__(self, frames: Frames, loudspeaker: int, samplerate: int) -> None:
         spectra, powers = frames.spectra[loudspeaker], frames.feed_powers[loudspeaker]
-        self._samplerate, self._lag, self._hop = samplerate, frames.lag, spectra.shape[2] - 1
-        bins, gains = min(self._hop, MOST_BINS), power(spectra.sum(axis=1)).sum(axis=0)
+        self._samplerate = samplerate
+        self._lag = frames.lag
+        self._hop = spectra.shape[2] - 1
+        bins = min(self._hop, MOST_BINS)
+        gains = power(spectra.sum(axis=1)).sum(axis=0)
         energies = np.cumsum(gains)
         self._first_bin = int(np.argmax(energies[bins:] - energies[:-bins])) // (bins // 2) * (bins // 2)
-        band, taper = slice(self._first_bin, self._first_bin + bins), fade(0, bins - bins // 2, bins // 2)
-        self._spectra, self._step = spectra[..., band] * taper, 2 * self._hop / bins  # samples between two lags
+        band = slice(self._first_bin, self._first_bin + bins)
+        taper = fade(0, bins - bins // 2, bins // 2)
+        self._spectra = spectra[..., band] * taper
+        self._step = 2 * self._hop / bins  # samples between two lags
         self._view = round(VIEW_S * samplerate / self._step)
 
         self._cells = cells = powers * frames.whitening[loudspeaker]
@@ -83,18 +89,21 @@ class OnsetEstimator:
 
     def onset(self, reach: int) -> Onset | None:
         """As of the newest frame, and at most `reach` samples before the loudest arrival. None if nothing is plain."""
-        precursors, width = self._precursors, int(np.argmax(self._precursors < MAIN_LOBE))
+        precursors = self._precursors
+        width = int(np.argmax(self._precursors < MAIN_LOBE))
         # The fraction of the peak's power that an arrival needs, by how far before the peak it comes.
         over_sidelobes = np.minimum(SIDELOBE_MARGIN * precursors, MOST_ASKED)
         loud_enough = np.maximum(over_sidelobes, ONSET_FRACTION**2 / 2)
         outside_pulse = np.maximum(loud_enough, 2 * precursors)  # a wide pulse's own flank is no arrival
         least = np.minimum(outside_pulse, 1)  # the peak itself always counts
-        is_sure, found = self._is_noise_like and least[self._view // 4] < MOST_ASKED, []
+        is_sure = self._is_noise_like and least[self._view // 4] < MOST_ASKED
+        found = []
         for profile, (count, top_m_s) in zip(self._profiles, SCALES, strict=True):
             if not profile.any():
                 continue
             # A track that crosses an arrival takes a little of it along, to wherever that track ends.
-            peak, ghost_reach = int(profile.argmax()), count * self._hop * top_m_s / SOUND_SPEED_M_S / self._step
+            peak = int(profile.argmax())
+            ghost_reach = count * self._hop * top_m_s / SOUND_SPEED_M_S / self._step
             near = np.arange(max(peak - int(reach / self._step), 0), peak + 1)
             asked = np.maximum(least[peak - near], MOST_ASKED * (peak - near <= ghost_reach))
             first = near[np.argmax(profile[near] >= asked * profile[peak])]
@@ -105,7 +114,8 @@ class OnsetEstimator:
 
     def _profile(self, count: int, top_m_s: float) -> tuple[Array, float]:
         """The power at each lag in view, from so many of the newest frames, and the mean power of the noise."""
-        spectra, weights = np.ascontiguousarray(self._spectra[:, -count:]), np.cumsum(self._weights[-count:])
+        spectra = np.ascontiguousarray(self._spectra[:, -count:])
+        weights = np.cumsum(self._weights[-count:])
         turns = _turns(count * self._hop / self._samplerate, top_m_s, self._first_bin, spectra.shape[2])
         sums = np.empty((2, len(spectra), *turns.shape), np.complex64)
         _add_along_tracks(spectra, turns, int(np.abs(weights - weights[-1] / 2).argmin()) + 1, sums)
@@ -146,4 +156,5 @@ def _add_along_tracks(frames: Complex[Matrices], turns: Complex[Matrix], split: 
                     earlier[at] = earlier[at] * turn[at] + frame[at]
             for frame in frames[mic, split:]:
                 for at in range(len(turn)):
-                    earlier[at], later[at] = earlier[at] * turn[at], later[at] * turn[at] + frame[at]
+                    earlier[at] = earlier[at] * turn[at]
+                    later[at] = later[at] * turn[at] + frame[at]

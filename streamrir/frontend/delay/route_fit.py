@@ -42,7 +42,8 @@ def fit_route(
     With a `delay` the RIRs move to suit it. Without one they stay if their direct sound is within
     `onset_taps`, and the delay is chosen to suit them.
     """
-    rate, findings = route.samplerate, list[Finding]()
+    rate = route.samplerate
+    findings = list[Finding]()
     onsets = np.array([min(onset(rir) for rir in waypoint if rir.any()) for waypoint in route.rirs])
     steps = np.diff(onsets)
     impossible = np.abs(steps) > np.diff(route.times_s) * rate * TOP_SPEED_M_S / SOUND_SPEED_M_S + 2

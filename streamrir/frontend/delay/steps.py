@@ -20,7 +20,8 @@ BLUR_S = 0.0003  # of an arrival, by the motion between them
 STEP_MARGIN = 3.0  # over the best fit with no step
 PLAIN = 20.0  # times the median power of two responses' correlation; by chance it reaches about 12
 SIDE_FRAMES = 2
-WHITENING_FRACTION, WHITENING_FLOOR = 0.005, 0.1  # of all bins, on each side; and of their mean power
+WHITENING_FRACTION = 0.005  # of all bins, on each side
+WHITENING_FLOOR = 0.1  # of their mean power
 
 
 class LatencyStep(NamedTuple):
@@ -49,7 +50,8 @@ def suggested_step(before: Look, now: Look, samplerate: int) -> int:
 def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> tuple[LatencyStep, bool]:
     """A step of about so many samples since a mic sample, and whether its two sides plainly show it."""
     moment = _moment(audio, before, after, start)
-    stop, later_lag = moment + audio.hop // 2, before.lag + samples
+    stop = moment + audio.hop // 2
+    later_lag = before.lag + samples
     earlier = audio.frames(before.lag, SIDE_FRAMES, stop, range(start, moment))
     later = audio.frames(later_lag, SIDE_FRAMES, stop + SIDE_FRAMES * audio.hop, range(moment, after.stop))
     products = np.sum(later.newest(SIDE_FRAMES).spectra * earlier.newest(SIDE_FRAMES).spectra.conj(), axis=(0, 1))
@@ -68,7 +70,9 @@ def _moment(audio: Audio, before: Response, after: Response, start: int) -> int:
     levels = moving_average(power(spectra).sum(axis=0), round(WHITENING_FRACTION * size))
     white = irfft(spectra / (levels + WHITENING_FLOOR * levels.mean() + TINY), size)[:, : heard.shape[1]]
     old, new = (np.sum(white * _sound(audio, each, start, size)[:, : white.shape[1]], 0) for each in (before, after))
-    return start + int(np.cumsum(old / (np.abs(old).sum() + TINY) - new / (np.abs(new).sum() + TINY)).argmax())
+    old_share = old / (np.abs(old).sum() + TINY)
+    new_share = new / (np.abs(new).sum() + TINY)
+    return start + int(np.cumsum(old_share - new_share).argmax())
 
 
 def _sound(audio: Audio, response: Response, start: int, size: int) -> Array:

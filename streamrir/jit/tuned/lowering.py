@@ -73,7 +73,9 @@ class _Library(codegen.JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         """Once, and with no unrolling. numba's two rounds take a third longer, and their code is no quicker."""
         tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-        tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        tuning.loop_vectorization = True
+        tuning.slp_vectorization = False
+        tuning.loop_unrolling = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         passes = builder.getModulePassManager()
         passes.add_refprune_pass()

@@ -53,15 +53,20 @@ class _Panel:
     """At an edge, the last vector is only partly there."""
 
     def __init__(self, builder: Any, product: _Product, lanes: int, vectors: int, is_edge: bool) -> None:
-        self._builder, self._product, self._vectors = builder, product, vectors
-        self._vector, self._mask = ir.VectorType(product.scale.type, lanes), None
+        self._builder = builder
+        self._product = product
+        self._vectors = vectors
+        self._vector = ir.VectorType(product.scale.type, lanes)
+        self._mask = None
         if is_edge:
             places = ir.VectorType(cgutils.int32_t, lanes)(list(range((vectors - 1) * lanes, vectors * lanes)))
             self._mask = builder.icmp_signed("<", places, self._spread(builder.trunc(product.columns, cgutils.int32_t)))
 
     def write(self) -> None:
         """The tallest patches that fit, and then lower ones for the rows that are left."""
-        builder, rows, done = self._builder, self._product.rows, self._product.rows.type(0)
+        builder = self._builder
+        rows = self._product.rows
+        done = self._product.rows.type(0)
         for height in (each for each in PATCH_ROWS if each * self._vectors <= MOST_SUMS):
             stop = builder.sub(rows, builder.urem(builder.sub(rows, done), rows.type(height)))
             with cgutils.for_range_slice(builder, done, stop, rows.type(height)) as (row, _):
@@ -104,9 +109,8 @@ class _Panel:
 
     def _spread(self, number: Any) -> Any:
         blank, zeros = (ir.VectorType(kind, self._vector.count)(None) for kind in (number.type, cgutils.int32_t))
-        return self._builder.shuffle_vector(
-            self._builder.insert_element(blank, number, cgutils.int32_t(0)), blank, zeros
-        )
+        in_first_lane = self._builder.insert_element(blank, number, cgutils.int32_t(0))
+        return self._builder.shuffle_vector(in_first_lane, blank, zeros)
 
     def _opaque(self, address: Any) -> Any:
         """Or LLVM would reach each row from the one before, in a chain of additions that halves the speed."""
@@ -142,7 +146,8 @@ class _Panel:
 
 def _typed_panel(_: Any, vectors: Any, is_edge: Any, product: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        fields, lanes = cgutils.unpack_tuple(builder, arguments[2]), 8 * VECTOR_BYTES // product[0].bitwidth
+        fields = cgutils.unpack_tuple(builder, arguments[2])
+        lanes = 8 * VECTOR_BYTES // product[0].bitwidth
         _Panel(builder, _Product(*fields), lanes, vectors.literal_value, is_edge.literal_value).write()
 
     return types.void(vectors, is_edge, product), generate

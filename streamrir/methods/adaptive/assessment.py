@@ -92,19 +92,24 @@ def block_powers(feed: Array, block: int, mic: Array, errors: Array) -> tuple[Ar
 def _powers(feed: Matrix, shapes: Matrix, both: Matrices) -> Array:
     """The feed's is taken block by block: the mean over all that the taps see, and the least."""
     block, mics, samples = shapes.shape[1], both.shape[1], both.shape[2]
-    powers, by_block = empty((4, mics), np.float64), zeros(feed.shape[1] // block, np.float64)
+    powers = empty((4, mics), np.float64)
+    by_block = zeros(feed.shape[1] // block, np.float64)
     for loudspeaker in range(len(feed)):
         for back in range(len(by_block)):
             part = feed[loudspeaker, feed.shape[1] - (back + 1) * block :][:block]
-            whole, rumble = dot(part, part), 0.0
+            whole = dot(part, part)
+            rumble = 0.0
             for shape in range(len(shapes)):
                 rumble += dot(shapes[shape], part) ** 2
             by_block[back] += (max(whole - rumble, 0) + RUMBLE_WEIGHT * whole) / (block * len(feed))
-    mean, least = 0.0, np.inf
+    mean = 0.0
+    least = np.inf
     for each in by_block:
-        mean, least = mean + each / len(by_block), min(least, each)
+        mean = mean + each / len(by_block)
+        least = min(least, each)
     for mic in range(mics):
-        powers[0, mic], powers[1, mic] = mean, least
+        powers[0, mic] = mean
+        powers[1, mic] = least
         for kind in range(2):
             powers[2 + kind, mic] = dot(both[kind, mic], both[kind, mic]) / samples
     return powers

@@ -56,8 +56,11 @@ class _Model(NamedTuple):
 class DelayRates:
     def __init__(self, tiles: int, size: int, channels: Channels, samplerate: int, reach: int) -> None:
         """For so many tiles of `size` taps for each loudspeaker. Each has knots of its own, but the more, the fewer."""
-        (mics, loudspeakers), taps = channels, tiles * size
-        self._taps, self._loudspeakers, most_knots = taps, loudspeakers, 2 * MOST_KNOTS // (loudspeakers + 1)
+        mics, loudspeakers = channels
+        taps = tiles * size
+        self._taps = taps
+        self._loudspeakers = loudspeakers
+        most_knots = 2 * MOST_KNOTS // (loudspeakers + 1)
         knots = int(np.clip(round(taps / (KNOT_SPACING_S * samplerate)) + 1, 2, most_knots))
         distance = np.linspace(0, knots - 1, taps) - np.arange(knots)[:, None]
         knots, tiles = knots * loudspeakers, tiles * loudspeakers
@@ -69,11 +72,14 @@ class DelayRates:
         basis = np.zeros((*self.members.shape, mics, size), np.float32)
         basis[:, KNOTS] = triangles[nearby, np.arange(tiles)[:, None], None]
 
-        knot_noise, others = np.pad(np.eye(knots) + COMMON_FRACTION, (FIRST_KNOT, 0)), np.zeros(knots)
-        forgetting, fixed_noise = (np.array([0, 1, *others + RATE_FORGETTING]), np.diag([GAIN_NOISE, 0, *others]))
+        knot_noise = np.pad(np.eye(knots) + COMMON_FRACTION, (FIRST_KNOT, 0))
+        others = np.zeros(knots)
+        forgetting = np.array([0, 1, *others + RATE_FORGETTING])
+        fixed_noise = np.diag([GAIN_NOISE, 0, *others])
         self._model = _Model(basis, forgetting, knot_noise, fixed_noise)
         self._start_covariance = START_RATE**2 * knot_noise + np.diag([GAIN_NOISE, ROUTE_SPREAD**2, *others])
-        parameters, covariances = np.zeros((mics, FIRST_KNOT + knots)), np.tile(self._start_covariance, (mics, 1, 1))
+        parameters = np.zeros((mics, FIRST_KNOT + knots))
+        covariances = np.tile(self._start_covariance, (mics, 1, 1))
         parameters[:, ROUTE] = 1
         self.sensitivities = np.zeros_like(basis)  # the first stage updates them in place
         self._state = _State(parameters, covariances, np.linalg.inv(covariances), self.members, self.sensitivities)
@@ -180,7 +186,9 @@ def _knot_variance(rates: Vector, slopes: Vector) -> float:
 @subroutine
 def _predict_parameters(state: _State, model: _Model, mic: int, knot_variance: float, carried: Double[Matrix]) -> None:
     """θ = D θ and Σ′ = D Σ D + noise. `carried` gets D Σ."""
-    parameters, covariance, forgetting = state.parameters[mic], state.covariances[mic], model.forgetting
+    parameters = state.parameters[mic]
+    covariance = state.covariances[mic]
+    forgetting = model.forgetting
     for row in range(len(parameters)):
         parameters[row] *= forgetting[row]
         for column in range(len(parameters)):
@@ -194,7 +202,8 @@ def _predict_sensitivities(
     state: _State, basis: MatrixGrid, mic: int, mix: Double[Matrix], slopes: Vector, samples: Scalar
 ) -> None:
     """Uᵀ = mix (U + B h′ φ)ᵀ"""
-    sensitivities, (tiles, near, _, size) = state.sensitivities, basis.shape
+    sensitivities = state.sensitivities
+    tiles, near, _, size = basis.shape
     moved, own_mix = empty((near, size), np.float32), empty((near, near), np.float32)
     for tile in range(tiles):
         slope = slopes[tile * size :]
@@ -207,7 +216,8 @@ def _predict_sensitivities(
 
 @compiled(allocates=True)
 def _predict(state: _State, model: _Model, rirs: Matrix, rates: Matrix, slopes: Matrix, samples: Scalar) -> None:
-    (tiles, _, mics, size), count = model.basis.shape, len(model.forgetting)
+    tiles, _, mics, size = model.basis.shape
+    count = len(model.forgetting)
     carried, mix = empty((count, count), np.float64), empty((count, count), np.float64)
     for mic in range(mics):
         _predict_parameters(state, model, mic, _knot_variance(rates[mic], slopes[mic]), carried)
@@ -225,7 +235,8 @@ def _correct_rir(state: _State, mic: int, changes: Vector, correction: Vector) -
     for tile in range(tiles):
         target = correction[tile * size :]
         for row in range(near):
-            amount, sensitivity = changes[state.members[tile, row]], state.sensitivities[tile, row, mic]
+            amount = changes[state.members[tile, row]]
+            sensitivity = state.sensitivities[tile, row, mic]
             for tap in range(size):
                 target[tap] += amount * sensitivity[tap]
 
@@ -238,15 +249,19 @@ def _correct(state: _State, effects: Matrices, innovations: Matrix, corrections:
     gradient = empty((1, count), np.float64)
     scratch, changes = empty((count, count), np.float64), empty((1, count), np.float32)
     for mic in range(mics):
-        own, scale, parameters = slice(mic, mic + 1), np.float64(balance[mic, 0]), state.parameters[mic]
+        own = slice(mic, mic + 1)
+        scale = np.float64(balance[mic, 0])
+        parameters = state.parameters[mic]
         gather(effects[:, mic].T, columns)
         gather(innovations[own], white)
         multiply(scale**2, columns.T, columns, 1, state.informations[mic])  # Σ⁻¹ += Mᵀ M
         invert(state.informations[mic], scratch, state.covariances[mic])
         multiply(-scale, white, columns, 0, gradient)  # Mᵀ w
         for row in range(count):  # δθ = Σ Mᵀ w
-            change, limit = dot(state.covariances[mic, row], gradient[0]), MAX_RATE if row >= FIRST_KNOT else np.inf
-            changes[0, row], parameters[row] = scale * change, min(max(parameters[row] + change, -limit), limit)
+            change = dot(state.covariances[mic, row], gradient[0])
+            limit = MAX_RATE if row >= FIRST_KNOT else np.inf
+            changes[0, row] = scale * change
+            parameters[row] = min(max(parameters[row] + change, -limit), limit)
         multiply(1, changes, effects[:, mic], 1, innovations[own])  # w −= M δθ
         _correct_rir(state, mic, changes[0], corrections[mic])
 
@@ -254,7 +269,9 @@ def _correct(state: _State, effects: Matrices, innovations: Matrix, corrections:
 @compiled(allocates=True)
 def _error_energy(covariances: Double[Matrices], members: Integer[Matrix], sensitivities: MatrixGrid) -> Array:
     tiles, near, mics, size = sensitivities.shape
-    spread, own, energies = empty((near, size), np.float32), empty((near, near), np.float32), zeros(mics, np.float64)
+    spread = empty((near, size), np.float32)
+    own = empty((near, near), np.float32)
+    energies = zeros(mics, np.float64)
     for mic in range(mics):
         for tile in range(tiles):
             _submatrix(covariances[mic], members[tile], own)

@@ -55,7 +55,8 @@ class MeasurementNoise:
         self.is_present = np.ones(mics, bool)  # in this block; the others' errors are zeros, which say nothing of R
         self._mic_powers, self._usual_powers = np.zeros((2, mics))  # of the errors, lately and over seconds
         # Scales each microphone so that all have the same noise, and one P can serve them.
-        self.balance, self.weights = np.ones((mics, 1), np.float32), np.ones(mics)  # of amplitudes, and of powers
+        self.balance = np.ones((mics, 1), np.float32)  # of amplitudes
+        self.weights = np.ones(mics)  # of powers
 
     def restart(self) -> None:
         self._variance = None
@@ -96,7 +97,8 @@ class MeasurementNoise:
             return NoiseLevel(self._fixed, 0.0)
         if self._variance is None:
             self._variance = float(np.mean(np.square(errors[:, :first], dtype=float))) / 3 + TINY
-        least, self._least_fraction = self._least_fraction * float(np.vdot(errors, errors)) / errors.size, 0.0
+        least = self._least_fraction * float(np.vdot(errors, errors)) / errors.size
+        self._least_fraction = 0.0
         return NoiseLevel(max(self._variance, least), EXCESS_FRACTION)
 
     def learn(self, estimate: float) -> None:
@@ -111,9 +113,8 @@ class MeasurementNoise:
         present = self.is_present
         self._mic_powers[present] += (1 - BALANCE_FORGETTING) * (powers - self._mic_powers)[present]
         powers = np.maximum(self._mic_powers, self._mic_powers.max() / BALANCE_RANGE) + TINY
-        self._usual_powers = np.minimum(
-            np.where(self._usual_powers > TINY, self._usual_powers / USUAL_FORGETTING, np.inf), powers
-        )
+        risen = np.where(self._usual_powers > TINY, self._usual_powers / USUAL_FORGETTING, np.inf)
+        self._usual_powers = np.minimum(risen, powers)
         self.weights = self._usual_powers.mean() * np.min((powers / self._usual_powers)[present]) / powers
         self.balance = np.sqrt(self.weights).astype(np.float32)[:, None]
 
@@ -144,7 +145,8 @@ def _filtered(signals: Matrix, weights: Vector) -> Array:
 def _update_rumble(errors: Matrix, shapes: Matrix, powers: Double[Vector], fractions: Double[Vector]) -> bool:
     """Update the powers and set the fractions. Returns whether there is any to take out. `errors` is used up."""
     for index in range(SHAPES):
-        powers[index], fractions[index] = RUMBLE_FORGETTING * powers[index], 1
+        powers[index] = RUMBLE_FORGETTING * powers[index]
+        fractions[index] = 1
         for mic in range(len(errors)):
             powers[index] += dot(shapes[index], errors[mic]) ** 2 / len(errors)
     strip_rumble(errors, shapes, fractions)
@@ -161,23 +163,27 @@ def _update_rumble(errors: Matrix, shapes: Matrix, powers: Double[Vector], fract
 @compiled(allocates=True)
 def _whitening_filter(signals: Matrix, feeds: int, window: Vector, correlations: Double[Matrix]) -> Array:
     """The prediction error filter. `signals`, which is used up, holds `feeds` rows of feed, the errors, the echo."""
-    mics, order = (len(signals) - feeds) // 2, WHITENING_ORDER
+    mics = (len(signals) - feeds) // 2
+    order = WHITENING_ORDER
     for kind in range(3):
         for lag in range(order + 1):
             correlations[kind, lag] *= SPECTRUM_FORGETTING
     for row in range(len(signals)):
-        kind, signal = 0 if row < feeds else 1 + (row - feeds) // mics, signals[row, : len(window)]
+        kind = 0 if row < feeds else 1 + (row - feeds) // mics
+        signal = signals[row, : len(window)]
         for at in range(len(window)):
             signal[at] *= window[at]
         for lag in range(order + 1 if kind < 2 else 1):
             correlations[kind, lag] += dot(signal[lag:], signal)
-    feed_weight, size = FEED_WEIGHT * correlations[2, 0] / (correlations[0, 0] + TINY), (order + 1, order + 1)
-    toeplitz, scratch, inverse = zeros(size, np.float64), zeros(size, np.float64), zeros(size, np.float64)
+    feed_weight = FEED_WEIGHT * correlations[2, 0] / (correlations[0, 0] + TINY)
+    size = (order + 1, order + 1)
+    toeplitz = zeros(size, np.float64)
+    scratch = zeros(size, np.float64)
+    inverse = zeros(size, np.float64)
     for row in range(order + 1):
         for column in range(order + 1):
-            toeplitz[row, column] = (
-                correlations[1, abs(row - column)] + feed_weight * correlations[0, abs(row - column)]
-            )
+            apart = abs(row - column)
+            toeplitz[row, column] = correlations[1, apart] + feed_weight * correlations[0, apart]
         toeplitz[row, row] = toeplitz[row, row] * (1 + WHITE_FLOOR) + TINY
     invert(toeplitz, scratch, inverse)
     weights = zeros(order + 1, np.float32)

@@ -85,7 +85,9 @@ class ProcessNoise:
 def _set_spectrum(slopes: Matrix, toeplitz: Matrix) -> None:
     """The slopes' autocorrelation under a Bartlett window, as a matrix."""
     size = len(toeplitz)
-    correlations, reach, energy = zeros(2 * size - 1, np.float32), min(SPECTRUM_REACH_TAPS, size), TINY
+    correlations = zeros(2 * size - 1, np.float32)
+    reach = min(SPECTRUM_REACH_TAPS, size)
+    energy = TINY
     for lag in range(reach):
         correlation = 0.0
         for mic in range(len(slopes)):
@@ -99,7 +101,9 @@ def _set_spectrum(slopes: Matrix, toeplitz: Matrix) -> None:
 @subroutine(allocates=True)
 def _set_envelope(slopes: Matrix, envelope: Vector) -> float:
     """The slopes' RMS about each tap. Returns their energy."""
-    (mics, taps), width, slope_energy = slopes.shape, 2 * ENVELOPE_RADIUS_TAPS + 1, 0.0
+    mics, taps = slopes.shape
+    width = 2 * ENVELOPE_RADIUS_TAPS + 1
+    slope_energy = 0.0
     powers, averaged = zeros(taps + width - 1, np.float64), zeros(taps, np.float64)
     for mic in range(mics):
         for tap in range(taps):
@@ -121,11 +125,16 @@ def _add(shapes: _Shapes, weights: Double[Vector], slopes: Matrix, rir_energy: f
     _set_spectrum(slopes, spectrum)
     slope_energy = _set_envelope(slopes, envelope.reshape(-1))
     scales[0] = weights[0] * slope_energy / max(trace(outer), slope_energy * 1e-20, TINY)
-    scales[1], scales[2] = weights[1], weights[2] * rir_energy / (tiles * size)
-    sides, scale = empty((size, size), np.float32), np.float32(scales[0])
+    scales[1] = weights[1]
+    scales[2] = weights[2] * rir_energy / (tiles * size)
+    sides = empty((size, size), np.float32)
+    scale = np.float32(scales[0])
     for tile in range(tiles):
         multiply(np.float32(scales[1]), envelope[tile : tile + 1].T, envelope[tile : tile + 1], 0, sides)
-        target, first, second, both = covariance[tile].ravel(), outer[tile].ravel(), spectrum.ravel(), sides.ravel()
+        target = covariance[tile].ravel()
+        first = outer[tile].ravel()
+        second = spectrum.ravel()
+        both = sides.ravel()
         for at in range(len(target)):
             target[at] += scale * first[at] + second[at] * both[at]
     return scales[2]
@@ -135,7 +144,9 @@ def _add(shapes: _Shapes, weights: Double[Vector], slopes: Matrix, rir_energy: f
 def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Matrices) -> None:
     """ψᵢ = forgetting · ψᵢ + Qᵢ Xᵀ S⁻¹ e"""
     outer, spectrum, envelope, scales = shapes
-    size, kept, sides = len(spectrum), np.float32(TUNING.forgetting), envelope.ravel()
+    size = len(spectrum)
+    kept = np.float32(TUNING.forgetting)
+    sides = envelope.ravel()
     for tile in range(len(outer)):
         taps = slice(tile * size, (tile + 1) * size)
         multiply(np.float32(scales[0]), gradients[:, taps], outer[tile], kept, sensitivities[0, :, taps])
@@ -152,7 +163,8 @@ def _advance_sensitivities(shapes: _Shapes, gradients: Matrix, sensitivities: Ma
 @compiled(allocates=True)
 def _update_outer(newest: Matrix, taper: Matrix, corrections: Matrix, outer: Matrices) -> None:
     """The running sum of the corrections, and that of its tapered outer product."""
-    size, products = len(taper), empty(taper.shape, np.float32)
+    size = len(taper)
+    products = empty(taper.shape, np.float32)
     for mic in range(len(newest)):
         for tap in range(newest.shape[1]):
             corrections[mic, tap] = np.float32(CORRECTION_FORGETTING) * corrections[mic, tap] + newest[mic, tap]

@@ -26,8 +26,10 @@ class Regressors(NamedTuple):
 def fill(regressors: Regressors, column: int, row: int, samples: Vector, out: Strided[Matrix]) -> None:
     """A part of Xᵀ, of one loudspeaker, from this column and row of X on. `samples` is scratch."""
     feed, first, step, shapes, rumble = regressors
-    taps, count = rumble.shape[1] // len(feed), out.shape[1]
-    signal, newest = feed[column // taps], taps - 1 - column % taps + first + row * step
+    taps = rumble.shape[1] // len(feed)
+    count = out.shape[1]
+    signal = feed[column // taps]
+    newest = taps - 1 - column % taps + first + row * step
     for phase in range(min(step, len(out))):  # taps a step apart see the same samples, one observation apart
         rows = out[phase::step]
         for at in range(len(rows) + count - 1):
@@ -43,7 +45,8 @@ def combine(regressors: Regressors, weights: Matrix) -> Array:
     """weights @ X"""
     feed, first, step, shapes, rumble = regressors
     taps = rumble.shape[1] // len(feed)
-    sums, oldest_first = zeros((len(weights), rumble.shape[1]), np.float32), zeros((len(weights), taps), np.float32)
+    sums = zeros((len(weights), rumble.shape[1]), np.float32)
+    oldest_first = zeros((len(weights), taps), np.float32)
     for loudspeaker in range(len(feed)):
         correlate(feed[loudspeaker, first:], step, weights, 0, oldest_first)
         gather(oldest_first[:, ::-1], sums[:, loudspeaker * taps : (loudspeaker + 1) * taps])
@@ -71,9 +74,13 @@ def moving_sound(
     """Likewise for RIRs that move at these delay rates, to second order about the sample `centre`."""
     mics, loudspeakers, taps = rirs.shape
     series = empty((3, rirs.size), np.float32)
-    still, rate, first, second = rirs.ravel(), rates.ravel(), slopes.ravel(), curvatures.ravel()
+    still = rirs.ravel()
+    rate = rates.ravel()
+    first = slopes.ravel()
+    second = curvatures.ravel()
     for at in range(rirs.size):
-        series[0, at], series[1, at] = still[at], rate[at] * first[at]
+        series[0, at] = still[at]
+        series[1, at] = rate[at] * first[at]
         series[2, at] = np.float32(0.5) * rate[at] * rate[at] * second[at]
     terms = sound(feed, series.reshape(3 * mics, loudspeakers, taps))
     for mic in range(mics):

@@ -27,15 +27,19 @@ START_MISMATCH_RATIO = 1.1
 
 class RoutePrior:
     def __init__(self, route: Route, channels: Channels, taps: int, check_start: bool = True) -> None:
-        self._route, self._channels, self._taps = route, channels, taps
+        self._route = route
+        self._channels = channels
+        self._taps = taps
         self._marks = route.times_s * route.samplerate
         self._reflections = [[_as_columns(leg) for leg in legs] for legs in route.legs]
         self._early_rirs = [self.rirs(waypoint, taps) for waypoint in range(len(route.rirs))]
         self._passed: int | None = None  # how many waypoints lie behind
         self._longest_shifts = [max(np.abs(leg[1]).max(initial=0) for leg in legs) for legs in self._reflections]
-        self._progress, self._drawn_for = 0.0, (0, 0)
+        self._progress = 0.0
+        self._drawn_for = (0, 0)
         self._rates = np.zeros((*channels, taps), np.float32)
-        self._start_blocks_left, self._start_energies = START_BLOCKS * check_start, np.zeros(2)
+        self._start_blocks_left = START_BLOCKS * check_start
+        self._start_energies = np.zeros(2)
         self.findings: list[Finding] = []  # the first sign that the route does not fit
         self.mismatched: set[int] = set()  # the waypoints whose RIRs are not what was heard at their times
 
@@ -47,7 +51,8 @@ class RoutePrior:
 
     def advance(self, sample: float) -> tuple[Array, int | None]:
         """The route's (mics, loudspeakers, taps) delay rates at `sample`, and the waypoint just passed, if any."""
-        before, passed = self._passed, int(np.searchsorted(self._marks, sample))
+        before = self._passed
+        passed = int(np.searchsorted(self._marks, sample))
         self._passed = passed
         if 0 < passed < len(self._marks):
             self._progress = (sample - self._marks[passed - 1]) / (self._marks[passed] - self._marks[passed - 1])
@@ -79,10 +84,10 @@ class RoutePrior:
         """
         difference = np.sum((known - rirs) ** 2, axis=(1, 2))
         # Latencies are matched to about a sample only, so a smaller offset is no mismatch.
-        nearest = np.min([np.sum((warp(known, np.array(shift)) - rirs) ** 2, axis=(1, 2)) for shift in OFFSETS], axis=0)
-        mismatch = nearest > np.maximum(
-            MISMATCH_FRACTION * np.sum(known**2, axis=(1, 2)), MISMATCH_MARGIN * error_energy
-        )
+        moved = (warp(known, np.array(shift)) for shift in OFFSETS)
+        nearest = np.min([np.sum((each - rirs) ** 2, axis=(1, 2)) for each in moved], axis=0)
+        tolerated = np.maximum(MISMATCH_FRACTION * np.sum(known**2, axis=(1, 2)), MISMATCH_MARGIN * error_energy)
+        mismatch = nearest > tolerated
         if mismatch.any():
             self._report(WaypointMismatch(waypoint))
         return np.minimum(1, 2 * error_energy / (difference + TINY)) * ~mismatch

@@ -51,7 +51,9 @@ class Tail:
     """Models at least `taps`. `predict` gives `outputs` samples, and `learn` uses the last `block`."""
 
     def __init__(self, channels: Channels, taps: int, block: int, outputs: int, samplerate: int) -> None:
-        (mics, loudspeakers), self._channels, self._block = channels, channels, block
+        mics, loudspeakers = channels
+        self._channels = channels
+        self._block = block
         length = 2 * block - outputs
         self._partitions = Partitions(max(1, -(-taps // length)), length, outputs)
         self.taps, self.feed_span = self._partitions.taps, self._partitions.feed_span
@@ -107,7 +109,8 @@ class Tail:
 
     def learn(self, errors: Array, early: Array, rir_energies: Array) -> None:
         """Take the (2, mics, block) errors before the `early` taps learned, for R, and after, for E."""
-        padded, length = np.zeros((*errors.shape[:2], 2 * self._block), np.float32), self._partitions.length
+        padded = np.zeros((*errors.shape[:2], 2 * self._block), np.float32)
+        length = self._partitions.length
         padded[:, :, -self._block :] = errors
         _learn(self._state, self._spectra, rfft(padded), early, rir_energies, self._envelope, length)
         responses = irfft(self._state.weights)  # the gradient constraint
@@ -125,7 +128,8 @@ def _innovation_precisions(
     spectra: Complex[Matrix], variances: Matrix, noise: Vector, errors: Complex[Vector]
 ) -> Array:
     """1 / S, with R first moved toward the power of the errors."""
-    explained, precisions = zeros(len(noise), np.float32), empty(len(noise), np.float64)
+    explained = zeros(len(noise), np.float32)
+    precisions = empty(len(noise), np.float64)
     for part in range(len(spectra)):
         for at in range(len(noise)):
             explained[at] += _power(spectra[part, at]) * variances[part, at]
@@ -140,13 +144,16 @@ def _standard_score(
     spectra: Complex[Matrix], sensitivities: Complex[Matrix], precisions: Double[Vector], errors: Complex[Vector]
 ) -> float:
     """Of (Σₚ X ψ)* E / S, over the bins."""
-    effects, total, squares = zeros(len(errors), np.complex64), 0.0, 0.0
+    effects = zeros(len(errors), np.complex64)
+    total = 0.0
+    squares = 0.0
     for part in range(len(spectra)):
         for at in range(len(errors)):
             effects[at] += spectra[part, at] * sensitivities[part, at]
     for at in range(len(errors)):
         score = (effects[at].conjugate() * (precisions[at] * errors[at])).real
-        total, squares = total + score, squares + score**2
+        total = total + score
+        squares = squares + score**2
     return standardised(total, squares)
 
 
@@ -158,7 +165,8 @@ def _measurement_update(
     changes, steps = empty(spectra.shape, np.complex64), empty(len(errors), np.complex64)
     halves = empty(len(errors), np.float32)
     for at in range(len(errors)):
-        halves[at], steps[at] = precisions[at] / 2, STEP_SIZE * precisions[at] * errors[at]
+        halves[at] = precisions[at] / 2
+        steps[at] = STEP_SIZE * precisions[at] * errors[at]
     for part in range(len(spectra)):
         for at in range(len(errors)):
             gradient = spectra[part, at].conjugate() * steps[at]
@@ -179,7 +187,8 @@ def _delay_of(changes: Complex[Matrix], weights: Complex[Matrix], variances: Mat
     slope = curvature = 0.0
     for at in range(bins):
         radians = np.pi * at / (bins - 1)
-        slope, curvature = slope + radians * phases[at], curvature + radians**2 * powers[at]
+        slope = slope + radians * phases[at]
+        curvature = curvature + radians**2 * powers[at]
     return slope / (curvature + TINY)
 
 
@@ -188,8 +197,11 @@ def _time_update(
     state: _State, mic: int, changes: Complex[Matrix], seeds: Double[Vector], largest: Double[Vector]
 ) -> None:
     """Add ΔW, follow the drift, and renew the fraction q. A partition's expected power includes its seed."""
-    weights, variances, sensitivities = state.weights[mic], state.variances[mic], state.sensitivities[mic]
-    (partitions, bins), radius = weights.shape, POWER_RADIUS
+    weights = state.weights[mic]
+    variances = state.variances[mic]
+    sensitivities = state.sensitivities[mic]
+    partitions, bins = weights.shape
+    radius = POWER_RADIUS
     renewed, powers = zeros(bins, np.float32), zeros(bins + 2 * radius, np.float32)
     expected, averaging = empty(bins, np.float32), empty((1, 2 * radius + 1), np.float32)
     for near in range(2 * radius + 1):
@@ -204,9 +216,8 @@ def _time_update(
             powers[radius + at] = _power(weights[part, at]) + variances[part, at]
             # What a larger q would have done: corrected more, by its square root, and faded more.
             faded = renewed[at] * weights[part, at]
-            sensitivities[part, at] = (
-                np.float32(TUNING.forgetting) * sensitivities[part, at] + changes[part, at] - faded
-            )
+            remembered = np.float32(TUNING.forgetting) * sensitivities[part, at]
+            sensitivities[part, at] = remembered + changes[part, at] - faded
             weights[part, at] = (weights[part, at] + changes[part, at]) * transitions[at]
         for at in range(radius):
             powers[radius - 1 - at] = powers[radius + at]
@@ -229,7 +240,9 @@ def _learn(
     envelope: Double[Vector],
     length: int,
 ) -> None:
-    (mics, loudspeakers, taps), seeds, block = early.shape, empty(len(envelope), np.float64), spectra.shape[1] - 1
+    mics, loudspeakers, taps = early.shape
+    seeds = empty(len(envelope), np.float64)
+    block = spectra.shape[1] - 1
     largest = empty(len(envelope), np.float64)
     for mic in range(mics):
         precisions = _innovation_precisions(spectra, state.variances[mic], state.noises[mic], errors[0, mic])

@@ -131,7 +131,8 @@ class AdaptiveTracker(Method):
 
     def restart(self) -> None:
         """The next block is taken as the first."""
-        self._gain, self._started = PathGain(len(self._rirs)), False
+        self._gain = PathGain(len(self._rirs))
+        self._started = False
         self._rirs[:] = 0
 
     def retime(self, times_s: Array) -> None:
@@ -198,7 +199,8 @@ class AdaptiveTracker(Method):
         early = moving_sound(early_feed, self._rirs, rates, slopes, slope(slopes), WHITENING_ORDER + self._block // 2)
         errors = mic - late - early
         if missing is not None:
-            mic, errors = np.where(missing, mic - errors, mic), errors * ~missing
+            mic = np.where(missing, mic - errors, mic)
+            errors = errors * ~missing
         self.assessment.add_block(early_feed, mic, late, errors)
         self._noise.is_present = is_present
         learns = valid >= FEWEST_SAMPLES and not (self.is_idle and start // self._block % IDLE_EVERY_BLOCKS)
@@ -210,7 +212,8 @@ class AdaptiveTracker(Method):
 
     def _time_update(self, centre: int) -> tuple[Array, Array]:
         """Returns the delay rates and the slopes of the moved RIRs."""
-        rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
+        rates = self._rates.rates.reshape(self._rirs.shape)
+        samples = self._direction * self._block
         if self._route:
             rates = self._follow(self._route, centre, rates)
         else:
@@ -232,7 +235,8 @@ class AdaptiveTracker(Method):
         self._rates.follow_route(route_rates)
         if waypoint is not None:
             self._rates.turn_corner()
-        rates, samples = self._rates.rates.reshape(self._rirs.shape), self._direction * self._block
+        rates = self._rates.rates.reshape(self._rirs.shape)
+        samples = self._direction * self._block
         if not self._started:
             self._start_from_waypoint(route, centre, rates)
         elif waypoint is None:
@@ -259,9 +263,8 @@ class AdaptiveTracker(Method):
     def _pass_waypoint(self, route: RoutePrior, waypoint: int, shifts_since: Array) -> None:
         early, late = np.split(route.rirs(waypoint, self._state_taps + self._tail.taps), [self._state_taps], axis=2)
         early = warp(early, shifts_since)
-        weight = route.weight_of(waypoint, early, self._rirs, self.assessment.error_energy).astype(np.float32)[
-            :, None, None
-        ]
+        by_mic = route.weight_of(waypoint, early, self._rirs, self.assessment.error_energy)
+        weight = by_mic.astype(np.float32)[:, None, None]
         self._rirs = self._rirs + weight * (early - self._rirs)
         self._tail.move_toward(late, weight)
         self._covariance.scale(1 - float(weight.min()))

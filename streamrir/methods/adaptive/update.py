@@ -43,25 +43,27 @@ class Update:
     def __init__(
         self, covariance: Covariance, rates: DelayRates, process_noise: ProcessNoise, noise: MeasurementNoise
     ) -> None:
-        self._rates, self._process_noise, self._noise = rates, process_noise, noise
+        self._rates = rates
+        self._process_noise = process_noise
+        self._noise = noise
         self._state = State(covariance.tiles, process_noise.sensitivities, rates.sensitivities, rates.members)
 
     def __call__(self, rows: Regressors, errors: Array, chunk: int) -> Array:
         """Take whitened regressors and (mics, observations) errors; return Δh (mics, taps)."""
-        noise, balance = self._noise.level(errors, chunk), self._noise.balance
+        noise = self._noise.level(errors, chunk)
+        balance = self._noise.balance
         corrections, whitened, whiteners, noises = run_filter(self._state, rows, errors, noise, chunk)
         self._rates.correct(whitened[RATES], whitened[CORRECTION], corrections, balance)
 
-        innovations, solved = whitened[CORRECTION], np.empty_like(errors)
+        innovations = whitened[CORRECTION]
+        solved = np.empty_like(errors)
         energy, noise_energy, noise_degrees, mean_noise = _split_innovations(innovations, whiteners, noises, solved)
         present = np.count_nonzero(self._noise.is_present) / len(errors)
         energy, noise_energy = energy / present, noise_energy / present
         state_degrees = max(errors.shape[1] - noise_degrees, 0)
         self._noise.learn(mean_noise * evidence_update(noise_energy, noise_degrees, prior=0))
-        self._process_noise.tune(
-            _standard_scores(whitened, energy / errors.shape[1]),
-            evidence_update(energy - noise_energy, state_degrees, prior_weight=1),
-        )
+        innovation_ratio = evidence_update(energy - noise_energy, state_degrees, prior_weight=1)
+        self._process_noise.tune(_standard_scores(whitened, energy / errors.shape[1]), innovation_ratio)
         self._process_noise.learn(corrections, combine(rows, solved))
         return corrections / balance
 
@@ -77,7 +79,8 @@ def _observe(
 ) -> None:
     """With one tile's Xᵀ in `columns`: C into the first `rows`, and all of them times Xᵀ added to their `sums`."""
     multiply(1, columns.T, tile, 0, rows[: columns.shape[1]])
-    used, half = columns.shape[1], columns.shape[1] // (2 * PANEL_COLUMNS) * PANEL_COLUMNS
+    used = columns.shape[1]
+    half = columns.shape[1] // (2 * PANEL_COLUMNS) * PANEL_COLUMNS
     multiply(1, rows[:half], columns, 1, sums[:half])
     multiply(1, rows[half:used], columns[:, half:], 1, sums[half:used, half:])  # only the upper triangle is read
     multiply(1, rows[used:common], columns, 1, sums[used:common])
@@ -94,8 +97,11 @@ def _whiten(
     whitened: Strided[Matrix],
 ) -> float:
     """L⁻¹ and W from one chunk's `sums`, which are X P Xᵀ and then Z Xᵀ. Returns the chunk's R."""
-    chunk, (mics, used) = len(whitener), errors.shape
-    excesses, error_power, explained_power = sums[chunk:], 0.0, 0.0  # Z Xᵀ − E
+    chunk = len(whitener)
+    mics, used = errors.shape
+    excesses = sums[chunk:]  # Z Xᵀ − E
+    error_power = 0.0
+    explained_power = 0.0
     for at in range(used):
         explained_power += sums[at, at] / used
         for mic in range(mics):
@@ -154,25 +160,36 @@ def run_filter(
     state: State, regressors: Regressors, errors: Matrix, noise: NoiseLevel, chunk: int
 ) -> tuple[Array, Array, Array, Array]:
     """Returns Δh; W, whose rows are w, −L⁻¹ X ψ and −Mᵀ; and each chunk's L⁻¹ and R."""
-    (mics, observations), (tiles, size, _), members = errors.shape, state.covariance.shape, state.members
-    chunks, common, total = -(-observations // chunk), EVERYWHERE * mics, (2 + SHAPES + members[-1, -1]) * mics
+    mics, observations = errors.shape
+    tiles, size, _ = state.covariance.shape
+    members = state.members
+    chunks = -(-observations // chunk)
+    common = EVERYWHERE * mics
+    total = (2 + SHAPES + members[-1, -1]) * mics
     # A tile's P, C and Z lie together, so that one visit to the cache serves the last chunk and the next.
     height = size + chunk + (1 + SHAPES + members.shape[1]) * mics
     workspace = padded_zeros(tiles * height, size).reshape(tiles, height, -1)[:, :, :size]
-    covariance, crosses, rows = workspace[:, :size], workspace[:, size:], workspace[:, size + chunk :]
-    columns, gains = padded_zeros(size, chunk), padded_zeros(chunk, size)[:, :size]
+    covariance = workspace[:, :size]
+    crosses = workspace[:, size:]
+    rows = workspace[:, size + chunk :]
+    columns = padded_zeros(size, chunk)
+    gains = padded_zeros(chunk, size)[:, :size]
     sums, scratch = padded_zeros(chunk + total, chunk), padded_zeros(chunk, chunk)
-    corrections, whitened = empty((mics, tiles * size), np.float32), empty((total, observations), np.float32)
+    corrections = empty((mics, tiles * size), np.float32)
+    whitened = empty((total, observations), np.float32)
     samples = empty(size + chunk, np.float32)
     whiteners, noises = empty((chunks, chunk, chunk), np.float32), empty(chunks, np.float64)
 
     _load(state, covariance, rows)
     for index in range(chunks + 1):
-        first, last = index * chunk, max(index - 1, 0)
-        white, used = whitened[:, last * chunk : first], min(chunk, observations - first)
+        first = index * chunk
+        last = max(index - 1, 0)
+        white = whitened[:, last * chunk : first]
+        used = min(chunk, observations - first)
         sums[:] = 0
         for tile in range(tiles):
-            skipped, gain = (members[tile, FIRST_KNOT] - FIRST_KNOT) * mics, gains[: white.shape[1]]
+            skipped = (members[tile, FIRST_KNOT] - FIRST_KNOT) * mics
+            gain = gains[: white.shape[1]]
             if index:
                 _correct_covariance(whiteners[last, : len(gain)], crosses[tile], gain, covariance[tile])
                 _correct_rows(white, gain, common, skipped, rows[tile])
@@ -191,10 +208,12 @@ def _split_innovations(
     innovations: Matrix, whiteners: Matrices, noises: Double[Vector], solved: Matrix
 ) -> tuple[float, float, float, float]:
     """Fills in S⁻¹ e. Returns |w|², the noise's part R |S⁻¹ e|², its degrees of freedom R tr S⁻¹, and the mean R."""
-    (mics, observations), chunk = solved.shape, whiteners.shape[1]
+    mics, observations = solved.shape
+    chunk = whiteners.shape[1]
     energy = noise_energy = noise_degrees = mean_noise = 0.0
     for index in range(len(whiteners)):
-        first, used = index * chunk, min(chunk, observations - index * chunk)
+        first = index * chunk
+        used = min(chunk, observations - index * chunk)
         part = slice(first, first + used)
         multiply(1, innovations[:, part], whiteners[index, :used, :used], 0, solved[:, part])
         mean_noise += noises[index] / len(whiteners)

@@ -55,7 +55,9 @@ def _state_adjoint(
     adjoints: Adjoints, band: int, feed: Complex[Matrix], on_start: Double[Matrix], transition: Matrix, work: _Workspace
 ) -> None:
     """λ = Fᵀ λ′ + Hᴴ u. Each of a tap's states has its own columns in one product."""
-    at_start, of_noise, (samples, mics) = adjoints.at_start[band], adjoints.of_noise[band], work.rest.shape
+    at_start = adjoints.at_start[band]
+    of_noise = adjoints.of_noise[band]
+    samples, mics = work.rest.shape
     move(transition.T, adjoints.at_end[band], at_start)
     for sample in range(samples):
         for state in range(ORDER):
@@ -106,12 +108,15 @@ def smoothed_taps(
 
     ĝ = a · (z + P λ) + K (V · λ′ + Σ W X* u)
     """
-    (bands, taps, samples), (_, moments, count, mics) = feed.shape, out.shape
-    (means, covariances), (at_start, at_end, of_noise) = state, adjoints
+    bands, taps, samples = feed.shape
+    _, moments, count, mics = out.shape
+    means, covariances = state
+    at_start, at_end, of_noise = adjoints
     changes = zeros((2, ORDER * taps, mics), np.complex64)  # P λ, and scratch
     terms = empty((2 * ORDER + samples, count, mics), np.complex64)
     found = empty((moments, count, mics), np.complex64)
-    sources, targets = terms.view(np.float32).reshape(len(terms), -1), found.view(np.float32).reshape(moments, -1)
+    sources = terms.view(np.float32).reshape(len(terms), -1)
+    targets = found.view(np.float32).reshape(moments, -1)
     for band in range(bands):
         prefetch(covariances[min(band + 1, bands - 1)])
         times(covariances[band], kept, Runs(taps, taps), at_start[band], changes[1], changes[0])

@@ -21,7 +21,8 @@ PLAIN_RATIO = 3.5  # seldom reached by chance, even when one harmonic fills the 
 
 class ConsistencyTest:
     def __init__(self, bands: int, mics: int, decay: Array, stage_s: float) -> None:
-        self._decay, self._forgetting = decay, np.exp(-stage_s / TIME_CONSTANT_S)
+        self._decay = decay
+        self._forgetting = np.exp(-stage_s / TIME_CONSTANT_S)
         self._sum = np.zeros((bands, len(decay), mics), np.complex64)
         self._squares = 0.0
 
@@ -58,7 +59,8 @@ def _add(
     sizes = empty(len(sums), np.float64)
     for band in range(len(sums)):
         scale = np.float32(1 / np.sqrt(_size(gradients[band], decay, weights) + TINY))
-        source, target = gradients[band].view(np.float32).ravel(), sums[band].view(np.float32).ravel()
+        source = gradients[band].view(np.float32).ravel()
+        target = sums[band].view(np.float32).ravel()
         for at in range(len(target)):
             target[at] = forgetting * target[at] + scale * source[at]
         sizes[band] = _size(sums[band], decay, weights)

@@ -59,22 +59,25 @@ def times(
     out: Complex[Matrix],
 ) -> None:
     """The `wanted` taps of P @ columns, for columns that are zero but in the `given` taps. All are shaped alike."""
-    taps, source, plain = covariance.shape[2], columns.view(np.float32), out.view(np.float32)
+    taps = covariance.shape[2]
+    source = columns.view(np.float32)
+    plain = out.view(np.float32)
     transposed = scratch.view(np.float32).reshape(source.shape[1], -1)
     wanted_rows, given_rows = _as_rows(wanted, taps), _as_rows(given, taps)
     for row in range(0, ORDER * taps, wanted_rows.period):  # M x
-        rows, keep = slice(row, row + wanted_rows.length), np.float32(0)
+        rows = slice(row, row + wanted_rows.length)
+        keep = np.float32(0)
         for term in range(0, ORDER * taps, given.period):
             state, tap = divmod(term, taps)
             multiply(0.5, covariance[state, rows, tap : tap + given.length], source[term:], keep, plain[rows])
             keep = np.float32(1)
     for row in range(0, ORDER * taps, wanted.period):  # xᵀ M, which fills the vectors however few the columns are
-        (state, tap), keep = divmod(row, taps), np.float32(0)
+        state, tap = divmod(row, taps)
+        keep = np.float32(0)
         for term in range(0, ORDER * taps, given_rows.period):
             terms = slice(term, term + given_rows.length)
-            multiply(
-                0.5, source[terms].T, covariance[state, terms, tap:], keep, transposed[:, row : row + wanted.length]
-            )
+            part = transposed[:, row : row + wanted.length]
+            multiply(0.5, source[terms].T, covariance[state, terms, tap:], keep, part)
             keep = np.float32(1)
         for column in range(0, plain.shape[1], 2):
             real, imaginary = transposed[column, row:], transposed[column + 1, row:]
@@ -94,7 +97,9 @@ def advance_covariance(
     out: Matrices,
 ) -> None:
     """P′ = F P Fᵀ + (I − F Fᵀ) ⊗ K − G Gᴴ"""
-    taps, parts, (rotated, transposed, pairs, _) = len(variances), gains.view(np.float32), scratch
+    taps = len(variances)
+    parts = gains.view(np.float32)
+    rotated, transposed, pairs, _ = scratch
     for row in range(ORDER**2):
         for column in range(ORDER**2):
             pairs[row, column] = transition[row // ORDER, column // ORDER] * transition[row % ORDER, column % ORDER]
@@ -143,8 +148,11 @@ def change_prior(
 
     `scratch` is (taps + 1, taps).
     """
-    taps, parts = len(factors), means.view(np.float32)
-    roots, products, squares = scratch[taps:], scratch[:taps].reshape(-1), covariance.reshape(ORDER**2, -1)
+    taps = len(factors)
+    parts = means.view(np.float32)
+    roots = scratch[taps:]
+    products = scratch[:taps].reshape(-1)
+    squares = covariance.reshape(ORDER**2, -1)
     for tap in range(taps):
         roots[0, tap] = np.sqrt(factors[tap])
         for state in range(ORDER):
@@ -158,4 +166,5 @@ def change_prior(
     for tap in range(taps):
         for state in range(ORDER):
             covariance[state, state * taps + tap, tap] += added[tap]
-        factors[tap], added[tap] = 1, 0
+        factors[tap] = 1
+        added[tap] = 0

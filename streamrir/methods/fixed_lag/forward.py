@@ -87,7 +87,8 @@ def advance(
     results: Results,
 ) -> None:
     """One stage. The prior's change is made to `state` and used up, and R is raised under outliers, all in place."""
-    (_, taps, samples), columns = observations.feed.shape, state.means.shape[2]
+    _, taps, samples = observations.feed.shape
+    columns = state.means.shape[2]
     side = 2 * max(samples, columns)
     workspace = _Workspace(
         rows=_tall(taps, samples),
@@ -120,7 +121,8 @@ def _add_kronecker(
     weights: Double[Matrix], feed: Complex[Matrix], keep: Scalar, scratch: Matrix, columns: Complex[Matrix]
 ) -> None:
     """columns = keep · columns + weights ⊗ feed, sample by sample."""
-    (taps, samples), diagonal = feed.shape, scratch[: 2 * len(weights), : 2 * len(weights)]
+    taps, samples = feed.shape
+    diagonal = scratch[: 2 * len(weights), : 2 * len(weights)]
     for at in range(2 * samples):
         scratch[at] = 0
     for state in range(ORDER):
@@ -150,8 +152,10 @@ def predict(
     means: Complex[Matrices], feed: Complex[Matrices], on_start: Double[Matrices], sounds: Complex[Matrices]
 ) -> None:
     """H z, as (bands, mics, samples)."""
-    (bands, taps, samples), mics = feed.shape, sounds.shape[1]
-    rows, found = _tall(taps, samples), empty((samples, mics), np.complex128)
+    bands, taps, samples = feed.shape
+    mics = sounds.shape[1]
+    rows = _tall(taps, samples)
+    found = empty((samples, mics), np.complex128)
     scratch = padded_zeros(2 * max(samples, mics), 2 * samples)
     for band in range(bands):
         _add_kronecker(on_start[band], feed[band], 0, scratch, rows)
@@ -170,7 +174,8 @@ def _start_probe(
     column: Strided[Complex[Vector]],
 ) -> float:
     """column = P · probe. Returns the probe's variance."""
-    taps, variance = covariance.shape[2], 0.0
+    taps = covariance.shape[2]
+    variance = 0.0
     times(covariance, Runs(taps, taps), probed, probe, scratch[1], scratch[0])
     for at in range(len(column)):
         column[at] = scratch[0, at, 0]
@@ -280,7 +285,8 @@ def _read_taps(means: Complex[Matrix], output: Double[Vector], taps: Complex[Mat
 @subroutine
 def _core_energy(values: Double[Complex[Matrix]], weights: Double[Vector], band: int) -> float:
     """The weighted energy of the first columns, after a filter of three taps that stops the band's edges."""
-    total, side = 0.0, -0.5 if band % 2 else 0.5  # an odd band's carrier alternates
+    total = 0.0
+    side = -0.5 if band % 2 else 0.5  # an odd band's carrier alternates
     for column in range(len(weights)):
         for row in range(1, len(values) - 1):
             passed = values[row, column] + side * (values[row - 1, column] + values[row + 1, column])
@@ -299,17 +305,24 @@ def _advance(
     results: Results,
     work: _Workspace,
 ) -> None:
-    (bands, taps, samples), (after, innovations, statistics, probe_variances) = observations.feed.shape, results
-    probe_scratch, scratch = zeros((2, ORDER * taps, 1), np.complex64), covariance_scratch(taps, samples)
+    bands, taps, samples = observations.feed.shape
+    after, innovations, statistics, probe_variances = results
+    probe_scratch = zeros((2, ORDER * taps, 1), np.complex64)
+    scratch = covariance_scratch(taps, samples)
     for band in range(bands):
-        means, covariance, variances = state.means[band], state.covariances[band], prior.variances[band]
-        feed, noise, transition = observations.feed[band], observations.noise[band], dynamics.transitions[band]
-        gain, whitener, whitened = innovations.gains[band], innovations.whiteners[band], innovations.whitened[band]
+        means = state.means[band]
+        covariance = state.covariances[band]
+        variances = prior.variances[band]
+        feed = observations.feed[band]
+        noise = observations.noise[band]
+        transition = dynamics.transitions[band]
+        gain = innovations.gains[band]
+        whitener = innovations.whiteners[band]
+        whitened = innovations.whitened[band]
 
         change_prior(covariance, means, prior.factors[band], prior.added[band], scratch.scales)
-        probe_variances[band] = _start_probe(
-            covariance, probes[band], layout.probed, probe_scratch, means[:, layout.probe_column]
-        )
+        probe_means = means[:, layout.probe_column]
+        probe_variances[band] = _start_probe(covariance, probes[band], layout.probed, probe_scratch, probe_means)
         prefetch(after.covariances[band])
         _predict_covariance(covariance, variances, feed, dynamics.on_start[band], dynamics.among[band], noise, work)
         _find_errors(work.rows, means, observations.mic[band], work.scratch, work.errors)

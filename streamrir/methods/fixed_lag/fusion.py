@@ -36,5 +36,6 @@ def fuse(rirs: Array, error_spectra: Array, tracked: Array, tracked_error: Array
     weights = has_estimate * weight_by_variance(1, ((of_tracker + TINY) / (of_bands + TINY)) ** SHARPNESS)
     fused = rirs.copy()
     fused[..., :taps] += irfft(interpolated(weights, difference.shape[2])[:, None] * difference)[..., :taps]
-    own, other = (1 - weights) * np.sqrt(REAL_FRACTION * of_bands), weights * np.sqrt(of_tracker)
+    own = (1 - weights) * np.sqrt(REAL_FRACTION * of_bands)
+    other = weights * np.sqrt(of_tracker)
     return fused, REAL_FRACTION * (errors - of_bands) + own**2 + CORRELATION * 2 * own * other + other**2

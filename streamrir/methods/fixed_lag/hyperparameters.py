@@ -41,8 +41,11 @@ KNOWN_WEIGHT = 0.5  # of a known RIR's powers, beside all that was learned
 class Hyperparameters:
     def __init__(self, bank: FilterBank, decay: Array, samples: int) -> None:
         """`decay` is the prior's, as (loudspeakers, taps). Stages are `samples` band samples long."""
-        bands, taps, self._each = bank.bands, decay.size, decay.shape[1]
-        self._decay, self._stage_s = decay.ravel(), samples * bank.step_s
+        bands = bank.bands
+        taps = decay.size
+        self._each = decay.shape[1]
+        self._decay = decay.ravel()
+        self._stage_s = samples * bank.step_s
         self._path_gain = PathGain(bands, self._stage_s / LONGEST_BLOCK_S, in_bands=True)
         self._noise_ages = np.zeros(bands)  # in stages
         self._feed_powers, self._gains = np.zeros((2, bands))
@@ -57,7 +60,8 @@ class Hyperparameters:
 
     def observe(self, feed_powers: Array, mic_power: Array, error_power: Array) -> Array:
         """Take the coming stage's powers, the feed's by tap. Returns the bands that have diverged."""
-        feed_power, newest_power = feed_powers @ self._decay, feed_powers[:, PRECURSORS :: self._each].mean(axis=1)
+        feed_power = feed_powers @ self._decay
+        newest_power = feed_powers[:, PRECURSORS :: self._each].mean(axis=1)
         diverged, _ = self._path_gain.update(np.array([feed_power, newest_power, mic_power, error_power]))
         self._feed_powers = np.exp(-self._stage_s / FEED_TIME_CONSTANT_S) * self._feed_powers + feed_power
         least_strong = np.sort(self._feed_powers)[-math.ceil(STRONG_FRACTION * len(feed_power))]
@@ -87,10 +91,10 @@ class Hyperparameters:
         """k for the coming stage, of the first `taps`. It changes the state as far as that is still unknown."""
         decay = evidence_update(self._decay_sums[0], self._decay_sums[1], self._decay, DECAY_PRIOR_WEIGHT)
         energies, degrees_of_freedom = moving_average(self._sums.mT, VARIANCE_RADIUS).mT
-        variances = evidence_update(
-            energies, degrees_of_freedom, self._gains[:, None] * (self._groups @ decay), PRIOR_WEIGHT
-        )
-        before, self.variances = self.variances, np.ascontiguousarray(variances)
+        expected = self._gains[:, None] * (self._groups @ decay)
+        variances = evidence_update(energies, degrees_of_freedom, expected, PRIOR_WEIGHT)
+        before = self.variances
+        self.variances = np.ascontiguousarray(variances)
         self.variances.reshape(-1, self._each)[:, taps:] = 0
         factors = 1 / (1 + self._unknown * np.maximum(before / (self.variances + TINY) - 1, 0))
         added = np.maximum(self.variances - before, 0) * np.where(before > 0, self._unknown**2, 1)
@@ -101,13 +105,11 @@ class Hyperparameters:
         self._learn_variances(power(statistics.taps) @ mic_weights, statistics.tap_variances)
         energies, degrees_of_freedom = noise * statistics.noise_evidence.T
         ratios = (energies / (self.noise * degrees_of_freedom / noise + TINY)).clip(*NOISE_STEP_RANGE)
-        ratios = evidence_update(
-            *moving_average(np.array([ratios * degrees_of_freedom, degrees_of_freedom]), NOISE_RADIUS)
-        )
+        pooled = moving_average(np.array([ratios * degrees_of_freedom, degrees_of_freedom]), NOISE_RADIUS)
+        ratios = evidence_update(*pooled)
         self._noise_ages += 1
-        self.noise = self.noise * ratios ** np.clip(
-            QUICK_STAGES / self._noise_ages, self._stage_s / NOISE_TIME_CONSTANT_S, 1
-        )
+        pace = np.clip(QUICK_STAGES / self._noise_ages, self._stage_s / NOISE_TIME_CONSTANT_S, 1)
+        self.noise = self.noise * ratios**pace
 
     def _learn_variances(self, tap_powers: Array, posterior_variances: Array) -> None:
         self._unknown = (posterior_variances / (self.variances + TINY)).clip(0, 1)

@@ -57,9 +57,8 @@ def _sum_over_taps(
             for row in range(samples):
                 for column in range(row, samples):
                     both = plain[other * ORDER + one, row, column], plain[one * ORDER + other, column, row]
-                    sums.of_state[row, column, one * ORDER + other] = (0.5 + 0.5j) * (
-                        both[0] - 1j * both[1].conjugate()
-                    )
+                    unmixed = (0.5 + 0.5j) * (both[0] - 1j * both[1].conjugate())
+                    sums.of_state[row, column, one * ORDER + other] = unmixed
     prior_sound(feed, variances, halves[:taps], scratch, sums.of_prior)
 
 
@@ -100,23 +99,29 @@ def log_likelihoods(
 
     The prior's change is made to those bands of the state, and used up.
     """
-    (_, taps, samples), mics, speeds = observations.feed.shape, len(mic_weights), len(candidates.on_start)
-    square, side, double = (samples, samples), 2 * max(samples, mics), np.complex128
+    _, taps, samples = observations.feed.shape
+    mics = len(mic_weights)
+    speeds = len(candidates.on_start)
+    square = (samples, samples)
+    side = 2 * max(samples, mics)
+    double = np.complex128
     sums = _Sums(zeros((ORDER, samples, mics), double), zeros((*square, ORDER**2), double), zeros(square, double))
     predicted, whitener = zeros(square, double), zeros(square, double)
     errors, whitened = zeros((samples, mics), double), zeros((samples, mics), double)
     scratch, scales = zeros((side, side), np.float32), zeros((taps + 1, taps), np.float32)
-    result, noise = zeros((speeds + 1, len(candidates.bands)), np.float64), np.ones(samples)
+    result = zeros((speeds + 1, len(candidates.bands)), np.float64)
+    noise = np.ones(samples)
     for index, band in enumerate(candidates.bands):
-        means, covariance, mic = state.means[band], state.covariances[band], observations.mic[band]
+        means = state.means[band]
+        covariance = state.covariances[band]
+        mic = observations.mic[band]
         change_prior(covariance, means, prior.factors[band], prior.added[band], scales)
         _sum_over_taps(means, covariance, prior.variances[band], observations.feed[band], scratch, sums)
         for sample in range(samples):
             noise[sample] = observations.noise[band, sample] + ROUNDING_FRACTION * sums.of_prior[sample, sample].real
         for speed in range(speeds):
-            _innovations_at(
-                candidates.on_start[speed, index], candidates.among[speed, index], sums, mic, predicted, errors
-            )
+            among = candidates.among[speed, index]
+            _innovations_at(candidates.on_start[speed, index], among, sums, mic, predicted, errors)
             determinant = find_whitener(predicted, noise, whitener)
             whiten(whitener, errors, whitened)
             result[speed, index] = 2 * np.log(determinant) - energy(whitened, mic_weights)

@@ -19,9 +19,8 @@ def inner(first: Complex[Matrix], second: Complex[Matrix], scratch: Matrix, prod
     for column in range(columns):
         real, imaginary = scratch[2 * column], scratch[2 * column + 1]
         for row in range(rows):
-            products[row, column] = complex(
-                real[2 * row] + imaginary[2 * row + 1], imaginary[2 * row] - real[2 * row + 1]
-            )
+            real_part = real[2 * row] + imaginary[2 * row + 1]
+            products[row, column] = complex(real_part, imaginary[2 * row] - real[2 * row + 1])
 
 
 @subroutine
@@ -34,7 +33,8 @@ def product(
         for column in range(columns):
             value = small[row, column]
             scratch[2 * row, 2 * column] = scratch[2 * row + 1, 2 * column + 1] = value.real
-            scratch[2 * row, 2 * column + 1], scratch[2 * row + 1, 2 * column] = value.imag, -value.imag
+            scratch[2 * row, 2 * column + 1] = value.imag
+            scratch[2 * row + 1, 2 * column] = -value.imag
     multiply(1, tall.view(np.float32), scratch[: 2 * rows, : 2 * columns], keep, out.view(np.float32))
 
 
@@ -43,7 +43,8 @@ def find_whitener(
     predicted: Double[Complex[Matrix]], noise: Double[Vector], whitener: Double[Complex[Matrix]]
 ) -> float:
     """L⁻¹ for S = predicted + diag(noise), from the upper triangle. Returns det L⁻¹."""
-    least_noise, determinant = np.inf, 1.0
+    least_noise = np.inf
+    determinant = 1.0
     for row in range(len(noise)):
         for column in range(len(noise)):
             whitener[row, column] = predicted[row, column]

@@ -50,7 +50,8 @@ class _Waiting(NamedTuple):
 def needed_bytes(settings: Settings, channels: Channels) -> float:
     """For the covariances, of which each stage within the lag has its own."""
     assert settings.lag_s is not None
-    bank, samples = FilterBank(settings.samplerate, QUICK), STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
+    bank = FilterBank(settings.samplerate, QUICK)
+    samples = STAGE_SAMPLES[settings.lag_s >= LONG_STAGES_FROM_S]
     states = prior.ORDER * channels.loudspeakers * band_tap_counts(bank, settings.taps)[1]
     return 4 * bank.bands * states**2 * (settings.lag_s / (samples * bank.step_s) + SPARE_COVARIANCES)
 
@@ -176,7 +177,8 @@ class FixedLagSmoother(Method):
         return (stage + self._samples - 1 + QUICK.reach) * self._bank.step
 
     def _run_stage(self) -> None:
-        bands, end = self._bands, self._end_of(self._next)
+        bands = self._bands
+        end = self._end_of(self._next)
         feed_end = self._audio.feed.shape[1] + end - self._audio.mic.end - self._offset
         feed = resized(self._audio.feed[:, feed_end - bands.feed_span :], bands.feed_span)
         if self._mic_path:
@@ -197,7 +199,8 @@ class FixedLagSmoother(Method):
 
     def _known_rirs(self) -> list[Known]:
         """Those of the coming stage, as far as the tracker has found them to fit."""
-        first, stop = self._next, self._next + self._samples
+        first = self._next
+        stop = self._next + self._samples
         if not self._route:
             return []
         times = (self._route.times_s * self._route.samplerate - self._audio.first) / self._bank.step
@@ -215,7 +218,8 @@ class FixedLagSmoother(Method):
         return np.ascontiguousarray(taps.reshape(*taps.shape[:2], -1), np.complex64)
 
     def _steps(self, count: int) -> list[Step]:
-        smoother, bank = self._bands.smoother, self._bank
+        smoother = self._bands.smoother
+        bank = self._bank
         waiting = [self._waiting.popleft() for _ in range(count)]
         if not waiting:
             return []
@@ -226,22 +230,20 @@ class FixedLagSmoother(Method):
         smoother.drop_before(self._next + (times[-1] - self._next) // self._samples * self._samples)
         firsts = [(PRECURSORS + shift) * bank.step - each.slid for shift, each in zip(shifts, waiting, strict=True)]
         runs = ((first, list(places)) for first, places in groupby(range(count), firsts.__getitem__))
-        rirs = np.concatenate(
-            [bank.synthesise_taps(taps[places], first, self._settings.taps) for first, places in runs]
-        )
+        by_run = [bank.synthesise_taps(taps[places], first, self._settings.taps) for first, places in runs]
+        rirs = np.concatenate(by_run)
         spectra = self._bands.error_spectra(times, variances)
         is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
         self._tracker.is_idle = not any(is_wanted)
         if self._tracker.is_idle:
             spectra = unfused(spectra)
         else:
-            rirs, spectra = fuse(
-                rirs.reshape(-1, self._channels.loudspeakers, self._settings.taps),
-                spectra.reshape(-1, bank.bands),
-                np.concatenate([each.tracked.rirs * is_wanted[:, None, None] for each in waiting]),
-                np.concatenate([each.tracked.error_energy for each in waiting]),
-            )
-        rirs, spectra = rirs.reshape(count, *self._channels, -1), spectra.reshape(count, -1, bank.bands)
+            tracked_rirs = np.concatenate([each.tracked.rirs * is_wanted[:, None, None] for each in waiting])
+            tracked_errors = np.concatenate([each.tracked.error_energy for each in waiting])
+            rirs = rirs.reshape(-1, self._channels.loudspeakers, self._settings.taps)
+            rirs, spectra = fuse(rirs, spectra.reshape(-1, bank.bands), tracked_rirs, tracked_errors)
+        rirs = rirs.reshape(count, *self._channels, -1)
+        spectra = spectra.reshape(count, -1, bank.bands)
         rirs -= between_arrivals(rirs, spectra, self._settings.samplerate)
         spectra *= self._bands.innovation_ratios(times)[:, None]
         errors = spectra.mean(axis=2)
@@ -254,9 +256,8 @@ class FixedLagSmoother(Method):
     def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
         """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""
         of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._settings.taps)
-        return (
-            tracked.error_energy > IDLE_ERROR_RATIO * of_bands
-        ) & self._tracker.assessment.is_limited_by_reverberation
+        is_far_worse = tracked.error_energy > IDLE_ERROR_RATIO * of_bands
+        return is_far_worse & self._tracker.assessment.is_limited_by_reverberation
 
     def _residual(self, first: int, samples: int) -> Array:
         """The smoothed noise. Band samples that have left the window keep their last value."""

@@ -19,7 +19,8 @@ NEAR_STEPS = (-14, -7, -3, -1, 1, 3, 7, 14)  # of the grid, tried on each side o
 FAR_M_S = (0.0, 0.01, 0.03, 0.07, 0.14, 0.28, 0.56)  # tried too, for a start or a stop
 TRIED_BANDS = 32
 OUTLIER_COST = 5.0  # log-likelihood that a band must gain before it is put down to a talker
-CHANGE_COST, CHANGE_SCALE_M_S = 3.0, 0.03  # log-likelihood for a change as large as the speed, plus this
+CHANGE_COST = 3.0  # log-likelihood for a change as large as the speed, ...
+CHANGE_SCALE_M_S = 0.03  # ... plus this
 # A band's empty edges make too low a speed look likely, and that does more harm than too high a one. This much
 # log-likelihood is added for each factor of e, as far as the bands can tell the speeds apart. It was fitted.
 BIAS = 34.0
@@ -32,7 +33,8 @@ EXPECTED_BONUS, EXPECTED_MARGIN = 40.0, 1.1
 class SpeedEstimator:
     def __init__(self, bank: FilterBank, samples: int, top_m_s: float | None) -> None:
         """Stages are `samples` band samples long. No speed above `top_m_s` is tried."""
-        self._bank, self._samples = bank, samples
+        self._bank = bank
+        self._samples = samples
         top_m_s = FASTEST_M_S if top_m_s is None else top_m_s
         steps = int(np.log(max(top_m_s / SLOWEST_M_S, 1)) / np.log(GRID_RATIO))
         self._grid = np.unique([0, *top_m_s / GRID_RATIO ** np.arange(steps + 1)])
@@ -40,9 +42,8 @@ class SpeedEstimator:
         self._far = self._nearest(np.array(FAR_M_S))
         self.take_as_given(FIRST_M_S)
         # Speech is mostly in the low bands, and slow motion shows only in the high ones.
-        self._bands = np.unique(
-            np.round(2 + (0.9 * bank.bands - 3) * np.linspace(0, 1, TRIED_BANDS) ** 1.5).astype(np.int64)
-        )
+        places = 2 + (0.9 * bank.bands - 3) * np.linspace(0, 1, TRIED_BANDS) ** 1.5
+        self._bands = np.unique(np.round(places).astype(np.int64))
         self._samplings: dict[int, prior.Sampling] = {}
 
     @property
@@ -56,7 +57,8 @@ class SpeedEstimator:
         expected = self._nearest(EXPECTED_MARGIN * np.array([] if expected_m_s is None else [expected_m_s]))
         others = np.concatenate([np.add(self._index, NEAR_STEPS), self._far, expected]).clip(0, len(self._grid) - 1)
         numbers = np.array([self._index, *sorted(set(others.tolist()) - {self._index})])
-        speeds, (on_start, _, among) = self._grid[numbers], zip(*map(self._sampling, numbers.tolist()), strict=True)
+        speeds = self._grid[numbers]
+        on_start, _, among = zip(*map(self._sampling, numbers.tolist()), strict=True)
         by_band = log_likelihoods(Candidates(self._bands, np.array(on_start), np.array(among)))
 
         totals = np.logaddexp(by_band[:-1], by_band[-1] - OUTLIER_COST).sum(axis=1)
@@ -68,7 +70,8 @@ class SpeedEstimator:
 
     def _with_past(self, numbers: Array, totals: Array) -> Array:
         """One stage says little where the taps are many, so the stages are added up, for every speed of the grid."""
-        rising, places = np.argsort(numbers), np.log(self._grid + CHANGE_SCALE_M_S)
+        rising = np.argsort(numbers)
+        places = np.log(self._grid + CHANGE_SCALE_M_S)
         newest = np.interp(places, places[numbers[rising]], totals[rising], right=totals.min() - MOST_AGAINST)
         self._past = FORGETTING * np.maximum(self._past - self._past.max(), -MOST_AGAINST) + newest
         return self._past[numbers]

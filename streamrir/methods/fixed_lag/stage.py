@@ -67,7 +67,8 @@ def regressors(feed: Complex[Matrices], taps: int, samples: int) -> tuple[Array,
     for band in range(bands):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
-                own, total = feed[band, loudspeaker, count - samples - tap :], 0.0
+                own = feed[band, loudspeaker, count - samples - tap :]
+                total = 0.0
                 for sample in range(samples):
                     rows[band, loudspeaker * taps + tap, sample] = own[sample].conjugate()
                     total += np.float64(own[sample].real) ** 2 + np.float64(own[sample].imag) ** 2

@@ -71,7 +71,9 @@ class SubbandEstimator:
         self, bank: FilterBank, taps: int, channels: Channels, samples: int, top_speed_m_s: float | None
     ) -> None:
         """Serves RIRs of `taps`, in stages of `samples` band samples."""
-        self._bank, self._samples, (mics, loudspeakers) = bank, samples, channels
+        self._bank = bank
+        self._samples = samples
+        mics, loudspeakers = channels
         kept, self.taps = band_tap_counts(bank, taps)
         decay = np.tile(prior.decay(self.taps, bank.step_s) / loudspeakers, (loudspeakers, 1))
         # One sum with random phases has, on average, the variance of all the projections together (Hutchinson 1989).
@@ -81,7 +83,8 @@ class SubbandEstimator:
         self._hyperparameters = Hyperparameters(bank, decay, samples)
         self._speed = SpeedEstimator(bank, samples, top_speed_m_s)
         self._consistency = ConsistencyTest(bank.bands, mics, decay.ravel(), self._stage_s)
-        self._mic_powers, self._speeds_m_s = np.zeros(mics), deque[float](maxlen=SPEED_STAGES)
+        self._mic_powers = np.zeros(mics)
+        self._speeds_m_s = deque[float](maxlen=SPEED_STAGES)
         self.scales = np.ones(mics)  # each microphone's power in P's scale
         self._probe_powers = power(self.smoother.probe)
         # The fraction of each microphone's taps that it knows less of than P says; for the last stages too.
@@ -132,7 +135,8 @@ class SubbandEstimator:
         if lost.any():
             extra = prior.MISSING_NOISE * missing * (sound + learned.noise[:, None])[:, None]
             extra += disturbance_powers(mic_bands, band_weights) / (self.scales[:, None] + TINY)
-            least, usual = extra[:, weights > 0].min(axis=1), (noise + UNPREDICTED * sound)[:, None]
+            least = extra[:, weights > 0].min(axis=1)
+            usual = (noise + UNPREDICTED * sound)[:, None]
             gains = np.minimum((usual + least[:, None]) / (usual + extra), 1)
             mic_bands = (mic_bands - (1 - gains) * errors).astype(np.complex64)
             noise = noise + least
@@ -158,10 +162,8 @@ class SubbandEstimator:
         """(times, mics, bands) in each microphone's own scale, from the smoother's (times, bands)."""
         starts, unknown = zip(*self._unknown_at, strict=True)
         own = np.array(unknown)[np.maximum(np.searchsorted(starts, times, "right") - 1, 0)].mT
-        return np.asarray(
-            self.scales[:, None]
-            * (probe_variances[:, None] + own * np.vecdot(self._probe_powers, self._hyperparameters.variances))
-        )
+        prior_variances = np.vecdot(self._probe_powers, self._hyperparameters.variances)
+        return np.asarray(self.scales[:, None] * (probe_variances[:, None] + own * prior_variances))
 
     def innovation_ratios(self, times: Array) -> Array:
         """(times, bands): by how much the innovations nearby outgrew their variance, as the errors then did too."""
@@ -204,8 +206,10 @@ class SubbandEstimator:
 
     def _run_past(self, known: Sequence[Known], start: int, observations: Observations, weights: Array) -> None:
         """Cut the stage at each known RIR, which is a stage of no length that observes every tap."""
-        (feed, mic, noise), variances = observations, self._hyperparameters.variances
-        times, identity = start + np.arange(self._samples), np.eye(feed.shape[1], dtype=np.complex64)
+        feed, mic, noise = observations
+        variances = self._hyperparameters.variances
+        times = start + np.arange(self._samples)
+        identity = np.eye(feed.shape[1], dtype=np.complex64)
         edges = [start, *(each.time for each in known), start + self._samples]
         for index, (begin, end) in enumerate(pairwise(edges)):
             if index:
@@ -213,7 +217,8 @@ class SubbandEstimator:
                 of_rir = Observations(np.tile(identity, (len(feed), 1, 1)), known[index - 1].taps, error)
                 self.smoother.advance(Span(begin, 0, (0,) * len(identity), 0), of_rir, weights)
             if end > begin:
-                inside, moments = (times >= begin) & (times < end), (times - begin).clip(0, end - begin)
+                inside = (times >= begin) & (times < end)
+                moments = (times - begin).clip(0, end - begin)
                 span = Span(begin, end - begin, tuple(moments), self._speed.speed_m_s)
                 self.smoother.advance(span, Observations(feed * inside, mic * inside, noise.copy()), weights)
 

@@ -62,14 +62,17 @@ class StageWindow:
 
         Only those can be read. `taps` counts all loudspeakers'.
         """
-        self._bank, self._taps, self._mics, self._each = bank, taps, mics, taps // probe.shape[1]
-        self._kept, bands = Runs(probe.shape[2], self._each), bank.bands
-        self.probe = np.pad(probe.conj(), ((0, 0), (0, 0), (0, self._each - probe.shape[2]))).reshape(bands, taps)
+        self._bank = bank
+        self._taps = taps
+        self._mics = mics
+        self._each = taps // probe.shape[1]
+        self._kept = Runs(probe.shape[2], self._each)
+        bands = bank.bands
+        padded = np.pad(probe.conj(), ((0, 0), (0, 0), (0, self._each - probe.shape[2])))
+        self.probe = padded.reshape(bands, taps)
         self._state_probe = (prior.output()[:, None] * self.probe[:, None]).reshape(bands, -1, 1).astype(np.complex64)
-        self._state = State(
-            np.zeros((bands, ORDER * taps, mics), np.complex64),
-            np.zeros((bands, ORDER, ORDER * taps, taps), np.float32),
-        )
+        means = np.zeros((bands, ORDER * taps, mics), np.complex64)
+        self._state = State(means, np.zeros((bands, ORDER, ORDER * taps, taps), np.float32))
         self._unused: list[Array] = []  # an old P, which is too large to ask the system for again and again
         self._prior = TapPrior(np.zeros((bands, taps)), np.ones((bands, taps)), np.zeros((bands, taps)))
         self._cleared = np.zeros(bands, bool)
@@ -100,9 +103,8 @@ class StageWindow:
         """Move the state later by whole band taps. Those that come in have no variance yet."""
         means, covariances = self._state
         squares = covariances.reshape(-1, self._each, self._taps // self._each, self._each)
-        self._state = State(
-            self._slid(means, taps), slide(slide(squares, taps), taps, axis=1).reshape(covariances.shape)
-        )
+        slid_squares = slide(slide(squares, taps), taps, axis=1)
+        self._state = State(self._slid(means, taps), slid_squares.reshape(covariances.shape))
         self.statistics.taps[:] = self._slid(self.statistics.taps, taps)
         self.shifted += taps
 
@@ -110,9 +112,8 @@ class StageWindow:
         """The (bands, mics, samples) sound of the coming stage, from its Xᴴ."""
         samples = feed.shape[2]
         sounds = np.empty((len(feed), self._mics, samples), np.complex64)
-        forward.predict(
-            self._state.means, feed, self._dynamics(samples, tuple(range(samples)), speed_m_s).on_start, sounds
-        )
+        dynamics = self._dynamics(samples, tuple(range(samples)), speed_m_s)
+        forward.predict(self._state.means, feed, dynamics.on_start, sounds)
         return sounds
 
     def log_likelihoods(self, observations: Observations, mic_weights: Array, candidates: Candidates) -> Array:
@@ -120,17 +121,19 @@ class StageWindow:
 
     def advance(self, span: Span, observations: Observations, mic_weights: Array) -> None:
         """Run the filter over one stage."""
-        column, dynamics = self._free_column(), self._dynamics(*span[1:])
-        before, bands, samples = self._state, self._bank.bands, len(span.moments)
+        column = self._free_column()
+        dynamics = self._dynamics(*span[1:])
+        before = self._state
+        bands = self._bank.bands
+        samples = len(span.moments)
         covariances = self._unused.pop() if self._unused else np.empty_like(before.covariances)
         innovations = Innovations(
             gains=np.empty((bands, ORDER * self._taps, samples), np.complex64),
             whiteners=np.empty((bands, samples, samples), complex),
             whitened=np.empty((bands, samples, before.means.shape[2]), complex),
         )
-        results = Results(
-            State(np.empty_like(before.means), covariances), innovations, self.statistics, np.empty(bands)
-        )
+        after = State(np.empty_like(before.means), covariances)
+        results = Results(after, innovations, self.statistics, np.empty(bands))
         layout = Layout(prior.output(), mic_weights, column, self._kept)
         in_halves(forward.advance, (layout,), before, self._prior, dynamics, observations, self._state_probe, results)
         if not np.isfinite(self.statistics.noise_evidence).all():
@@ -150,7 +153,8 @@ class StageWindow:
                 self._cleared,
             )
         )
-        self._state, self._cleared = results.state, np.zeros(bands, bool)
+        self._state = results.state
+        self._cleared = np.zeros(bands, bool)
         explained = np.vecdot(innovations.whitened.mT, innovations.whitened.mT).real
         for each in self.stages:
             each.probe_variances -= explained[:, each.probe_column]
@@ -161,10 +165,12 @@ class StageWindow:
 
     def smooth(self) -> None:
         """The backward pass."""
-        at_end, shifted = np.zeros((*self._state.means.shape[:2], self._mics), np.complex64), self.shifted
+        at_end = np.zeros((*self._state.means.shape[:2], self._mics), np.complex64)
+        shifted = self.shifted
         for stage in reversed(self.stages):
             if stage.shifted != shifted:
-                at_end, shifted = self._slid(at_end, stage.shifted - shifted), stage.shifted
+                at_end = self._slid(at_end, stage.shifted - shifted)
+                shifted = stage.shifted
             of_noise = np.empty((self._bank.bands, len(stage.span.moments), self._mics), complex)
             stage.adjoints = Adjoints(np.empty_like(at_end), at_end, of_noise)
             in_halves(step_back, (), stage.observations.feed, stage.dynamics, stage.innovations, stage.adjoints)
@@ -180,9 +186,8 @@ class StageWindow:
         stages = [stage for stage in self.stages if stage.span.duration]
         starts = np.array([stage.span.start for stage in stages])
         owners = np.maximum(np.searchsorted(starts, times, "right") - 1, 0)
-        taps = np.empty(
-            (len(times), self._mics, self._taps // self._each, self._kept.length, self._bank.bands), np.complex64
-        )
+        loudspeakers = self._taps // self._each
+        taps = np.empty((len(times), self._mics, loudspeakers, self._kept.length, self._bank.bands), np.complex64)
         for owner in dict.fromkeys(owners.tolist()):
             own = slice(*np.searchsorted(owners, [owner, owner + 1]))
             self._read(stages[owner], times[own], taps[own].reshape(*taps[own].shape[:2], -1, self._bank.bands))
@@ -201,24 +206,22 @@ class StageWindow:
         assert stage.adjoints
         moments = tuple((times - stage.span.start).clip(0, stage.span.duration).round(6))
         given = stage.state, stage.adjoints, stage.observations.feed, stage.variances
-        in_halves(
-            smoothed_taps, (self._kept,), *given, self._reading(*stage.span[1:], moments), out.transpose(3, 0, 2, 1)
-        )
+        reading = self._reading(*stage.span[1:], moments)
+        in_halves(smoothed_taps, (self._kept,), *given, reading, out.transpose(3, 0, 2, 1))
 
     def _slid(self, columns: Array, taps: int) -> Array:
         return slide(columns.reshape(-1, self._each, columns.shape[2]), taps, axis=1).reshape(columns.shape)
 
     def _make_dynamics(self, duration: float, moments: tuple[float, ...], speed_m_s: float) -> Dynamics:
-        rates, times = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s), np.array(moments)
-        return Dynamics(
-            *prior.sampling(rates, times, times, duration), prior.transition(rates * duration).astype(np.float32)
-        )
+        rates = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s)
+        times = np.array(moments)
+        transitions = prior.transition(rates * duration).astype(np.float32)
+        return Dynamics(*prior.sampling(rates, times, times, duration), transitions)
 
     def _make_reading(
         self, duration: float, observed: tuple[float, ...], speed_m_s: float, read: tuple[float, ...]
     ) -> Array:
         """a, V and W side by side."""
         rates = prior.phases(self._bank.top_hz, speed_m_s * self._bank.step_s)
-        return np.concatenate(
-            prior.sampling(rates, np.array(read), np.array(observed), duration), axis=2, dtype=np.float32
-        )
+        sampling = prior.sampling(rates, np.array(read), np.array(observed), duration)
+        return np.concatenate(sampling, axis=2, dtype=np.float32)

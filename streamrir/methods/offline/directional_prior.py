@@ -61,9 +61,8 @@ def learn_reflections(
     first = readings = along.read(with_sounds=True)
     means = np.zeros((len(gapped.mics[0]), bands[0].loudspeakers, *along.shape), np.float32)
     for done in range(1, ROUNDS + 1):
-        means += (1 if done == 1 else DAMPING) * (
-            _specular_parts(along, means + along.unbiased_changes(readings)) - means
-        )
+        specular = _specular_parts(along, means + along.unbiased_changes(readings))
+        means += (1 if done == 1 else DAMPING) * (specular - means)
         along.set_prior_means(means)
         if done < ROUNDS:  # the last changes too little to be worth judging anew
             readings = along.read(with_sounds=done == ROUNDS - 1)
@@ -73,7 +72,8 @@ def learn_reflections(
     unheard = np.ones(len(bands)) if repeats else unheard_fractions(first)
     for at, (band, fitted, weight) in enumerate(zip(bands, along.bands, along.weights(first, readings), strict=False)):
         assert fitted.prior_means is not None
-        explained, plain = 1 - (1 - weight) ** 2, band.variances
+        explained = 1 - (1 - weight) ** 2
+        plain = band.variances
         band.prior_means = np.float32(weight) * fitted.prior_means
         band.variances = plain + explained * (fitted.variances - plain)
         band.noise += explained * (fitted.noise - band.noise)

@@ -57,16 +57,16 @@ def tracker_may_help(posterior: Posterior, forward_error: Array) -> bool:
 def fuse(audio: SegmentAudio, posterior: Posterior, tracked: Array, tracked_error: Array) -> Fused:
     """Take the tracker's (blocks, loudspeakers, early taps), and its error energy in each block."""
     feeds, mic, gapped, scored, samplerate = audio
-    residual, held_out_residual = (
-        resized(each, mic.size).reshape(mic.shape) for each in (posterior.residual, posterior.held_out_residual)
-    )
-    difference, held_out_difference = tracked - posterior.early, (tracked - posterior.held_out_early)[gapped]
-    misses, errors = held_out_residual[gapped, scored], posterior.early_errors
+    residual = resized(posterior.residual, mic.size).reshape(mic.shape)
+    held_out_residual = resized(posterior.held_out_residual, mic.size).reshape(mic.shape)
+    difference = tracked - posterior.early
+    held_out_difference = (tracked - posterior.held_out_early)[gapped]
+    misses = held_out_residual[gapped, scored]
+    errors = posterior.early_errors
 
-    weights = np.maximum(
-        weights_by_gaps(misses, _sounds(feeds[gapped], held_out_difference)[:, scored], errors.shape[1], 0.5),
-        _weights_by_difference(difference, errors),
-    )
+    gap_differences = _sounds(feeds[gapped], held_out_difference)[:, scored]
+    by_gaps = weights_by_gaps(misses, gap_differences, errors.shape[1], 0.5)
+    weights = np.maximum(by_gaps, _weights_by_difference(difference, errors))
     # The gaps may all fall where a sweep tells nothing, so a tracker that knows itself to be far worse has no say.
     weights *= np.minimum(FAR_WORSE * errors / (tracked_error[:, None] + TINY), 1)
     weights *= (1 - posterior.disturbed_fractions) ** 2  # it takes rumble or a talker for white noise
@@ -88,7 +88,8 @@ def fuse(audio: SegmentAudio, posterior: Posterior, tracked: Array, tracked_erro
 
 def _widened(errors: Array, posterior: Posterior) -> Array:
     """Around a change of speed or a disturbance, each block takes the largest error of those near it."""
-    width, speeds_m_s = 2 * TIMING_ERROR_BLOCKS + 1, posterior.speeds_m_s
+    width = 2 * TIMING_ERROR_BLOCKS + 1
+    speeds_m_s = posterior.speeds_m_s
     changes = maximum_filter1d(speeds_m_s, width) > CHANGE_OF_SPEED * minimum_filter1d(speeds_m_s, width)
     changes |= maximum_filter1d(posterior.is_disturbed, width)
     return np.where(changes[:, None], maximum_filter1d(errors, width, axis=0), errors)

@@ -168,15 +168,14 @@ class BandProcess:
 
         Those are the energy that data which was drawn from the prior would give.
         """
-        mics, draws = len(self._scaled.mics), np.exp(2j * np.pi * self._random.random((DRAWS, len(self._scaled.times))))
+        mics = len(self._scaled.mics)
+        draws = np.exp(2j * np.pi * self._random.random((DRAWS, len(self._scaled.times))))
         solutions = np.concatenate([self.solutions, self._fit.factor.solve(draws, adjoint=True)])
         gradients = _gradients(self._path.waves, self._fit.feed, solutions)
         conditioned = self._conditioned(gradients)
         sums = np.einsum("swt,swt->st", gradients.view(np.float32), conditioned.view(np.float32))
-        degrees_of_freedom, self._fit.gradients = (
-            np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0),
-            conditioned,
-        )
+        degrees_of_freedom = np.maximum((sums[:, ::2] + sums[:, 1::2]) * self.variances, 0)
+        self._fit.gradients = conditioned
         by_sample = [power(each).mean(axis=0) for each in (solutions[:mics], solutions[mics:])]
         moving = self._path.moving_fractions
         in_motion = evidence_update(*(by_sample @ moving))
@@ -184,10 +183,8 @@ class BandProcess:
         if moving.min() < 0.5:
             at_rest = evidence_update(*(by_sample @ (1 - moving)))
             self.rest_ratio = float(np.clip(self.rest_ratio * at_rest / in_motion, NOISE_RANGE[0] / self.noise, 1))
-        self.sample_evidence = [
-            *by_sample,
-            self._fit.gram[:, 0].diagonal()[: len(self._scaled.times)].copy(),
-        ]  # |a|², d, echo
+        echo_powers = self._fit.gram[:, 0].diagonal()[: len(moving)].copy()
+        self.sample_evidence = [*by_sample, echo_powers]  # the first two are |a|² and d
         return degrees_of_freedom[:mics].mean(axis=0), degrees_of_freedom[mics:].mean(axis=0)
 
     def last_amplitudes(self) -> Array:
@@ -219,9 +216,8 @@ class BandProcess:
 
     def solutions_without(self, gapped_mics: Array, gap_shapes: Array) -> Array:
         """a for mic signals with gaps cut out. `gap_shapes` (n, samples) spans what the gaps could hold."""
-        both = self._fit.factor.solve(
-            np.concatenate([gapped_mics * self._scaled.to_mic - self._fit.expected, gap_shapes])
-        )
+        unexpected = gapped_mics * self._scaled.to_mic - self._fit.expected
+        both = self._fit.factor.solve(np.concatenate([unexpected, gap_shapes]))
         white, shapes = np.split(both.astype(complex), [len(gapped_mics)])
         amounts = np.linalg.solve(shapes.conj() @ shapes.T + np.eye(len(shapes)), shapes.conj() @ white.T)
         return self._fit.factor.solve(white - amounts.T @ shapes, adjoint=True)
@@ -235,9 +231,8 @@ class BandProcess:
 
     def amplitudes(self, solutions: Array) -> Array:
         """Of each wave in ĝ, as (..., mics, waves, taps) for (..., mics, samples), in the recording's scale."""
-        gradients = self._conditioned(
-            _gradients(self._path.waves, self._fit.feed, solutions.reshape(-1, len(self._scaled.times)))
-        )
+        rows = solutions.reshape(-1, solutions.shape[-1])
+        gradients = self._conditioned(_gradients(self._path.waves, self._fit.feed, rows))
         return self._with_means(gradients.reshape(*solutions.shape[:-1], *gradients.shape[1:]))
 
     def taps_at(self, times: Array, amplitudes: Array) -> Array:
@@ -255,11 +250,8 @@ class BandProcess:
         observed = (self._fit.feed @ (self.variances[:, None] * projections).astype(np.complex64)).conj().T
         waves = self._path.kernel.waves(self.top_hz, times)
         cross = (waves.T @ self._fit.conditioned_waves)[:, None] * observed
-        explained = (
-            power(self._fit.factor.solve(cross.reshape(-1, len(self._scaled.times))))
-            .reshape(len(times), -1)
-            .sum(axis=1)
-        )
+        whitened = self._fit.factor.solve(cross.reshape(-1, cross.shape[-1]))
+        explained = power(whitened).reshape(len(times), -1).sum(axis=1)
         unknown = self._unknown_fractions(waves) * np.sum(self.variances @ power(projections))
         return np.asarray(self.gain**2 * np.maximum(unknown - explained, 0))
 
@@ -313,16 +305,16 @@ def _conjugate(regressors: ReadOnly[Strided[Complex[Matrices]]], scales: Complex
     for sample in range(samples):
         for loudspeaker in range(loudspeakers):
             for tap in range(taps):
-                feed[sample, loudspeaker * taps + tap] = (
-                    regressors[sample, loudspeaker, tap].conjugate() * scales[sample]
-                )
+                value = regressors[sample, loudspeaker, tap]
+                feed[sample, loudspeaker * taps + tap] = value.conjugate() * scales[sample]
     return feed
 
 
 @compiled(allocates=True)
 def _gradients(waves: Matrix, feed: Complex[Matrix], solutions: Complex[Matrix]) -> Array:
     """Σ_s B(s) x*(s − τ) a(s), as (solutions, waves, taps)."""
-    gradients, terms = empty((len(solutions), len(waves), feed.shape[1]), np.complex64), np.empty_like(feed)
+    gradients = empty((len(solutions), len(waves), feed.shape[1]), np.complex64)
+    terms = np.empty_like(feed)
     for index in range(len(solutions)):
         for sample in range(len(feed)):
             for tap in range(feed.shape[1]):
@@ -337,14 +329,18 @@ def _assemble(
 ) -> Array:
     """S as `hermitian` holds it."""
     size = len(gram)
-    out, rho = complex_zeros(size, size), empty((STRIP, size), np.float32)
+    out = complex_zeros(size, size)
+    rho = empty((STRIP, size), np.float32)
     for first in range(0, size, STRIP):
         rows = min(STRIP, size - first)
         multiply(1, conditioned_waves[:, first : first + rows].T, waves[:, first:], 0, rho[:rows, first:])
         for row in range(first, first + rows):
-            real, imaginary, added = gram[row, 0, first:], gram[row, 1, first:], ignored[row, first:]
+            real = gram[row, 0, first:]
+            imaginary = gram[row, 1, first:]
+            added = ignored[row, first:]
             own, target, other = rho[row - first, first:], out[row, 0, first:], out[row, 1, first:]
             for at in range(len(own)):
-                target[at], other[at] = real[at] * own[at] + added[at], imaginary[at] * own[at]
+                target[at] = real[at] * own[at] + added[at]
+                other[at] = imaginary[at] * own[at]
             out[row, 0, row] += noise[row]
     return out

@@ -41,7 +41,9 @@ def complex_zeros(rows: int, columns: int) -> Array:
 def _add_strip(scale: Scalar, matrix: Matrices, first: int, strip: Matrices) -> None:
     """Add scale · Mᴴ M to a strip of rows, from its diagonal on."""
     own, later = slice(first, first + len(strip)), slice(first, None)
-    real, imaginary, both = matrix[:, 0], matrix[:, 1], matrix.reshape(2 * len(matrix), matrix.shape[2])
+    real = matrix[:, 0]
+    imaginary = matrix[:, 1]
+    both = matrix.reshape(2 * len(matrix), matrix.shape[2])
     multiply(scale, both[:, own].T, both[:, later], 1, strip[:, 0, later])
     multiply(scale, real[:, own].T, imaginary[:, later], 1, strip[:, 1, later])
     multiply(-scale, imaginary[:, own].T, real[:, later], 1, strip[:, 1, later])
@@ -55,7 +57,8 @@ def gram(conjugate: Complex[Matrix], weights: Double[Vector]) -> Array:
     for term in range(terms):
         root = np.float32(np.sqrt(weights[term]))
         for at in range(size):
-            rows[term, 0, at], rows[term, 1, at] = root * conjugate[at, term].real, root * conjugate[at, term].imag
+            rows[term, 0, at] = root * conjugate[at, term].real
+            rows[term, 1, at] = root * conjugate[at, term].imag
     for first in range(0, size, STRIP):
         _add_strip(1, rows, first, products[first : first + STRIP])
     return products
@@ -67,19 +70,23 @@ def _eliminate(strip: Matrices, first: int, weights: Matrix, inverse: Matrix) ->
 
     Multiplying the strip by that inverse would be simpler, but would magnify rounding by the square's condition.
     """
-    both, log_determinant = strip.reshape(2 * len(strip), strip.shape[2])[:, first:], 0.0
+    both = strip.reshape(2 * len(strip), strip.shape[2])[:, first:]
+    log_determinant = 0.0
     for at in range(2 * STRIP):
         inverse[at, at] = 1
     for row in range(len(strip)):
-        pivot, done = np.float64(strip[row, 0, first + row]), 2 * row
+        pivot = np.float64(strip[row, 0, first + row])
+        done = 2 * row
         for earlier in range(row):
             real, imaginary = strip[earlier, 0, first + row], strip[earlier, 1, first + row]
             weights[0, 2 * earlier] = weights[1, 2 * earlier + 1] = real
-            weights[0, 2 * earlier + 1], weights[1, 2 * earlier] = imaginary, -imaginary
+            weights[0, 2 * earlier + 1] = imaginary
+            weights[1, 2 * earlier] = -imaginary
             pivot -= np.float64(real) ** 2 + np.float64(imaginary) ** 2
         if not 0 < pivot < np.inf:
             return np.nan
-        scale, log_determinant = np.float32(1 / np.sqrt(pivot)), log_determinant + np.log(pivot) / 2
+        scale = np.float32(1 / np.sqrt(pivot))
+        log_determinant = log_determinant + np.log(pivot) / 2
         multiply(-scale, weights[:, :done], both, scale, both[done : done + 2])
         multiply(-scale, weights[:, :done], inverse, scale, inverse[done : done + 2])
     return log_determinant
@@ -89,7 +96,8 @@ def _eliminate(strip: Matrices, first: int, weights: Matrix, inverse: Matrix) ->
 def factor(matrix: Matrices) -> tuple[Array, float]:
     """Turn S into U, and return the other fields of its `Factor`. Columns beyond the last row must be zero."""
     inverses = zeros((matrix.shape[2] // STRIP, 2 * STRIP, 2 * STRIP), np.float32)
-    weights, log_determinant = empty((2, 2 * STRIP), np.float32), 0.0
+    weights = empty((2, 2 * STRIP), np.float32)
+    log_determinant = 0.0
     for first in range(0, len(matrix), STRIP):
         strip = matrix[first : first + STRIP]
         _add_strip(-1, matrix[:first], first, strip)
@@ -100,11 +108,14 @@ def factor(matrix: Matrices) -> tuple[Array, float]:
 @compiled(allocates=True)
 def _solve(upper: Matrices, inverses: Matrices, rows: Complex[Matrix], backward: bool) -> Array:
     count, size = rows.shape
-    found, sums = empty((size, 2 * count), np.float32), empty((2, STRIP, 2 * count), np.float32)
-    rest, sign = empty((2 * STRIP, count), np.float32), np.float32(1 if backward else -1)
+    found = empty((size, 2 * count), np.float32)
+    sums = empty((2, STRIP, 2 * count), np.float32)
+    rest = empty((2 * STRIP, count), np.float32)
+    sign = np.float32(1 if backward else -1)
     for turn in range(len(inverses)):
         index = len(inverses) - 1 - turn if backward else turn
-        first, stop = index * STRIP, min((index + 1) * STRIP, size)
+        first = index * STRIP
+        stop = min((index + 1) * STRIP, size)
         for part in range(2):
             known = upper[first:stop, part, stop:size] if backward else upper[:first, part, first:stop].T
             multiply(1, known, found[stop:] if backward else found, 0, sums[part, : stop - first])

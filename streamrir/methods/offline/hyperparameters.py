@@ -27,7 +27,8 @@ TEST_BAND_FRACTION = 0.6  # test bands come from the lower bands, where every fe
 FIRST_NOISE = 0.05  # of a band's power
 # Relative errors that a route's RIRs are tried with: well measured, roughly right, or of no use.
 KNOWN_ERRORS = (KNOWN_ERROR, 0.1, UNUSED)
-SLOWER, UNLIKE_RATIO = 0.7, 1.4  # of the speed and of the innovations' energy, by which a microphone is fitted apart
+SLOWER = 0.7  # of the speed, at which a microphone is fitted apart
+UNLIKE_RATIO = 1.4  # likewise of the innovations' energy
 ENVELOPE_RADIUS = 6  # band samples; enough for the power of noise that is narrower than a band
 SETTLING_PASSES = 2  # more, where the noise is not like the test bands'
 MOST_PASSES = 5  # over all bands; a clean segment takes one
@@ -75,10 +76,8 @@ def learn(bands: list[BandProcess], segment: Segment, given: Given, has_known: b
 
 
 def _learn_on_test_bands(bands: list[BandProcess], segment: Segment, given: Given, has_known: bool) -> Learned:
-    test_bands, loudspeakers = (
-        strongest(bands[2 : int(TEST_BAND_FRACTION * len(bands))], TEST_BANDS),
-        bands[0].loudspeakers,
-    )
+    test_bands = strongest(bands[2 : int(TEST_BAND_FRACTION * len(bands))], TEST_BANDS)
+    loudspeakers = bands[0].loudspeakers
     times_s = segment.times_s
     count = len(bands[0].variances) // loudspeakers
     decay = np.tile(prior.decay(count, times_s[1] - times_s[0], given.decay_s), loudspeakers)
@@ -117,19 +116,22 @@ def _start_noisy_bands(bands: list[BandProcess], learned: Learned, is_suspect: A
     """
 
     def start(band: BandProcess, level: float, extra_noise: Array) -> float:
-        band.variances, band.extra_noise = band.variances * (level / band.variances.sum()), extra_noise
+        band.variances = band.variances * (level / band.variances.sum())
+        band.extra_noise = extra_noise
         return band.fit(learned.kernel)
 
     noisy: list[BandProcess] = []
     for below, band in zip([None, *bands], bands, strict=False):
-        level, extra_noise = band.variances.sum(), band.extra_noise
+        level = band.variances.sum()
+        extra_noise = band.extra_noise
         if 1 - level - band.noise < max(band.noise, LEVEL_FLOOR) and below not in noisy[-1:]:
             continue
         envelope = np.maximum(extra_noise, moving_average(band.sample_powers, ENVELOPE_RADIUS))
         as_resonance = start(band, max(1 - band.noise, level), np.where(is_suspect, envelope, extra_noise))
         levels = np.minimum(np.array(TRIED_GAINS) * learned.typical_gain / band.gain**2, level)
         as_noise, best_level = max((start(band, each, envelope), each) for each in levels)
-        noisy += [band] * (as_noise > as_resonance)
+        if as_noise > as_resonance:
+            noisy.append(band)
         start(band, *((best_level, envelope) if as_noise > as_resonance else (level, extra_noise)))
         band.release()
     return noisy

@@ -48,7 +48,8 @@ class DiffuseKernel(NamedTuple):
         return self.waves_along(hertz, self.distances_at(times_s))
 
     def waves_along(self, hertz: float, distances_m: Array) -> Array:
-        radians_a_metre, (first_m, last_m) = float(prior.phases(hertz, 1.0)), self.distances_m[[0, -1]].tolist()
+        radians_a_metre = float(prior.phases(hertz, 1.0))
+        first_m, last_m = self.distances_m[[0, -1]].tolist()
         counts = (_count(pace * radians_a_metre * (last_m - first_m)) for pace in (1, ROUGH_PACE))
         paces, sizes = _quadrature(*counts, self.roughness)
         phases = radians_a_metre * (distances_m - (first_m + last_m) / 2)

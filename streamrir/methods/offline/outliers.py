@@ -19,7 +19,8 @@ OUTLIER_RATIO = 3.0  # of |a|² to d, beside the band's median; chance seldom gi
 STEADY_FRACTION = 0.5  # of that ratio's mean; its median is less where noise comes and goes, ...
 UNSTEADY_BANDS = 0.25  # ... which counts if it does so in this fraction of the bands
 
-LISTED_FRACTION, LISTED_FROM_HZ = 0.1, 200.0  # of the echo's power, and above any rumble: a disturbance to be listed
+LISTED_FRACTION = 0.1  # of the echo's power, for a disturbance to be listed
+LISTED_FROM_HZ = 200.0  # above any rumble
 
 
 def disturbed_samples(bands: list[BandProcess], fraction: float = LISTED_FRACTION) -> Array:

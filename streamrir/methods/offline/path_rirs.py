@@ -15,10 +15,12 @@ from streamrir.methods.offline.segment import Gapped, Segment
 from streamrir.methods.offline.slant_stack import SPACING
 from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
 
-LEAD_STEPS, SPAN_STEPS = 2, 8  # band samples before tap 0, and in all; after 60 ms reflections are too dense to part
+LEAD_STEPS = 2  # band samples before tap 0
+SPAN_STEPS = 8  # in all; after 60 ms reflections are too dense to part
 RINGING_STEPS = 4  # more band taps that so long an RIR needs
 MOST_DOPPLER_HZ = 25.0  # a larger shift leaves its band, so higher frequencies are left as they are
-MARGIN_PLACES, GUESSED_PLACES = 2, 12  # beyond each end of the path: at which the bands are read, and μ goes on alone
+MARGIN_PLACES = 2  # beyond each end of the path, at which the bands are read
+GUESSED_PLACES = 12  # beyond those, at which μ goes on alone
 PROJECTION_RIDGE = 1e-3  # of a tap's variance: what μ may hold that is no sound wave
 RESOLUTION_PLACES, RESOLUTION_TAPS = 1.0, 0.7  # over which γ is averaged
 LEAST_RESOLUTION = 0.1  # below it r is mostly noise, and better kept near μ
@@ -56,7 +58,8 @@ class PathRirs:
 
     def __init__(self, bands: list[BandProcess], segment: Segment, learned: Learned, gapped: Gapped) -> None:
         first_m, last_m = learned.kernel.distances_at(segment.times_s[[0, -1]])
-        step_s, speed_m_s = segment.bank.step_s, (last_m - first_m) / np.ptp(segment.times_s)
+        step_s = segment.bank.step_s
+        speed_m_s = (last_m - first_m) / np.ptp(segment.times_s)
         step = min(segment.bank.step, int(2 * MOST_DOPPLER_HZ * SOUND_SPEED_M_S / speed_m_s * step_s))
         step = max(step // STEP_MULTIPLE, 1) * STEP_MULTIPLE
         self.samplerate = step / step_s
@@ -67,7 +70,9 @@ class PathRirs:
         self.bands = [bands[at].without(gapped.mics[at], ignored) for at in range(self._bank.bands)]
         self.shape = (len(places_m) + 2 * GUESSED_PLACES, SPAN_STEPS * step)
         self.is_heard = np.pad(np.ones(len(places_m), bool), GUESSED_PLACES)
-        self._segment, self._learned, self._gapped = segment, learned, gapped
+        self._segment = segment
+        self._learned = learned
+        self._gapped = gapped
         self._count = min(segment.count, PRECURSORS + SPAN_STEPS - LEAD_STEPS + RINGING_STEPS)
         self._early = np.flatnonzero(np.arange(len(bands[0].variances)) % segment.count < self._count)
         self._waves = [learned.kernel.waves_along(band.top_hz, places_m) for band in self.bands]
@@ -93,7 +98,8 @@ class PathRirs:
 
     def weights(self, plain: list[Reading], with_means: list[Reading]) -> Array:
         """Of μ in each band, by how the gaps are predicted without it and with it."""
-        segment, before = self._segment, np.array([each.sounds for each in plain])
+        segment = self._segment
+        before = np.array([each.sounds for each in plain])
         both = np.zeros((2, *segment.mics.shape), np.complex64)
         both[:, : len(before)] = segment.mics[: len(before)] - before, [each.sounds for each in with_means] - before
         signals = segment.synthesise(both.swapaxes(1, 2))
@@ -101,12 +107,15 @@ class PathRirs:
         return weights_by_gaps(misses, differences, segment.bank.bands, prior=1.0)
 
     def _read(self, at: int, with_sounds: bool) -> Reading:
-        band, segment, waves = self.bands[at], self._segment, self._waves[at]
+        band = self.bands[at]
+        segment = self._segment
+        waves = self._waves[at]
         band.fit(self._learned.kernel, self._learned.known_error)
         evidence = band.evidence()
         amplitudes = band.last_amplitudes()
         changes = amplitudes if band.prior_means is None else amplitudes - band.prior_means
-        changes, resolutions = by_real(waves.T, changes[..., self._early]), band.resolutions(waves, self._early)
+        changes = by_real(waves.T, changes[..., self._early])
+        resolutions = band.resolutions(waves, self._early)
         times_s = segment.modelled * segment.bank.step_s
         sounds = band.sounds(times_s, segment.feeds[at], amplitudes) if with_sounds else np.zeros(0)
         band.release()

@@ -157,9 +157,8 @@ def _error_samples(bands: list[BandProcess], segment: Segment, learned: Learned,
     relative_noise = np.mean([band.extra_noise / band.noise for band in bands], axis=0) + segment.missing_noise
     samples = np.linspace(wanted.samples[0], wanted.samples[-1], len(wanted.samples))
     relative_noise = np.interp(samples / segment.samplerate, segment.times_s, relative_noise)
-    along_m, known_m = (
-        learned.kernel.distances_at(each) for each in (samples / segment.samplerate, segment.known_times)
-    )
+    along_m = learned.kernel.distances_at(samples / segment.samplerate)
+    known_m = learned.kernel.distances_at(segment.known_times)
     from_known_m = np.abs(along_m[:, None] - known_m).min(axis=1, initial=np.inf)
     places = error_places(_speeds_m_s(samples, segment, learned), relative_noise, from_known_m)
     return np.interp(places, (0, 1), wanted.samples[[0, -1]])
@@ -169,7 +168,8 @@ def _fit_bands(
     bands: list[BandProcess], segment: Segment, wanted: Wanted, learned: Learned, gapped: Gapped, error_samples: Array
 ) -> list[_BandFit]:
     bank = segment.bank
-    times, loudspeakers = wanted.samples / bank.step * bank.step_s, bands[0].loudspeakers
+    times = wanted.samples / bank.step * bank.step_s
+    loudspeakers = bands[0].loudspeakers
     lengths = sorted({wanted.early_taps, wanted.taps})
     projections = [bank.core_projections(segment.count, each) for each in lengths]
     counts = [PRECURSORS + each // bank.step + bank.design.synthesis_reach + 1 for each in lengths]
@@ -214,7 +214,8 @@ def error_places(speeds_m_s: Array, relative_noise: Array, from_known_m: Array) 
 
     Places are added where a line between the others is furthest from them (Douglas and Peucker 1973).
     """
-    moments, places = np.linspace(0, 1, len(speeds_m_s)), list(USUAL_PLACES)
+    moments = np.linspace(0, 1, len(speeds_m_s))
+    places = list(USUAL_PLACES)
     log_variances = np.log(speeds_m_s + SLOWEST_FRACTION * speeds_m_s.max() + TINY) + np.log1p(relative_noise)
     log_variances += 2 * np.log(np.clip(from_known_m, *KNOWN_REACH_M))
     for _ in range(MOST_ADDED):

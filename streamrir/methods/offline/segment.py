@@ -42,13 +42,16 @@ class Segment:
         blocks: Sequence[Weights | None] = (),
     ) -> None:
         self._frames = frames = mics.shape[1]
-        self.bank, earlier, margin = bank, feed.shape[1] - frames, bank.design.synthesis_reach
+        self.bank = bank
+        earlier = feed.shape[1] - frames
+        margin = bank.design.synthesis_reach
         self.count = count = PRECURSORS + earlier // bank.step  # of each loudspeaker's band taps
         self.modelled = np.arange(-margin, frames // bank.step + margin + 1)  # band samples, enough to join
         self._inside = slice(margin - BEYOND_ENDS, BEYOND_ENDS - margin)
         self._observed = self.modelled[self._inside]
         self.times_s = self._observed * bank.step_s
-        first, last = self.modelled[0] + PRECURSORS + 1 - count, self.modelled[-1] + PRECURSORS
+        first = self.modelled[0] + PRECURSORS + 1 - count
+        last = self.modelled[-1] + PRECURSORS
         feed_bands = np.stack([self._analyse(each, -earlier, first, last) for each in feed], axis=2)
         self.feeds = np.lib.stride_tricks.sliding_window_view(feed_bands, count, axis=1)[..., ::-1]
         self.mics = np.stack([self._analyse(each, 0, *self.modelled[[0, -1]]) for each in mics], axis=1)
@@ -60,14 +63,14 @@ class Segment:
         inside = stride // 2 + stride * np.flatnonzero(missing[stride // 2 :: stride])
         unrecorded = bank.impulses(self._observed, np.r_[frames + outside, before, inside])
         self._ignored = ignored_noise(stride * unrecorded @ unrecorded.T / (bank.window @ bank.window))
-        self.samplerate, self.missing_noise = bank.step / bank.step_s, np.zeros(len(self._observed))
+        self.samplerate = bank.step / bank.step_s
+        self.missing_noise = np.zeros(len(self._observed))
         if len(inside):
             self.missing_noise = MISSING_NOISE * missing.take(self._observed * bank.step, mode="clip")
         weights = band_weights(blocks or [None], 1, bank, self._observed * bank.step / bank.block)
         self.is_suspect = maximum_filter1d(weights.min(axis=(0, 1)) < 1, 2 * SUSPECT_RADIUS + 1)
-        disturbances = (
-            disturbance_powers(self.mics[..., self._inside], weights) if self.is_suspect.any() else 0 * weights
-        )
+        observed_mics = self.mics[..., self._inside]
+        disturbances = disturbance_powers(observed_mics, weights) if self.is_suspect.any() else 0 * weights
         self._disturbances = disturbances.mean(axis=1)
         self._weights = weights[:, 0] / (1 - missing.sum() / (frames + 1))
         self._carriers = bank.carriers(self._observed)

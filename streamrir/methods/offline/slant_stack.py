@@ -24,14 +24,17 @@ class SlantStack:
     """Over apertures of so many places, each half over the last, for so many bins from 0 Hz up to Nyquist."""
 
     def __init__(self, aperture: int, bins: int) -> None:
-        self._hop, reach = aperture // 2, int(WIDEST_COSINE * SPACING * aperture)
+        self._hop = aperture // 2
+        reach = int(WIDEST_COSINE * SPACING * aperture)
         self.cosines = np.arange(-reach, reach + 1) / (SPACING * aperture)
-        places, beams = np.arange(aperture) - (aperture - 1) / 2, np.arange(-reach, reach + 1)
+        places = np.arange(aperture) - (aperture - 1) / 2
+        beams = np.arange(-reach, reach + 1)
         radians = 2 * np.pi / aperture * np.arange(bins)[:, None] / bins  # k u x, for a step in both u and x
         self._size = next_fast_len(aperture + len(beams))
         gaps = (np.arange(self._size) + aperture) % self._size - aperture + beams[0] - places[0]
         self._of_places = (sine_window(aperture) * _chirp(radians, places)).astype(np.complex64)
-        self._of_beams, self._kernel = _chirp(radians, beams), fft(_chirp(-radians, gaps))
+        self._of_beams = _chirp(radians, beams)
+        self._kernel = fft(_chirp(-radians, gaps))
         self._inverse_gains = (radians / (2 * np.pi)).astype(np.float32)
 
     def beams(self, spectra: Array) -> Array:

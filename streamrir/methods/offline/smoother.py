@@ -126,9 +126,8 @@ class OfflineSmoother(Method):
         early, late, error_spectra, residuals, disturbed, held_out = zip(*by_mic, strict=True)
         self._figures.held_out_energies += np.transpose(held_out)
         for at, (step, snapshot) in enumerate(zip(steps, np.cumsum(is_snapshot) - 1, strict=True)):
-            rirs, spectra, residual, is_disturbed = (
-                np.array([each[at] for each in part]) for part in (early, error_spectra, residuals, disturbed)
-            )
+            parts = early, error_spectra, residuals, disturbed
+            rirs, spectra, residual, is_disturbed = (np.array([each[at] for each in part]) for part in parts)
             if is_snapshot[at]:
                 rirs = np.concatenate([rirs, [each[snapshot] for each in late]], axis=2)
             rates = resized(step.delay_rates, rirs.shape[2])
@@ -138,7 +137,8 @@ class OfflineSmoother(Method):
 
     def _fit(self, blocks: list[Tracked], tracker: AdaptiveTracker, wanted: Wanted, padding: int) -> list[Fused]:
         """For each microphone."""
-        size, first = self._block, blocks[0].block.start
+        size = self._block
+        first = blocks[0].block.start
         frames = min(self._rir_frames, prior.distinct_length(self._repeats, self._bank, self._settings.taps))
         feed = self._feed_through(blocks)[:, self._rir_frames - frames :]
         mics = np.concatenate([each.block.mic[:, -size:] for each in blocks], axis=1)
@@ -166,9 +166,9 @@ class OfflineSmoother(Method):
             steps = both_ways(blocks, tracker)
         feeds = np.stack([each.block.feed[:, 1 - size - wanted.early_taps :] for each in blocks])
         scored = slice(size // 2 + 1, 2 * size - self.mic_span)  # the tracker's whitening looks back into a gap's end
-        tracked, errors, residuals = (
-            np.stack([getattr(each, name) for each in steps], axis=1) for name in ("rirs", "error_energy", "residual")
-        )
+        tracked = np.stack([each.rirs for each in steps], axis=1)
+        errors = np.stack([each.error_energy for each in steps], axis=1)
+        residuals = np.stack([each.residual for each in steps], axis=1)
         fused = {}
         for mic, posterior in zip(sounding.tolist(), found, strict=True):
             self._figures.echo_energies += posterior.echo_energies
@@ -177,10 +177,8 @@ class OfflineSmoother(Method):
             audio = SegmentAudio(feeds, mics[mic].reshape(-1, size), undisturbed, scored, self._settings.samplerate)
             both = fuse(audio, posterior, tracked[mic], errors[mic])
             fused[mic] = both._replace(residual=both.residual + offsets[mic])
-        return [
-            fused.get(mic) or self._tracked_alone(wanted, tracked[mic], errors[mic], residuals[mic])
-            for mic in range(len(mics))
-        ]
+        by_mic = enumerate(zip(tracked, errors, residuals, strict=True))
+        return [fused.get(mic) or self._tracked_alone(wanted, *own) for mic, own in by_mic]
 
     def _tracked_alone(self, wanted: Wanted, tracked: Array, errors: Array, residual: Array) -> Fused:
         late = np.zeros((wanted.snapshots.sum(), tracked.shape[1], self._settings.taps - wanted.early_taps), np.float32)
@@ -198,19 +196,15 @@ class OfflineSmoother(Method):
     def _known_rirs(self, first: int, frames: int) -> list[tuple[float, Array]]:
         if not self._route:
             return []
-        samples, reach = (
-            self._route.times_s * self._settings.samplerate - first,
-            WAYPOINT_REACH_S * self._settings.samplerate,
-        )
+        samples = self._route.times_s * self._settings.samplerate - first
+        reach = WAYPOINT_REACH_S * self._settings.samplerate
         near = np.flatnonzero((-reach < samples) & (samples < frames + reach))
-        return [
-            (samples[waypoint], waypoint_rirs(self._route, waypoint, self._channels, self._rir_frames))
-            for waypoint in near.tolist()
-            if waypoint not in self._tracker.mismatched_waypoints
-        ]
+        fitting = [each for each in near.tolist() if each not in self._tracker.mismatched_waypoints]
+        return [(samples[each], waypoint_rirs(self._route, each, self._channels, self._rir_frames)) for each in fitting]
 
 
 def _is_long_enough(route: Route, taps: int) -> bool:
     """RIRs that were cut off before the taps end would say that the room is silent from there on."""
-    length, last = route.rirs.shape[2], route.rirs[..., -route.rirs.shape[2] // 10 :]
+    length = route.rirs.shape[2]
+    last = route.rirs[..., -route.rirs.shape[2] // 10 :]
     return length >= taps or bool(np.vdot(last, last) < CUT_FRACTION * np.vdot(route.rirs, route.rirs))

@@ -30,14 +30,17 @@ RIDGE = 1e-3  # of the apertures' mean energy, as they may find the same
 
 def specular_part(rirs: Array, is_heard: Array, samplerate: float) -> Array:
     """Of (places, taps). Places that are not heard hold a guess, which softens the aperture's edge."""
-    taps, scale = rirs.shape[1], np.float32(np.abs(rirs).max() + TINY)
-    spectra, duration_s = rfft(rirs / scale)[:, :-1], taps / samplerate
+    taps = rirs.shape[1]
+    scale = np.float32(np.abs(rirs).max() + TINY)
+    spectra = rfft(rirs / scale)[:, :-1]
+    duration_s = taps / samplerate
     found = []
     for stack in _slant_stacks(taps // 2):
         spots = _sub_bands(stack.beams(spectra), SUB_BANDS)
         spots *= _gains(spots, np.abs(stack.cosines) <= 1, duration_s)
         found.append(stack.spectra(_joined(spots), len(rirs)))
-    parts, whole = _sub_bands(np.array(found), WEIGHT_SUB_BANDS), _sub_bands(spectra[is_heard], WEIGHT_SUB_BANDS)
+    parts = _sub_bands(np.array(found), WEIGHT_SUB_BANDS)
+    whole = _sub_bands(spectra[is_heard], WEIGHT_SUB_BANDS)
     weights = _least_squares(parts[:, is_heard], whole, duration_s)
     return np.asarray(scale * irfft(_joined((parts * weights[:, None]).sum(axis=0)), taps))
 
@@ -67,13 +70,15 @@ def _gains(spots: Array, is_direction: Array, duration_s: float) -> Array:
 
 def _least_squares(parts: Array, whole: Array, duration_s: float) -> Array:
     """(parts, sub-bands, lags): the weights by which those add up to the whole. Both have places before sub-bands."""
-    lags, signals = WEIGHT_S / duration_s * whole.shape[-1], np.concatenate([parts, whole[None]]).transpose(2, 3, 0, 1)
+    lags = WEIGHT_S / duration_s * whole.shape[-1]
+    signals = np.concatenate([parts, whole[None]]).transpose(2, 3, 0, 1)
     products = (signals.conj() @ signals.mT).real.astype(float)
     products /= gaussian_filter1d(products[..., -1:, -1:], lags, axis=1, mode="wrap") + TINY
     products = gaussian_filter(products, (1, lags), mode=("reflect", "wrap"), axes=(0, 1))
     gram, cross = products[..., :-1, :-1], products[..., :-1, -1:]
     ridge = RIDGE * np.trace(gram, axis1=2, axis2=3)[..., None, None] / len(parts) + 1e-6
-    return np.linalg.solve(gram + ridge * np.eye(len(parts)), cross)[..., 0].transpose(2, 0, 1).astype(np.float32)
+    weights = np.linalg.solve(gram + ridge * np.eye(len(parts)), cross)[..., 0]
+    return weights.transpose(2, 0, 1).astype(np.float32)
 
 
 def _sub_bands(spectra: Array, count: int) -> Array:

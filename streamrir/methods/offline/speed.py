@@ -26,7 +26,8 @@ from streamrir.motion.path import MicPath
 SPEEDS_M_S = np.geomspace(0.005, 2, 13).tolist()  # the coarse search
 FIRST_SPEED_M_S = 0.3  # for a first guess at the noise, before any speed is known
 SPEED_PRECISION = 0.03  # relative
-ROUGHNESS, ROUGH_START = 0.03, 0.8  # tried as well, from this fraction of the speed, which has had to stand in for it
+ROUGHNESS = 0.03  # tried as well, ...
+ROUGH_START = 0.8  # ... from this fraction of the speed, which has had to stand in for it
 WAYPOINT_REACH_S = 0.5  # a known RIR this far outside a segment still says something about it
 PACE_PASSES = 2  # of reading the changes of speed, and then of sharpening them
 PACE_EVIDENCE = 20.0  # log-likelihood that a change must gain, being fitted to the same samples
@@ -43,9 +44,8 @@ class KnownMotion(NamedTuple):
 
 def log_likelihood(test_bands: list[BandProcess], kernel: DiffuseKernel, known_error: float = UNUSED) -> float:
     """For each microphone, so that evidence counts alike however many there are."""
-    return sum(on_both_cores(lambda band: band.fit(kernel, known_error), test_bands)) / len(
-        test_bands[0].innovation_energies
-    )
+    total = sum(on_both_cores(lambda band: band.fit(kernel, known_error), test_bands))
+    return total / len(test_bands[0].innovation_energies)
 
 
 class SpeedSearch:
@@ -54,7 +54,10 @@ class SpeedSearch:
     def __init__(
         self, test_bands: list[BandProcess], times_s: Array, known: KnownMotion, refine: Callable[[DiffuseKernel], None]
     ) -> None:
-        self._test_bands, self._times_s, self._known, self._refine = test_bands, times_s, known, refine
+        self._test_bands = test_bands
+        self._times_s = times_s
+        self._known = known
+        self._refine = refine
         self._knots_s = np.r_[times_s[0] - WAYPOINT_REACH_S, times_s, times_s[-1] + WAYPOINT_REACH_S]
         self._most_m_s = np.inf if known.top_speed_m_s is None else known.top_speed_m_s
 
@@ -72,8 +75,10 @@ class SpeedSearch:
 
     def _first_kernel(self) -> DiffuseKernel:
         """The known motion, or the best of a few steady speeds."""
-        (top_m_s, mic_path), ends_s = self._known, self._knots_s[[0, -1]]
-        steady, test_bands = DiffuseKernel(ends_s, ends_s - ends_s[0]), self._test_bands
+        top_m_s, mic_path = self._known
+        ends_s = self._knots_s[[0, -1]]
+        steady = DiffuseKernel(ends_s, ends_s - ends_s[0])
+        test_bands = self._test_bands
         kernel = steady.scaled(FIRST_SPEED_M_S if top_m_s is None else top_m_s)
         for _ in range(2):
             self._refine(kernel)
@@ -98,7 +103,8 @@ class SpeedSearch:
             if not found > self._best + PACE_EVIDENCE:
                 return passes > 0
             self._refine(kernel)
-            self._kernel, self._best = kernel, log_likelihood(self._test_bands, kernel)
+            self._kernel = kernel
+            self._best = log_likelihood(self._test_bands, kernel)
         return True
 
     def _read(self) -> tuple[DiffuseKernel, float]:
@@ -112,9 +118,8 @@ class SpeedSearch:
             sizes += power(taps[:, 1:]).sum(axis=(0, 2)) * prior.phases(band.top_hz, times_s[1] - times_s[0]) ** 2 / 3
         reach = min(PACE_REACH, len(times_s) // 3)
         speeds_m_s = np.sqrt(moving_average(changes, reach) / (moving_average(sizes, reach) + TINY))
-        return self._best_scale(
-            self._through(np.pad(speeds_m_s, 1, "edge")), self._most_m_s / (speeds_m_s.max() + TINY)
-        )
+        kernel = self._through(np.pad(speeds_m_s, 1, "edge"))
+        return self._best_scale(kernel, self._most_m_s / (speeds_m_s.max() + TINY))
 
     def _as_stop_and_go(self) -> tuple[DiffuseKernel, float]:
         if not (motion := StopAndGo.like(self._knots_s, self._kernel.speeds_m_s(self._knots_s))):
@@ -136,9 +141,8 @@ class SpeedSearch:
             return [band.sample_log_likelihoods(self._through(each)) for each in tried_m_s]
 
         # A sample's likelihood is given those before it, so a moment's speed shows in the samples after it.
-        sums = np.pad(np.sum(on_both_cores(by_sample, self._test_bands), axis=0), ((0, 0), (1, 2 * PACE_REACH))).cumsum(
-            1
-        )
+        of_all_bands = np.sum(on_both_cores(by_sample, self._test_bands), axis=0)
+        sums = np.pad(of_all_bands, ((0, 0), (1, 2 * PACE_REACH))).cumsum(axis=1)
         scores = (sums[:, 2 * PACE_REACH :] - sums[:, : -2 * PACE_REACH]) / SCALE_EVIDENCE - (SCALES != 1)[:, None]
         kernel = self._through(moving_average(np.sum(softmax(scores, axis=0) * tried_m_s, axis=0), PACE_REACH // 2))
         return kernel, log_likelihood(self._test_bands, kernel)

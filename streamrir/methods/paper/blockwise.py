@@ -38,7 +38,8 @@ class PaperTracker(Method):
 
     def __init__(self, settings: Settings, channels: Channels, route: Route | None) -> None:
         self._taps = taps = settings.taps
-        self.feed_span, self.mic_span = settings.block + taps - 1, settings.block
+        self.feed_span = settings.block + taps - 1
+        self.mic_span = settings.block
         q = PAPER_PROCESS_NOISE if settings.process_noise is None else settings.process_noise
         variance = settings.initial_covariance
         if variance is None:
@@ -60,9 +61,8 @@ class PaperTracker(Method):
         ):
             for first in range(0, valid, CHUNK):
                 chunk = slice(first, min(first + CHUNK, valid))
-                out[:, chunk] = each.advance(
-                    np.ascontiguousarray(rows[chunk]), signal[:, chunk], known[:, chunk], start + first
-                )
+                own_rows = np.ascontiguousarray(rows[chunk])
+                out[:, chunk] = each.advance(own_rows, signal[:, chunk], known[:, chunk], start + first)
         rirs, rates, errors = (np.concatenate(part) for part in zip(*(f.state() for f in self._filters), strict=True))
         return [Step(start + valid - 1, rirs[:, None], rates[:, None], errors, residual)]
 
@@ -104,11 +104,16 @@ class _BlockFilter:
     def __init__(
         self, rirs: Array, motion: _Motion, omega: int, q: float, noise: float | None, initial_variance: float
     ) -> None:
-        self.rirs, self.motion, self._omega, self._q, self._noise = rirs, motion, omega, q, noise
+        self.rirs = rirs
+        self.motion = motion
+        self._omega = omega
+        self._q = q
+        self._noise = noise
         self.covariance = Covariance(1, rirs.shape[1])
         self.covariance.reset(initial_variance)
         self._largest_trace = rirs.shape[1] * max(LARGEST_VARIANCE * q, initial_variance)
-        self._loudest, self._kept = 0.0, np.ones(0, bool)
+        self._loudest = 0.0
+        self._kept = np.ones(0, bool)
         self._rates = np.zeros(rirs.shape[1])
         self._scale = np.ones(len(rirs))
 
@@ -127,9 +132,8 @@ class _BlockFilter:
         errors = (mic - self._predict(rows, kept)) * present
         observed = np.flatnonzero((samples % self._omega == 0) & (samples > 0) & present.any(axis=0))
         # Steps with nothing to observe add their noise all the same.
-        self.covariance.add_variance(
-            self._q * (np.count_nonzero((samples % self._omega == 0) & (samples > 0)) - len(observed))
-        )
+        updates = np.count_nonzero((samples % self._omega == 0) & (samples > 0))
+        self.covariance.add_variance(self._q * (updates - len(observed)))
         if len(observed):
             gains, innovations, errors[:, observed] = self._update(rows[observed], errors[:, observed], kept)
             skipped = np.setdiff1d(np.arange(len(rows)), observed, assume_unique=True)
@@ -164,7 +168,8 @@ class _BlockFilter:
         predicted.ravel()[:: len(rows) + 1] += self._q * (energies - np.vecdot(rows, rows))
         whitener = np.empty_like(predicted)
         innovation_whitener(predicted, noise, whitener)
-        gains, innovations = whitener @ cross, errors @ whitener.T
+        gains = whitener @ cross
+        innovations = errors @ whitener.T
 
         self.rirs = self.rirs + innovations @ gains
         multiply(-1, gains.T, gains, 1, covariance)

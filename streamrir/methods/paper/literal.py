@@ -21,11 +21,15 @@ def literal_filter(
     """Yield the sample k = lΩ and the estimate ĥ⁺(l) for l = 1, 2, ..."""
     taps = len(initial_rir)
     past = np.concatenate([np.zeros(taps - 1), feed])
-    A, Q, R = transition, process_noise * np.eye(taps), measurement_noise
-    h, P = np.array(initial_rir, float), initial_covariance * np.eye(taps)
+    A = transition
+    Q = process_noise * np.eye(taps)
+    R = measurement_noise
+    h = np.array(initial_rir, float)
+    P = initial_covariance * np.eye(taps)
 
     for sample in range(omega, len(mic), omega):
-        x, y = past[sample : sample + taps][::-1], mic[sample]
+        x = past[sample : sample + taps][::-1]
+        y = mic[sample]
 
         h = A @ h
         P = A @ P @ A.T + Q

@@ -37,9 +37,10 @@ def band_weights(blocks: Sequence[Weights | None], mics: int, bank: FilterBank, 
 
 def like_the_first(blocks: Sequence[Weights | None], mics: int) -> Array:
     """The microphones whose disturbances are at the first one's moments, or next to them."""
-    is_disturbed = np.array(
-        [each.missing.any(axis=1) | (each.bands.min(axis=1) < 1) if each else [False] * mics for each in blocks]
-    )
+    is_disturbed = np.zeros((len(blocks), mics), bool)
+    for at, each in enumerate(blocks):
+        if each:
+            is_disturbed[at] = each.missing.any(axis=1) | (each.bands.min(axis=1) < 1)
     near = maximum_filter1d(is_disturbed, 2 * SAME_DISTURBANCE_BLOCKS + 1, axis=0)
     return np.asarray(~((is_disturbed & ~near[:, :1]) | (is_disturbed[:, :1] & ~near)).any(axis=0))
 

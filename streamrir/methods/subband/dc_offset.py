@@ -38,7 +38,8 @@ def _add_block(
     for row in range(len(mic)):
         unpredicted = mean = variance = 0.0
         for at in range(samples):
-            unpredicted, mean = unpredicted + residual[row, at] / samples, mean + mic[row, at] / samples
+            unpredicted = unpredicted + residual[row, at] / samples
+            mean = mean + mic[row, at] / samples
         for at in range(samples):
             variance += (mic[row, at] - mean) ** 2 / samples
         if is_whole[row]:

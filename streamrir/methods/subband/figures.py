@@ -14,7 +14,8 @@ class Figures:
     def __init__(self, mics: int, given_speed_m_s: float | None) -> None:
         self.held_out_energies = np.zeros((2, mics))  # of mic samples that were not fitted, and of their errors
         self.echo_energies = np.zeros(2)  # of the responses: within the taps that are kept, and in all
-        self.top_speed_m_s, self._given_speed_m_s = 0.0, given_speed_m_s
+        self.top_speed_m_s = 0.0
+        self._given_speed_m_s = given_speed_m_s
 
     def by_key(self) -> dict[str, Any]:
         """As in run.json."""

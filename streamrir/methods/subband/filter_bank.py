@@ -50,8 +50,11 @@ class FilterBank:
     def __init__(self, samplerate: int, design: Design, step: int | None = None) -> None:
         self.block = block_frames(samplerate)
         self.step = step = step or self.block * 5 // 8  # D
-        self.design, self.reach, self._period = design, design.reach, round(step / design.core)
-        self.step_s, self.bands = step / samplerate, self._period // 2 + 1
+        self.design = design
+        self.reach = design.reach
+        self._period = round(step / design.core)
+        self.step_s = step / samplerate
+        self.bands = self._period // 2 + 1
         self.top_hz = (np.arange(self.bands) + 0.5) * samplerate / self._period  # of each core
         places = np.arange(-self.reach * step, self.reach * step) / step
         window = np.sinc(2 * design.cutoff * places) * np.kaiser(len(places) + 1, design.kaiser_beta)[:-1]
@@ -62,8 +65,10 @@ class FilterBank:
     def analyse(self, signal: Array, window: Array | None = None) -> Array:
         """(..., bands, band samples) of (..., samples). Band sample 0 lies half a window into the signal."""
         window = self.window if window is None else window
-        kind, count = np.result_type(signal, window), (signal.shape[-1] - len(window)) // self.step + 1
-        rows, folded = np.ascontiguousarray(signal, kind), np.zeros((*signal.shape[:-1], count, self._period), kind)
+        kind = np.result_type(signal, window)
+        count = (signal.shape[-1] - len(window)) // self.step + 1
+        rows = np.ascontiguousarray(signal, kind)
+        folded = np.zeros((*signal.shape[:-1], count, self._period), kind)
         _fold(rows.reshape(-1, rows.shape[-1]), window.astype(kind), self.step, folded.reshape(-1, count, self._period))
         return np.asarray(rfft(folded).mT)
 
@@ -74,9 +79,8 @@ class FilterBank:
 
     def carriers(self, band_samples: Array) -> Array:
         """(bands, band samples): each band's carrier, which its signals and its taps keep."""
-        return np.exp(2j * np.pi * self.design.core * np.outer(np.arange(self.bands), band_samples)).astype(
-            np.complex64
-        )
+        turns = np.outer(np.arange(self.bands), band_samples)
+        return np.exp(2j * np.pi * self.design.core * turns).astype(np.complex64)
 
     def taps_of(self, rirs: Array, count: int, offset: int = 0) -> Array:
         """(..., bands, count): the band taps, precursors first, that best stand for (..., taps) from tap `offset`."""
@@ -140,7 +144,8 @@ def _fold(
             first = 0
             while first < len(window):
                 place = (first - len(window) // 2) % period
-                weights, part = window[first : first + period - place], signals[row, frame * step + first :]
+                weights = window[first : first + period - place]
+                part = signals[row, frame * step + first :]
                 target = folded[row, frame, place:]
                 for at in range(len(weights)):
                     target[at] += weights[at] * part[at]
@@ -152,11 +157,13 @@ def _overlap(
     pieces: AnyPrecision[Matrices], kernel: Vector, step: int, first: int, summed: AnyPrecision[Matrix]
 ) -> None:
     """Add each piece, repeated and weighted by the kernel about its own band sample."""
-    reach, period = len(kernel) // 2, pieces.shape[2]
+    reach = len(kernel) // 2
+    period = pieces.shape[2]
     for row in range(len(pieces)):
         for piece in range(pieces.shape[1]):
             centre = piece * step - first
-            sample, stop = max(centre - reach, 0), min(centre + reach, summed.shape[1])
+            sample = max(centre - reach, 0)
+            stop = min(centre + reach, summed.shape[1])
             while sample < stop:
                 part = pieces[row, piece, (sample - centre) % period :][: stop - sample]
                 weights, target = kernel[sample - centre + reach :], summed[row, sample:]

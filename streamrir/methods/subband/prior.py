@@ -32,7 +32,8 @@ BEYOND_TAPS_S = 0.1  # modelled offline at least, after the taps that are asked 
 MISSING_NOISE = 30.0  # where audio is missing, in the power that it would have had
 PRECURSOR_DECAY = 8.0  # times faster
 ORDER = 3  # of the low-pass; 2 loses 3 dB, and 4 gains under 1 dB at twice the cost
-RIPPLE_DB, EDGE = 1.0, 0.9  # its ripple, and its edge as a fraction of the Doppler shift
+RIPPLE_DB = 1.0  # of the low-pass
+EDGE = 0.9  # its edge, as a fraction of the Doppler shift
 
 
 def decay(count: int, step_s: float, decay_s: float = DEFAULT_DECAY_S) -> Array:
@@ -64,7 +65,8 @@ def _modes() -> tuple[Array, Array, Array]:
     """The poles, each one's (order, order) part of F, and c."""
     spread = np.arcsinh((10 ** (RIPPLE_DB / 10) - 1) ** -0.5) / ORDER
     angles = np.pi * (np.arange(ORDER) + 0.5) / ORDER
-    system = companion(np.poly(EDGE * (-np.sinh(spread) * np.sin(angles) + 1j * np.cosh(spread) * np.cos(angles))).real)
+    chebyshev_poles = EDGE * (-np.sinh(spread) * np.sin(angles) + 1j * np.cosh(spread) * np.cos(angles))
+    system = companion(np.poly(chebyshev_poles).real)
     drive, output = np.eye(ORDER)[[0, -1]]
     root = cholesky(solve_continuous_lyapunov(system, -np.outer(drive, drive)), lower=True)
     poles, vectors = np.linalg.eig(np.linalg.solve(root, system @ root))
@@ -96,15 +98,12 @@ def sampling(rates: Array, moments: Array, others: Array, whole: float) -> Sampl
     poles, parts, c = _modes()
 
     spans = np.abs(moments[:, None] - others)
-    distinct, places = np.unique(
-        np.concatenate([moments, others, whole - moments, spans], axis=None), return_inverse=True
-    )
+    times = np.concatenate([moments, others, whole - moments, spans], axis=None)
+    distinct, places = np.unique(times, return_inverse=True)
     of_moments, of_others, of_rests, of_spans = np.split(places, np.cumsum([len(moments), len(others), len(moments)]))
     modes = np.exp(np.outer(rates, distinct).reshape(-1, 1) * poles)
-    rows, columns, both = (
-        (modes @ weights).real.reshape(len(rates), len(distinct), -1)
-        for weights in (c @ parts, parts @ c, c @ parts @ c)
-    )  # cᵀ F, F c and cᵀ F c
+    readings = c @ parts, parts @ c, c @ parts @ c  # cᵀ F, F c and cᵀ F c
+    rows, columns, both = ((modes @ each).real.reshape(len(rates), len(distinct), -1) for each in readings)
     on_start, others_on_start = rows[:, of_moments], rows[:, of_others]
     on_end = columns[:, of_rests] - on_start @ transition(rates * whole).mT
     among = both[:, of_spans.reshape(spans.shape), 0]

@@ -24,16 +24,13 @@ ERROR_SPREAD = 10.0  # a frequency with this much less than the mean error is be
 
 def between_arrivals(rirs: Array, error_spectra: Array, samplerate: int) -> Array:
     """What is to be taken away from (blocks, ..., loudspeakers, taps), at the frequencies where the error lies."""
-    errors, (loudspeakers, taps) = error_spectra.mean(axis=-1), rirs.shape[-2:]
+    errors = error_spectra.mean(axis=-1)
+    loudspeakers, taps = rirs.shape[-2:]
     powers = (_averaging(len(rirs)) @ power(rirs).reshape(len(rirs), -1)).reshape(-1, taps)
     margins = np.interp(np.arange(taps) / samplerate, SPARSE_RANGE_S, (MARGIN / loudspeakers / taps, 0))
     faint = rirs.astype(np.float32, order="C")
-    _keep_faint(
-        moving_average(powers, POWER_RADIUS_TAPS),
-        errors.repeat(loudspeakers).astype(float),
-        margins,
-        faint.reshape(-1, taps),
-    )
+    local_powers = moving_average(powers, POWER_RADIUS_TAPS)
+    _keep_faint(local_powers, errors.repeat(loudspeakers).astype(float), margins, faint.reshape(-1, taps))
     return equalise(faint, np.minimum(ERROR_SPREAD * error_spectra / (errors[..., None] + TINY), 1))
 
 
