@@ -26,3 +26,10 @@ def test_the_bibliography_has_every_work_that_the_code_cites():
     cited = set(re.findall(r"([A-Z][\w-]+)(?:'s| et al\.)? \(?((?:19|20)\d\d)[);]", code))
     assert len(cited) > 20
     assert [(name, year) for name, year in cited if not any(name in each and year in each for each in works)] == []
+
+
+def test_the_files_that_the_manual_and_the_docstrings_name_exist():
+    texts = [each.read_text("utf-8") for each in (*ROOT.glob("docs/*.md"), *ROOT.glob("streamrir/**/*.py"))]
+    named = {each for text in texts for each in re.findall(r"`([\w/]+/\w+\.py)`", text)}
+    assert "tests/methods/test_stages.py" in named
+    assert [each for each in named if not ((ROOT / each).exists() or (ROOT / "streamrir" / each).exists())] == []

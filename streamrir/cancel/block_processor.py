@@ -7,11 +7,8 @@ A canceller can hold no audio back while it seeks the delay. So it tries each li
 from what it has heard whenever that moves. Work that cannot help is left out: all of it while the feed is silent, and
 searches while the echo is predicted or only noise is left.
 
-| Here                          | In WebRTC's AEC3                                    |
-| `FrontEnd`, `AlignedBlock`    | `RenderDelayController`, `RenderDelayBuffer`        |
-| `EchoEstimator`, `Foreground` | `Subtractor`, with its two filters                  |
-| `ConvergenceDetector`         | `AecState`                                          |
-| `Suppressor`                  | `ResidualEchoEstimator` and `SuppressionGain`       |
+In the terms of WebRTC's AEC3, the front end is the render delay controller and its buffer, the estimator and the
+foreground filter are the subtractor, and the suppressor is the residual echo estimator with the suppression gain.
 """
 
 from collections import deque

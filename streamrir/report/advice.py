@@ -1,8 +1,8 @@
 """Findings in words, each with its remedy. A warning needs action, and a note does not."""
 
+import math
 from collections.abc import Iterable
 
-from streamrir.dsp.signals import ratio_db
 from streamrir.report import findings
 from streamrir.report.findings import Finding
 
@@ -39,8 +39,9 @@ def _words(finding: Finding) -> str:
             return f"The route's RIRs were moved by {samples:+d} samples to line up with the recording."
         case findings.RouteScaled(gain):
             flipped = ", with the polarity reversed" if gain < 0 else ""
+            gain_db = 20 * math.log10(abs(gain))
             return (
-                f"The route's RIRs were scaled by {ratio_db(gain**2):+.1f} dB to fit the recording{flipped}. If levels "
+                f"The route's RIRs were scaled by {gain_db:+.1f} dB to fit the recording{flipped}. If levels "
                 "matter to you, measure them with the gains and cables that you record with."
             )
         case findings.LimitedByReverberation():
@@ -158,6 +159,6 @@ def _limits_of(feed: findings.PeriodicFeed) -> str:
     else:
         text += "."
     if feed.folded_fraction is not None:
-        level_db = min(ratio_db(feed.folded_fraction), 0)
+        level_db = min(10 * math.log10(feed.folded_fraction), 0)
         text += f" The room rings longer, and the rest folds back, at about {level_db:.0f} dB."
     return text + (" Lengthen the period, or play noise." if feed.is_too_short else "")

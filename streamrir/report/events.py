@@ -5,8 +5,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
-
-from streamrir.dsp.signals import Array
+from numpy.typing import NDArray
 
 SAME_EVENT_S = 0.25  # signs this close together are one event, as the syllables of a talker are
 MOST_EVENTS = 4096  # the oldest are then forgotten, so that a stream's memory is bounded
@@ -30,7 +29,7 @@ class EventLog:
         self._ended: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._open: dict[tuple[str, int], Event] = {}  # by kind and microphone
 
-    def add(self, kind: str, start: int, stop: int, mics: Array | None = None) -> None:
+    def add(self, kind: str, start: int, stop: int, mics: NDArray[np.bool_] | None = None) -> None:
         """Take a sign that lasts from one sample to another, on the microphones that are marked, or on all."""
         start_s, end_s = round(start / self._samplerate, 4), round(stop / self._samplerate, 4)
         for mic in range(1, self._mics + 1) if mics is None else (1 + np.flatnonzero(mics)).tolist():
@@ -41,7 +40,7 @@ class EventLog:
                 self._ended += [last] if last else []
                 self._open[kind, mic] = Event(kind, start_s, end_s, mic)
 
-    def retract(self, mics: Array) -> None:
+    def retract(self, mics: NDArray[np.bool_]) -> None:
         """The signs on these microphones have turned out to be none."""
         self._ended = deque((each for each in self._ended if each.mic and not mics[each.mic - 1]), MOST_EVENTS)
         self._open = {key: each for key, each in self._open.items() if not mics[key[1] - 1]}

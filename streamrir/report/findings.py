@@ -1,4 +1,4 @@
-"""What an estimator or a check has found that the user should hear of. `streaming/advice.py` puts it into words."""
+"""What an estimator or a check has found that the user should hear of. `advice` puts it into words."""
 
 from dataclasses import dataclass
 

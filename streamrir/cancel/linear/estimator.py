@@ -2,6 +2,8 @@
 
 The `subband_filter` learns the whole path, with any sound and alike at every sample rate. The adaptive tracker follows
 the early reflections as they move. It starts from the other's response, and runs only while that is worth its cost.
+
+The plain numpy twins of both updates are in `tests/methods/test_update.py`.
 """
 
 from typing import NamedTuple

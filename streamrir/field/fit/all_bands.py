@@ -5,8 +5,10 @@ A room that does not change has one RIR at each place. In each band of the `filt
     y(t) = Σ_τ g(r(t), τ) x(t − τ) + noise        g(r, τ) = Σ_m φ_m(r) g(m, τ)
 
 This is the offline smoother's Gaussian process, with the distance between places for the distance travelled, and in
-the space of its weights: `modes` has the φ, and `regression` the posterior of the g. Each of the `bands` learns its
+the space of its weights: `modes` has the φ, and `regression` the posterior of the g. Each `band` learns its
 decay and its noise, starting from those of a band below. `log_check` finds the log's clock, and what is wrong with it.
+
+Its plain numpy twin is in `tests/field/test_regression.py`.
 """
 
 import math

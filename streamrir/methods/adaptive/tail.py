@@ -4,7 +4,7 @@ Its covariance is diagonal. For each partition p and frequency, with feed spectr
 error E and its recent power R:
 
     S = Σₚ |X|² P + 2 R        ΔW = step · P X* E / S        P *= 1 − |X|² P / 2 S
-    W = (1 − q / 2) (W + ΔW), delayed by the `clock_drift`        P += q (the power expected of W − P)
+    W = (1 − q / 2) (W + ΔW), delayed by the clocks' drift        P += q (the power expected of W − P)
 
 The twos are there because only half of each overlap-save frame is observed. q grows with the square of the frequency,
 as high frequencies change fastest, and its size is tuned by `score_ascent`.

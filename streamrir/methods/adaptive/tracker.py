@@ -10,6 +10,8 @@ The state h is the RIR at the middle of block l, with the loudspeakers' taps end
 4. The measurement `update` of h. The rates, Q, R and the tail learn from the same errors.
 
 Q, P's start and its bound are scaled by the `path_gain`, which also restarts a filter that has diverged.
+
+The plain numpy twin of its update is in `tests/methods/test_update.py`.
 """
 
 from typing import Any, NamedTuple

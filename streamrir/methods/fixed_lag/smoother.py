@@ -1,10 +1,12 @@
 """Fixed-lag smoothing as a method: each estimate waits for a fraction of a second of the audio after it.
 
     audio ─ `filter_bank` ─ `subband_estimator` ─ `filter_bank` ─┬─ `fusion` ─ `shrinkage` ─ RIRs
-          └ the `companion` tracker ─────────────────────────────┘
+          └ the adaptive tracker ────────────────────────────────┘
 
-`prior` and `stage` have the model, and `fixed_lag` runs its `forward` and `backward` passes. This file keeps the time:
+`prior` and `stage` have the model, and `window` runs its `forward` and `backward` passes. This file keeps the time:
 it cuts blocks into stages, and gives each block's estimate when that is due.
+
+Its plain numpy twin is in `tests/methods/test_stages.py`.
 """
 
 from collections import deque

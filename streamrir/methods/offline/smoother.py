@@ -1,11 +1,13 @@
 """Offline smoothing as a method: two independent estimates, fused by how they predict samples that neither has seen.
 
     audio ─ `segment` ─ `hyperparameters` ─ `posterior` ─┬─ `fusion` ─ RIRs
-          └ the `companion` tracker, by `two_filter` ────┘
+          └ the adaptive tracker, run both ways ─────────┘
 
 `gaussian_process` has the model. The posterior is best in reverberation, and the tracker where the RIR is a few clean
 reflections. A recording goes through in overlapping segments that are crossfaded, so time grows linearly and memory
 stays the same.
+
+Its plain numpy twin is in `tests/methods/test_subband.py`.
 """
 
 from copy import deepcopy

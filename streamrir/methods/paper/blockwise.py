@@ -6,6 +6,8 @@ For observations t = 1..B steps after a chunk begins, the process noise of those
 
 With A = I this is the literal filter. With motion, Aᵗ h follows a parabola through three warps of h,
 P moves between chunks, and a tap that A zeroes holds one step's noise, which joins R.
+
+Its plain numpy twin is `literal`, and `tests/methods/test_paper.py` holds the two together.
 """
 
 import numpy as np
