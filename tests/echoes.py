@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import butter, chirp, fftconvolve, resample_poly, sosfilt
 
 from streamrir import EchoCanceller
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import RATE, delayed, power_db
 
 

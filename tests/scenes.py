@@ -12,7 +12,7 @@ import soundfile
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 
 RATE = 16000

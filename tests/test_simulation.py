@@ -3,7 +3,7 @@ import pytest
 import rir_generator
 
 from streamrir import misalignment_db
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 
 @pytest.mark.parametrize(("order", "samplerate"), [(1, 8000), (3, 8000), (2, 16000), (2, 48000)])

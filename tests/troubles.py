@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from streamrir.simulation import Room
 from streamrir.simulation.flaws import as_recorded, parse_flaw
-from streamrir.simulation.room import Room
 from tests.scenes import record
 
 RATE, TAPS = 8000, 192

@@ -20,7 +20,7 @@ from voices import babble
 
 from streamrir import Route, misalignment_db, replay
 from streamrir.live.sources import generator  # internal: exactly what `live` plays
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 METHODS: dict[str, dict[str, Any]] = {
     "adaptive": {},

@@ -22,7 +22,7 @@ from scipy.signal import butter, resample_poly, sosfiltfilt
 from voices import babble
 
 import streamrir
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 FRAME, OPENING, BEFORE_TALKER = RATE // 100, 2 * RATE, 3 * RATE
 LOUD_FRACTION = 0.03  # of the loudest frame's energy, from which a signal has begun

@@ -24,7 +24,7 @@ from streamrir.methods.adaptive import tracker as adaptive_tracker  # internal, 
 from streamrir.methods.adaptive.process_noise import SHAPES
 from streamrir.methods.adaptive.update import TRIANGLE_ROWS
 from streamrir.settings import Settings
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 SNR_DB = 40
 FAR_TEXT = (

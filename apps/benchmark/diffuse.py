@@ -8,7 +8,7 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.ndimage import map_coordinates
 from scipy.signal import fftconvolve
 
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 
 @dataclass(frozen=True)

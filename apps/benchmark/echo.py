@@ -20,7 +20,7 @@ from diffuse import Diffuse
 from scipy.signal import butter, fftconvolve, resample, sosfilt
 from voices import babble
 
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 RATE, LATENCY, SNR_DB = 16000, 1200, 30
 

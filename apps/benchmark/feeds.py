@@ -9,7 +9,7 @@ import numpy as np
 
 from streamrir import RIRStream, misalignment_db
 from streamrir.live.sources import SIGNALS, generator  # internal: exactly what `live` plays
-from streamrir.simulation.room import Room, straight_path
+from streamrir.simulation import Room, straight_path
 from streamrir.streaming.stream import track_whole
 
 RATE, TAPS = 16000, 512

@@ -18,7 +18,7 @@ import soundfile
 from streamrir import misalignment_db, open_field
 from streamrir.dsp.octaves import by_octave  # internal, as are the next two: what `simulate` and the summary use
 from streamrir.files.routes import write_log
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from streamrir.simulation.scans import LOG_RATE_HZ, scan_path
 
 START_M, SNR_DB, LATE_S, JITTER_M, PLACES = np.array([2.4, 1.9, 1.3]), 40, 0.3137, 2e-4, 20

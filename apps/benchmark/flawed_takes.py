@@ -15,6 +15,7 @@ import soundfile
 
 from streamrir import misalignment_db, replay
 from streamrir.runs.reader import Run
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.simulation.flaws import (  # internal, as `simulate`'s
     Flaw,
     as_played,
@@ -22,7 +23,6 @@ from streamrir.simulation.flaws import (  # internal, as `simulate`'s
     parse_flaw,
     recorded_samples,
 )
-from streamrir.simulation.room import Room, straight_path, white_noise
 
 FLAWS = (
     "none",

@@ -14,7 +14,7 @@ import soundfile
 from diffuse import Diffuse
 
 from streamrir import open_run
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 ROOMS = Diffuse(0.25, 0.05, 48000), Diffuse(1.5, 0.02, 16000), Diffuse(2.2, 0.01, 48000)
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from streamrir import misalignment_db, paper
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 
 class Case(NamedTuple):

@@ -17,7 +17,7 @@ import numpy as np
 from voices import babble
 
 from streamrir import EchoCanceller, RIRStream, misalignment_db
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 
 RATE, TAPS, CALL = 16000, 384, 480
 DRIFT = 1e-4

@@ -24,7 +24,7 @@ import numpy as np
 from voices import babble
 
 import streamrir
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)
 SNR_DB, MIC_SPACING_M = 40, 0.03

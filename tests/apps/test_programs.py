@@ -11,7 +11,7 @@ import soundfile
 from scipy.io import savemat
 
 from streamrir import open_run
-from streamrir.simulation.room import Room
+from streamrir.simulation import Room
 from tests.scenes import RATE, ROOT, moving, power_db, python, succeeded, write_pair
 
 

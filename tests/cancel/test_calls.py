@@ -13,7 +13,7 @@ from streamrir import EchoCanceller
 from streamrir.cancel.feed_queue import FeedQueue
 from streamrir.cancel.linear.bands import SubbandFilters
 from streamrir.methods.adaptive.tracker import AdaptiveTracker
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.echoes import cancel, echo_of, hiss, leaked_s, removed_db, room_rir
 from tests.scenes import RATE, delayed, power_db, record, wandering
 

@@ -5,7 +5,7 @@ from scipy.signal import fftconvolve, resample
 
 from apps.benchmark.voices import babble
 from streamrir import misalignment_db
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.echoes import cancel, removed_db
 from tests.scenes import RATE, command, delayed, moving, power_db, record, succeeded, wandering, write_pair
 

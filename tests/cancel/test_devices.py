@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 from apps.benchmark.voices import babble
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.echoes import at_rate, cancel, chimes, echo_of, filtered, hiss, removed_db, room_rir
 from tests.scenes import RATE, command, delayed, succeeded, write_pair
 

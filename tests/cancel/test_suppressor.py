@@ -6,7 +6,7 @@ import soundfile
 
 from apps.benchmark.voices import babble
 from streamrir import EchoCanceller
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.cancel.test_safety import any_pair
 from tests.echoes import cancel, echo_of, filtered, hiss, leaked_s, removed_db, room_rir
 from tests.scenes import RATE, command, power_db, record, succeeded, wandering, write_pair

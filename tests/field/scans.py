@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrir import Route, map_field
 from streamrir.dsp.octaves import by_octave
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from streamrir.simulation.scans import scan_path
 
 RATE, LATENCY, LOG_STEP = 4000, 300, 40

@@ -15,8 +15,8 @@ from streamrir.field.fit import modes, stretches
 from streamrir.field.fit.regression import BandRegression
 from streamrir.field.log import bands
 from streamrir.live.sources import generator
+from streamrir.simulation import white_noise
 from streamrir.simulation.flaws import as_recorded, parse_flaw
-from streamrir.simulation.room import white_noise
 from streamrir.simulation.scans import scan_path
 from tests.field.scans import ENDS_M, RATE, ROOM, errors_db, field_errors_db, heard, mapped, scan, truths
 from tests.scenes import write_pair

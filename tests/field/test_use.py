@@ -15,7 +15,7 @@ from scipy.signal import fftconvolve
 
 from streamrir import Route, map_field, misalignment_db, open_field, replay
 from streamrir.field.folder import save_field
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from streamrir.simulation.scans import scan_path
 from tests.field.scans import LATENCY, RATE, ROOM, heard, mapped, scan, truths
 from tests.oracles import pyrato_parameters

@@ -15,7 +15,7 @@ from streamrir import open_run, replay
 from streamrir.files import decoder
 from streamrir.files.audio import AudioFile
 from streamrir.files.pair import FilePair
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import delayed, write_pair
 
 SIGNAL = white_noise(20000)

@@ -6,7 +6,7 @@ from streamrir.frontend.delay.aligner import Timing
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
 from streamrir.settings import Settings
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 
 @pytest.mark.slow

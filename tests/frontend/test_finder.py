@@ -12,7 +12,7 @@ from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
 from streamrir.motion.arrivals import onset
 from streamrir.settings import Settings
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.echoes import echo_of, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record
 

@@ -3,7 +3,7 @@ import pytest
 
 from streamrir.dsp.history import History
 from streamrir.frontend.period import find_period, seek_period
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 
 def heard(signal):

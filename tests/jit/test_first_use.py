@@ -13,7 +13,7 @@ from packaging.requirements import Requirement
 from streamrir import RIRStream
 from streamrir.cli import compiling
 from streamrir.methods import catalogue
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import ROOT, assert_refused, command, python, succeeded
 
 PROGRAM = """

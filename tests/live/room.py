@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamrir.simulation.room import Room
+from streamrir.simulation import Room
 
 START_M, END_M, SECOND_MIC_M = np.array([1.94, 3.10, 1.09]), np.array([2.24, 3.0, 0.7]), np.array([0.2, 0.1, 0])
 SOURCES_M = (1.05, 2.98, 1.17), (3.4, 4.4, 1.5)

@@ -8,7 +8,7 @@ import pytest
 from streamrir.live import devices
 from streamrir.live.devices import Device, channels_to_open, choose_devices
 from streamrir.live.recorder import Dropouts
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 
 WINDOWS = {
     "MME": [

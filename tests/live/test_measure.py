@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import fftconvolve
 
 from streamrir.live.sweep import deconvolve, exponential_sweep
-from streamrir.simulation.room import Room
+from streamrir.simulation import Room
 from tests.echoes import filtered, hiss
 from tests.scenes import RATE, delayed
 

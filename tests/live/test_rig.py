@@ -17,7 +17,7 @@ from scipy.io import wavfile
 
 from apps.benchmark.voices import babble
 from streamrir import misalignment_db, open_run
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.live import room
 from tests.live.card import quiet_environment, virtual_card
 from tests.scenes import ROOT, assert_refused, command, delayed, python, succeeded

@@ -13,7 +13,7 @@ from streamrir.frontend.plan import Plan
 from streamrir.live.worker import BACKLOG_S, SWITCH_INTERVAL_S, Worker, quick_switching
 from streamrir.runs.session import Session
 from streamrir.settings import Settings
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.echoes import echo_of, filtered
 from tests.scenes import RATE, delayed
 from tests.troubles import flawed

@@ -6,7 +6,7 @@ from scipy.signal import chirp, resample
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import echo_of, hiss, removed_db, room_rir
 from tests.scenes import RATE, moving, record, still, wandering

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import fftconvolve
 
 from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, SHARP, FilterBank
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import power_db
 
 pytestmark = [

@@ -13,7 +13,7 @@ from streamrir import misalignment_db, replay, smooth
 from streamrir.methods.offline import directional_prior
 from streamrir.methods.offline.slant_stack import SPACING, SlantStack
 from streamrir.methods.offline.specular import specular_part
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.scenes import RATE, moving, power_db, record, run_errors, write_pair
 
 ROOM, START_M, END_M = Room((5, 6, 3), (1.05, 4.0, 1.5), 9, 0.85), np.array([2.1, 2.0, 1.3]), np.array([3.1, 2.7, 1.5])

@@ -12,7 +12,7 @@ from streamrir.dsp.signals import Channels
 from streamrir.methods.fixed_lag.smoother import FixedLagSmoother
 from streamrir.methods.interface import Block
 from streamrir.settings import Settings
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.scenes import command, delayed, moving, power_db, record, run_errors, succeeded, write_pair
 

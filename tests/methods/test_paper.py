@@ -4,7 +4,7 @@ from filterpy.kalman import KalmanFilter
 
 from streamrir import RIRStream, Route, misalignment_db, paper
 from streamrir.methods.paper.literal import literal_filter
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.scenes import RATE, moving, record
 
 NOISES = {"process_noise": 1e-4, "measurement_noise": 1e-2, "initial_covariance": 0.1}

@@ -4,7 +4,7 @@ import pytest
 from apps.benchmark.voices import babble
 from streamrir import replay, smooth
 from streamrir.live.sweep import exponential_sweep
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.scenes import RATE, delayed, moving, power_db, record, run_errors, still, wandering, write_pair
 
 

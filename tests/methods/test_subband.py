@@ -7,7 +7,7 @@ from streamrir import misalignment_db, smooth
 from streamrir.methods.offline import gaussian_process
 from streamrir.methods.offline.gaussian_process import BandProcess, Observed
 from streamrir.methods.offline.kernel import DiffuseKernel
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.scenes import RATE, moving, record, still
 
 SAMPLES, TAPS, HERTZ, NOISE = 40, 5, 900.0, 0.03

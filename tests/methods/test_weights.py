@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamrir import RIRStream, Route, replay, smooth
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import run_errors, write_pair
 from tests.troubles import RATE, TAPS, flawed, take
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from streamrir import Route, misalignment_db
 from streamrir.motion import dtw
-from streamrir.simulation.room import Room, straight_path
+from streamrir.simulation import Room, straight_path
 
 
 @given(st.integers(0, 1000), st.integers(2, 60))

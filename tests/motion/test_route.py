@@ -3,7 +3,7 @@ import pytest
 
 from streamrir import Route
 from streamrir.motion.route import at_samplerate, with_rirs
-from streamrir.simulation.room import Room, straight_path
+from streamrir.simulation import Room, straight_path
 
 
 def analytical(samplerate):

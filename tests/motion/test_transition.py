@@ -3,7 +3,7 @@ import pytest
 
 from streamrir import misalignment_db
 from streamrir.motion.transition import Transition, location_variant_matrix
-from streamrir.simulation.room import Room, straight_path
+from streamrir.simulation import Room, straight_path
 
 
 def impulses(*taps):

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 
 import streamrir
 from streamrir import paper
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 room, path = Room(), straight_path()[:16000]
 feed = white_noise(len(path))

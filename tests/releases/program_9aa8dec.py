@@ -13,7 +13,7 @@ import soundfile
 from scipy.io import loadmat
 
 import streamrir
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 
 path = straight_path(speed_m_s=0.1)[:24000]
 rooms = Room(), Room(source_m=(3.4, 4.4, 1.5))

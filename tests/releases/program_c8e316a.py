@@ -14,7 +14,7 @@ import soundfile
 from scipy.io import loadmat
 
 import streamrir
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 
 room = Room(order=2)
 feed = white_noise(48000)

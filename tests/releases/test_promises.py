@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from streamrir import EchoCanceller, open_field
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.releases.surface import command_surface, python_surface
 from tests.scenes import power_db, python, succeeded
 

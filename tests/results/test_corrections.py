@@ -8,7 +8,7 @@ from scipy.signal import butter, freqz, lfilter
 from streamrir import misalignment_db
 from streamrir.files.calibration import read_calibration
 from streamrir.results.parameters import TOO_NOISY, parameters
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import RATE, ROOT, command, succeeded
 
 KNOWN_DB = np.full(8, -60.0)

@@ -9,7 +9,7 @@ from streamrir import replay
 from streamrir.motion.arrivals import find_arrivals
 from streamrir.motion.tracks import find_tracks
 from streamrir.results.reflections import reflection_tracks
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.scenes import RATE, ROOT, assert_refused, command, moving, record, succeeded, write_pair
 
 

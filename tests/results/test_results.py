@@ -16,7 +16,7 @@ from streamrir.frontend.plan import Plan
 from streamrir.frontend.prescan import opening
 from streamrir.results.parameters import TOO_SHORT, TOO_UNCERTAIN, octave_filtered, parameters
 from streamrir.settings import Settings
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from tests.echoes import room_rir
 from tests.oracles import pyrato_parameters
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, moving, succeeded, write_pair

@@ -7,7 +7,7 @@ from scipy.signal import chirp, resample
 
 from streamrir import misalignment_db, replay, smooth
 from streamrir.dsp.resampling import ClockResampler, on_other_clock
-from streamrir.simulation.room import Room, white_noise
+from streamrir.simulation import Room, white_noise
 from tests.echoes import echo_of, filtered, hiss, room_rir
 from tests.scenes import assert_refused, command, delayed, power_db, record, succeeded, write_pair
 from tests.troubles import RATE, TAPS, flawed, take

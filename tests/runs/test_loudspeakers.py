@@ -12,7 +12,7 @@ from scipy.io import loadmat
 from streamrir import Route, misalignment_db, open_run, read_route, replay
 from streamrir.plots.run import plot_run
 from streamrir.results.exports import Form, export
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.echoes import echo_of, hiss, room_rir
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, ensemble, succeeded, write_pair
 

@@ -19,7 +19,7 @@ from streamrir.motion.path import MicPath
 from streamrir.motion.route import measured_part
 from streamrir.plots import run as run_plot
 from streamrir.results.selection import choose_times
-from streamrir.simulation.room import Room, straight_path
+from streamrir.simulation import Room, straight_path
 from tests.scenes import RATE, ROOT, assert_refused, command, delayed, moving, record, succeeded, write_pair
 
 pytestmark = pytest.mark.xdist_group("path")

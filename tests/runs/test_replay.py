@@ -9,7 +9,7 @@ from scipy.signal import butter, fftconvolve, resample_poly, sosfiltfilt
 
 from apps.benchmark.voices import babble
 from streamrir import Route, replay
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.scenes import RATE, delayed, moving, power_db, record, run_errors, still, wandering, write_pair
 
 

@@ -9,7 +9,7 @@ from scipy.signal import lfilter, max_len_seq, resample_poly, welch
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, replay, smooth
 from streamrir.live.sources import generator
-from streamrir.simulation.room import Room, straight_path, white_noise
+from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import echo_of, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record, write_pair

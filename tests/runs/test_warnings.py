@@ -9,7 +9,7 @@ from scipy.signal import chirp
 
 from apps.benchmark.voices import babble
 from streamrir import open_run, replay
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from tests.echoes import at_rate, cancel, echo_of, filtered, hiss, room_rir
 from tests.scenes import RATE, command, succeeded, write_pair
 

@@ -7,8 +7,8 @@ from scipy.signal import fftconvolve
 from apps.benchmark.voices import babble
 from streamrir import EchoCanceller, Event, RIRStream, Route, misalignment_db, open_run, replay, smooth
 from streamrir.live.sources import FadedIn, generator
+from streamrir.simulation import Room, white_noise
 from streamrir.simulation.flaws import Flaw, as_played, parse_flaw
-from streamrir.simulation.room import Room, white_noise
 from tests.echoes import echo_of, hiss
 from tests.scenes import command, delayed, moving, record, succeeded, write_pair
 from tests.troubles import RATE, TAPS, flawed, take

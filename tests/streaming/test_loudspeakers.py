@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from apps.benchmark.voices import babble
 from streamrir import EchoCanceller, RIRStream, Route, misalignment_db, replay, smooth
-from streamrir.simulation.room import white_noise
+from streamrir.simulation import white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import cancel, echo_of, hiss, removed_db, room_rir
 from tests.scenes import RATE, ensemble, power_db, write_pair
