@@ -121,7 +121,7 @@ class BlockProcessor:
                 if found := self._judge(block, linear.residual):
                     delay = self.front_end.aligner.take_match(found.lag, found.copy.delay, found.since)
                     self.estimator.resume(self.foreground.copy_back(found, delay))
-                check_finite(linear.rirs, linear.residual)
+                check_finite(linear.rirs, linear.residual, *(linear.echo or ()))
                 self.monitor.judge(weighed, linear.rirs, linear.residual)
                 echo = linear.echo
         if not self.front_end.aligner.is_settled:
@@ -131,7 +131,8 @@ class BlockProcessor:
         self._last = _Estimated(block, echo)
         self._held.append(self._last)
         is_due = len(self._held) > self._options.look_ahead_blocks
-        return self._remove_echo(*self._held.popleft()) if is_due else None, self._search_hints()
+        cleaned = self._remove_echo(*self._held.popleft()) if is_due else None
+        return cleaned, self._search_hints()
 
     def _remove_echo(self, block: AlignedBlock, echo: Echo | None) -> Cleaned:
         mic = output = block.mic[: block.valid]

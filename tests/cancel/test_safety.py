@@ -8,7 +8,9 @@ from scipy.signal import chirp, welch
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, smooth
+from streamrir.cancel.canceller import EchoCanceller
 from streamrir.cancel.limiter import Limiter
+from streamrir.simulation.room import white_noise
 from streamrir.streaming.pipeline import Pipeline
 from tests.echoes import cancel, echo_of, filtered, room_rir
 from tests.scenes import RATE, moving
@@ -142,3 +144,16 @@ def test_a_method_that_overflows_says_so_claims_nothing_and_starts_afresh():
     stream.process(scene.feed[8448:], scene.mic[8448:])
     again = stream.estimates.latest()
     assert scene.errors([again.sample], again.rir)[0] < -25
+
+
+@pytest.mark.parametrize("suppress", [None, "strong"])
+def test_a_canceller_that_overflows_says_so_and_starts_afresh(suppress):
+    feed = white_noise(4 * RATE)
+    mic = echo_of(feed)
+    canceller = EchoCanceller(RATE, suppress=suppress)
+    canceller.process(feed[:RATE], mic[:RATE])
+    canceller._processor.estimator._bands._filters[0]._weights[:] = np.nan
+    clean = canceller.process(feed[RATE:], mic[RATE:])
+    assert np.isfinite(clean).all()
+    assert ["overflowed" in each for each in canceller.warnings] == [True]
+    assert clean[-RATE:].std() < 0.1 * mic.std()
