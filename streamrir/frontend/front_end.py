@@ -67,6 +67,10 @@ class Intake:
         self.feed = np.pad(self.feed, ((0, len(self._mic)), (0, 0)))
         self.has_ended = True
 
+    @property
+    def has_audio(self) -> bool:
+        return bool(len(self.feed) and len(self._mic))
+
     def take(self, most_frames: int) -> tuple[Array, Array]:
         frames = min(len(self.feed), len(self._mic), most_frames)
         taken = self.feed[:frames], self._mic[:frames]
@@ -76,8 +80,9 @@ class Intake:
 
     def _keep(self, feed: Array, mic: Array) -> None:
         self.mic_frames += len(mic)
-        self.feed = np.concatenate([self.feed, feed])
-        self._mic = np.concatenate([self._mic, self._clock.process(mic)])
+        mic = self._clock.process(mic)
+        self.feed = np.concatenate([self.feed, feed]) if len(self.feed) else feed
+        self._mic = np.concatenate([self._mic, mic]) if len(self._mic) else mic
 
 
 class FrontEnd:
@@ -132,7 +137,7 @@ class FrontEnd:
         return self._pair_check.warnings(self.aligner.onset, lags)
 
     def add(self, feed: Array, mic: Array) -> None:
-        """Take (frames, loudspeakers) and (frames, mics), of any two lengths."""
+        """Take (frames, loudspeakers) and (frames, mics), of any two lengths. They are kept, and must not change."""
         self._clipping.add(mic)
         self._pair_check.add_given(feed)
         self.intake.add(feed, mic)
@@ -145,8 +150,8 @@ class FrontEnd:
     def next_block(self, hints: SearchHints = NO_HINTS) -> AlignedBlock | None:
         """None if that needs more audio, or all has been taken."""
         while not self.aligner.has_block:
-            feed, mic = self.intake.take(self.aligner.frames_wanted)
-            if len(mic):
+            if self.intake.has_audio:
+                feed, mic = self.intake.take(self.aligner.frames_wanted)
                 self._pair_check.add(feed, mic)
                 self.aligner.add(feed, mic, hints)
             elif self.intake.has_ended and not self.aligner.has_ended:

@@ -113,6 +113,14 @@ def test_after_the_compile_command_nothing_is_compiled(tmp_path):
         assert b"compiling" not in succeeded(done).stderr
 
 
+def test_the_compile_command_says_so_if_nothing_could_be_kept(monkeypatch):
+    unkept = SimpleNamespace(dispatcher=SimpleNamespace(stats=SimpleNamespace(cache_path=None)))
+    monkeypatch.setattr(compiling, "import_module", Mock())
+    monkeypatch.setattr("streamrir.jit.compile_ahead", lambda: [unkept])
+    with pytest.raises(ValueError, match="NUMBA_CACHE_DIR"):
+        compiling.compile()
+
+
 # The command, for the loops of one module. Each helper gets the time that a busy machine might not give it.
 SEVERAL = """
 import sys, subprocess, numba.core.event

@@ -154,8 +154,8 @@ class Aligner:
         received = self._audio.mic.end
         if self.has_ended:
             return self._given < received
-        in_whole_blocks = received - received % self._block
-        return self._given + self._block + max(self._held_frames, -self._planned_delay) <= in_whole_blocks
+        spare = received - received % self._block - self._given - self._block  # whole blocks after the next one
+        return spare >= 0 and spare >= max(self._held_frames, -self._planned_delay)
 
     def add(self, feed: Array, mic: Array, hints: SearchHints) -> None:
         """Take (frames, loudspeakers) and (frames, mics), of at most `frames_wanted`."""
