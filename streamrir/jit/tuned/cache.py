@@ -26,8 +26,8 @@ def _cache_class(stock_locator: Any) -> Any:
     return Cache
 
 
-_GIVEN = _cache_class(caching.UserProvidedCacheLocator)
-_USUAL = _cache_class(caching.InTreeCacheLocator), _cache_class(caching.UserWideCacheLocator)
+# The folder that the user gave, the package's and the home folder. Their classes' names differ between releases.
+_GIVEN, *_USUAL = map(_cache_class, caching.CacheImpl._locator_classes[:3])
 
 
 class Caches(caching.NullCache):
