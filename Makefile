@@ -9,10 +9,14 @@ demo: .venv/has-product
 	$(BIN)/streamrir demo --force
 
 # The live tests run in real time, so they get the machine to themselves.
-test: TIER := --quick
-test test-all: .venv/has-dev
-	$(BIN)/pytest $(TIER) -n 2 --dist loadgroup --ignore tests/live tests
-	$(BIN)/pytest $(TIER) tests/live
+test: .venv/has-dev
+	$(BIN)/streamrir compile
+	$(BIN)/pytest --quick -n 2 --dist loadgroup --ignore tests/live tests
+	$(BIN)/pytest --quick tests/live
+
+test-all: test
+	$(BIN)/pytest --not-quick -n 2 --dist loadgroup --ignore tests/live tests
+	$(BIN)/pytest --not-quick tests/live
 
 # The estimators as a numba that has changed would run them, with every index checked too.
 test-plain: .venv/has-dev
