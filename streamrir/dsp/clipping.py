@@ -65,11 +65,10 @@ class ClippingLog:
         return self._fractions[0][1] ** 2 if self._fractions and self._fractions[0][0] == piece else 0.0
 
     def add(self, mic: Array) -> None:
-        audio = np.concatenate([self._rest, mic])
-        whole = len(audio) - len(audio) % self._piece
-        self._rest = audio[whole:].copy()
-        for first in range(0, whole, self._piece):
-            self._look_at(audio[first : first + self._piece])
+        self._rest = np.concatenate([self._rest, mic])
+        while len(self._rest) >= self._piece:
+            self._look_at(self._rest[: self._piece])
+            self._rest = self._rest[self._piece :]
 
     def end(self) -> None:
         self._look_at(self._rest)

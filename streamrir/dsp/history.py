@@ -28,11 +28,13 @@ class History:
         capacity = len(self._frames)
         low = max(start, self.end - capacity, 0)
         high = min(stop, self.end)
-        if low == start <= stop == high and start % capacity + stop - start <= capacity:
-            return self._frames[start % capacity :][: stop - start].copy()
+        first = low % capacity
+        last = first + high - low
+        if low == start <= stop == high and last <= capacity:
+            return self._frames[first:last].copy()
         out = np.zeros((stop - start, *self.shape), np.float32)
         if low < high:
-            head = self._frames[low % capacity :][: high - low]
+            head = self._frames[first:last]
             out[low - start : low - start + len(head)] = head
             out[low - start + len(head) : high - start] = self._frames[: high - low - len(head)]
         return out

@@ -73,14 +73,15 @@ class Reblocker(ABC):
 
     def _process(self, feed: ArrayLike, mic: ArrayLike) -> Array:
         feed_block, mic_block = as_pair(feed, mic, self._mics, self._loudspeakers)
+        shape = np.shape(mic)
         if len(feed_block):
             channels = Channels(mic_block.shape[1], feed_block.shape[1])
             if self._flushed or channels != self._channels:
                 self._restart(channels)
             self._mics, self._loudspeakers = channels
-            self._is_flat = np.ndim(mic) == 1
+            self._is_flat = len(shape) == 1
             mic_block = self._take(self._push(feed_block, mic_block), len(feed_block))
-        return mic_block.reshape(np.shape(mic))
+        return mic_block.reshape(shape)
 
     def _restart(self, channels: Channels) -> None:
         self._begin(channels)
