@@ -18,7 +18,7 @@ from streamrir.live.sources import generator
 from streamrir.simulation import white_noise
 from streamrir.simulation.flaws import as_recorded, parse_flaw
 from streamrir.simulation.scans import scan_path
-from tests.field.scans import ENDS_M, RATE, ROOM, errors_db, field_errors_db, heard, mapped, scan, truths
+from tests.field.scans import ENDS_M, RATE, ROOM, Scan, errors_db, field_errors_db, heard, mapped, scan, truths
 from tests.scenes import write_pair
 
 
@@ -71,6 +71,18 @@ def test_a_turntable_needs_no_radius():
     assert errors_db(field.rir_at(azimuths_deg)[:, 0], truths(field, places_m)).mean() < -36
     assert 0.28 < field.info["radius_m"] < 0.45
     assert abs(field.info["start_after_s"]) < 5e-4
+
+
+@pytest.mark.slow
+def test_noise_does_not_shrink_a_turntable():
+    """In noise, a low band is fitted as well with under half the radius. That would cost the treble 14 dB."""
+    path, azimuths_deg = scan_path("circle", np.array(ENDS_M["circle"]), 2, 0.6, RATE)
+    feed = white_noise(len(path), seed=109)
+    turned = Scan(feed, heard(feed, path, snr_db=25), path, azimuths_deg)
+    field = turned.map(start_after_s="auto")
+    places_m = turned.places()
+    rirs = field.rir_at(np.degrees(np.arctan2(places_m[:, 1] - 2, places_m[:, 0] - 2.7)))
+    assert errors_db(rirs[:, 0], truths(field, places_m))[:, -1].mean() < -24
 
 
 @pytest.mark.slow

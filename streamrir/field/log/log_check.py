@@ -20,7 +20,6 @@ RADII_M = np.geomspace(0.025, 3.2, 8)
 RADIUS_HZ = 1000.0  # of the first test band for a turntable
 FINER_SCALES = np.geomspace(0.5, 2, 7)
 FIRST_MARGIN = 4.0  # so low a band is served by a radius that is up to this many times too small
-RADIUS_ROUNDS = 3
 RADIUS_MARGIN = 1.25  # a test band's modes reach a little beyond the radius, and those of the treble less so
 UNIT_RATIO = 2.54  # the least between two units of length
 FREE_HZ, FREE_SPEED_M_S = 400.0, 0.5  # so low a band can be followed with no log at all, at up to about this speed
@@ -48,12 +47,15 @@ def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple
 
 
 def _with_radius(test_bands: TestBands, log: Log) -> Log:
-    """From one that is too large. The smaller it gets, the higher the test band can be, and the more that tells."""
-    for _ in range(RADIUS_ROUNDS):
+    """From one that is too large. The smaller it gets, the higher the test band can be, and the more that tells.
+
+    A low band is content with too small a radius, so each one is tried again on the band that it allows.
+    """
+    while log.scale > RADII_M[0]:
         before = log.scale
         top = test_bands.highest(test_bands.scan.path_m(log))
         log = _smallest_scale(top, log, before * FINER_SCALES)
-        if log.scale == before:
+        if log.scale >= before:
             break
     return log._replace(scale=RADIUS_MARGIN * log.scale)
 
