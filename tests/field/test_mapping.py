@@ -29,6 +29,11 @@ def assert_accurate_and_honest(field, places_m, most_db, most_caution_db=6):
     assert -most_caution_db < hopes_db.min() < hopes_db.max() < 6
 
 
+def turntable_errors_db(field, places_m):
+    azimuths_deg = np.degrees(np.arctan2(places_m[:, 1] - 2, places_m[:, 0] - 2.7))
+    return errors_db(field.rir_at(azimuths_deg)[:, 0], truths(field, places_m))
+
+
 def flawed(*flaws):
     mic = as_recorded(np.pad(scan().mic, (0, 64)), RATE, [parse_flaw(each, 6) for each in flaws])
     return scan().but(mic=mic[: len(scan().mic)])
@@ -66,9 +71,8 @@ def test_away_from_the_scan_less_is_claimed_and_at_last_nothing():
 @pytest.mark.slow
 def test_a_turntable_needs_no_radius():
     turned = scan("circle", 2)
-    field, places_m = turned.map(start_after_s="auto"), turned.places()
-    azimuths_deg = np.degrees(np.arctan2(places_m[:, 1] - 2, places_m[:, 0] - 2.7))
-    assert errors_db(field.rir_at(azimuths_deg)[:, 0], truths(field, places_m)).mean() < -36
+    field = turned.map(start_after_s="auto")
+    assert turntable_errors_db(field, turned.places()).mean() < -36
     assert 0.28 < field.info["radius_m"] < 0.45
     assert abs(field.info["start_after_s"]) < 5e-4
 
@@ -80,9 +84,7 @@ def test_noise_does_not_shrink_a_turntable():
     feed = white_noise(len(path), seed=109)
     turned = Scan(feed, heard(feed, path, snr_db=25), path, azimuths_deg)
     field = turned.map(start_after_s="auto")
-    places_m = turned.places()
-    rirs = field.rir_at(np.degrees(np.arctan2(places_m[:, 1] - 2, places_m[:, 0] - 2.7)))
-    assert errors_db(rirs[:, 0], truths(field, places_m))[:, -1].mean() < -24
+    assert turntable_errors_db(field, turned.places())[:, -1].mean() < -24
 
 
 @pytest.mark.slow
