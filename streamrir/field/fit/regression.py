@@ -142,17 +142,17 @@ class BandRegression:
         roots = self._roots
 
         def adjoint(signal_of: Callable[[_Weighted], Array]) -> Array:
-            sums = np.zeros_like(white)
+            sums = np.zeros(white.shape, np.complex64)
             for each in weighted:
                 each.stretch.regressors.add_adjoint(each.precisions * signal_of(each), sums)
             return np.asarray(sums * roots)
 
         def matrix(direction: Array) -> Array:
-            taps = direction[0] * roots
+            taps = direction * roots
             return adjoint(lambda each: each.stretch.regressors.sound(taps)) + direction
 
         gradient = adjoint(lambda each: self._observed(index, each)) - white
-        white += conjugate_gradients.solve(matrix, precondition, gradient[None], MOST_STEPS, least)[0]
+        white += conjugate_gradients.System(matrix, precondition).solve(gradient, MOST_STEPS, least)
 
     def _preconditioner(self, weighted: Kept[_Weighted]) -> tuple[Callable[[Array], Array], float]:
         """As if the feed's covariance were the same at every place. Also returns about how many taps are determined."""

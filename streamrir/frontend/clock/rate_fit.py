@@ -125,7 +125,8 @@ class _Regression:
         """The RIRs that best explain each of (n, samples), and what they leave."""
         scales = np.sqrt(np.mean(signals**2, axis=1, keepdims=True)) + TINY
         targets = self._correlate((signals / scales).astype(np.float32))
-        rirs = conjugate_gradients.solve(self._normal_matrix, self._preconditioner, targets, CG_STEPS)
+        system = conjugate_gradients.System(self._normal_matrix, self._preconditioner, is_batch=True)
+        rirs = system.solve(targets, CG_STEPS)
         return rirs * scales[..., None], signals - self.sound(rirs) * scales
 
     def _normal_matrix(self, rirs: Array) -> Array:
