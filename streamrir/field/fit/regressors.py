@@ -14,7 +14,7 @@ from scipy.fft import fft, ifft, next_fast_len
 from streamrir.dsp.signals import Array
 from streamrir.field.fit.local_modes import PIECE_ROWS, LocalModes
 from streamrir.jit import compiled, empty, multiply, padded_zeros, subroutine, zeros
-from streamrir.jit.layouts import Complex, Matrices, Matrix, ReadOnly, Vector
+from streamrir.jit.layouts import Complex, Matrices, Matrix, Vector
 
 # Of W, as a fraction of the band's rate, and in rows. It passes the core and its Doppler shifts.
 CUTOFF, REACH, KAISER_BETA = 0.365, 16, 3.5
@@ -38,11 +38,11 @@ class ModalRegressors(NamedTuple):
 
     def sound(self, taps: Array) -> Array:
         """A g."""
-        return low_passed(_sound(self, taps.astype(np.complex64, copy=False)))
+        return np.asarray(_sound(self, taps.astype(np.complex64, copy=False)))
 
     def add_adjoint(self, signal: Array, taps: Array) -> None:
         """Aᴴ times the signal, onto the taps."""
-        _add_adjoint(self, low_passed(signal.astype(np.complex64, copy=False)), taps)
+        _add_adjoint(self, signal.astype(np.complex64, copy=False), taps)
 
     def feed_covariance(self, taps: int) -> Array:
         """The mean of x*(t − τ) x(t − τ′), with the taps of one loudspeaker after those of another."""
@@ -53,20 +53,22 @@ class ModalRegressors(NamedTuple):
         return np.asarray(by_lags.transpose(0, 2, 1, 3).reshape(len(feeds) * taps, -1))
 
 
-def low_passed(signal: Array) -> Array:
-    return np.asarray(_convolved(signal, LOW_PASS))
-
-
 @compiled(allocates=True)
-def _convolved(signal: Complex[Vector], kernel: ReadOnly[Vector]) -> Array:
-    padded = zeros(2 * (len(signal) + len(kernel)), np.float32)
-    out = zeros(2 * len(signal), np.float32)
-    for at, value in enumerate(signal.view(np.float32)):
-        padded[len(kernel) - 1 + at] = value
-    for lag, weight in enumerate(kernel):
-        moved = padded[2 * lag :]
+def low_passed(signal: Complex[Vector]) -> Array:
+    """W ∗ signal. W is symmetric, so each pass adds two lags."""
+    floats = signal.view(np.float32)
+    padded = zeros(len(floats) + 4 * REACH, np.float32)
+    out = empty(len(floats), np.float32)
+    middle = padded[2 * REACH :]
+    for at in range(len(floats)):
+        middle[at] = floats[at]
+        out[at] = LOW_PASS[REACH] * floats[at]
+    for lag in range(1, REACH + 1):
+        weight = LOW_PASS[REACH + lag]
+        earlier = padded[2 * (REACH - lag) :]
+        later = padded[2 * (REACH + lag) :]
         for at in range(len(out)):
-            out[at] += weight * moved[at]
+            out[at] += weight * (earlier[at] + later[at])
     return out.view(np.complex64)
 
 
@@ -111,18 +113,19 @@ def _sound(regressors: ModalRegressors, taps: Complex[Matrix]) -> Array:
         multiply(1, local.bases[piece, :rank], taps.view(np.float32), 0, by_basis[:rank, :floats])
         multiply(1, local.weights[piece, :count, :rank], by_basis[:rank], 0, by_row[:count])
         _sums(by_row[:count], feed, floats // len(feed), 2 * (rows - 1 - first), sound[first:])
-    return sound
+    return low_passed(sound)
 
 
 @compiled(allocates=True)
 def _add_adjoint(regressors: ModalRegressors, signal: Complex[Vector], taps: Complex[Matrix]) -> None:
     _, local, feed = regressors
+    passed = low_passed(signal)
     rows = len(signal)
     floats = 2 * taps.shape[1]
     by_basis, by_row = padded_zeros(PIECE_ROWS, floats), padded_zeros(PIECE_ROWS, floats)
     for piece, rank in enumerate(local.ranks):
         first = piece * PIECE_ROWS
         count = min(PIECE_ROWS, rows - first)
-        _terms(signal[first:], feed, floats // len(feed), 2 * (rows - 1 - first), by_row[:count])
+        _terms(passed[first:], feed, floats // len(feed), 2 * (rows - 1 - first), by_row[:count])
         multiply(1, local.weights[piece, :count, :rank].T, by_row[:count], 0, by_basis[:rank])
         multiply(1, local.bases[piece, :rank].T, by_basis[:rank, :floats], 1, taps.view(np.float32))
