@@ -75,6 +75,22 @@ def test_the_status_tells_apart_what_the_delay_does_not(lag, state, delay_s, war
     assert status.erle_db[0] > 20 if state == "locked" else status.erle_db[0] == 0
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 25, 28, 30])
+def test_a_vowel_does_not_make_a_quick_echo_seem_to_come_before_its_feed(seed):
+    """At the start and after a slip, one vowel is all that has been heard. It also fits a pitch period early."""
+    rate = 48000
+    feed = babble(3 * rate, rate, seed=seed)
+    echo = echo_of(feed, Room(samplerate=rate).rir((1.94, 3.1, 1.09), 1000), lag=0)
+    mic = np.r_[delayed(echo, 256)[:rate], echo[rate:]]
+    canceller = EchoCanceller(rate)
+    for frames in zip(np.split(feed, 30), np.split(mic, 30), strict=True):
+        canceller.process(*frames)
+        assert canceller.status.warnings == []
+    assert canceller.status.state == "locked"
+    assert canceller.status.delay_s == pytest.approx(0.0026, abs=2e-4)
+
+
 def test_a_feed_that_has_yet_to_play_is_still_searched_for():
     canceller, quiet = EchoCanceller(), white_noise(3 * RATE, 1e-5)
     canceller.process(0 * quiet, hiss(len(quiet)))

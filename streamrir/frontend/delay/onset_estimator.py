@@ -28,8 +28,8 @@ SIDELOBE_MARGIN = 10.0  # in power, over the loudest arrival's own precursors
 MOST_ASKED = 0.1  # of its peak
 MAIN_LOBE = 0.5  # in power; the peak itself may be off by as far as an arrival stays above this
 SHARP_S = 0.002  # an onset that is blurred by no more is sharp
-# Noise fills half of the frames' cells, by their participation ratio. Speech or a sweep fills less than this, and then
-# shows ghosts at other rates and a pitch period early.
+# Noise fills half of the frames' cells. Speech or a sweep fills less than this, and then shows ghosts at other rates
+# and a pitch period early.
 NOISE_LIKE_FILL = 0.35
 SWEEP_PEAK_TO_NOISE = 3000.0  # a sweep against unrelated speech reaches about 1000
 SWEEP_FRAMES = 0.4  # the least spread of the feed's group delay; a click has none, and coincides with any other click
@@ -60,17 +60,16 @@ class OnsetEstimator:
         self._step = 2 * self._hop / bins  # samples between two lags
         self._view = round(VIEW_S * samplerate / self._step)
 
-        self._cells = cells = powers * frames.whitening[loudspeaker]
-        self._weights, sums = cells.sum(axis=1), cells.sum(axis=0)
-        sounding = np.count_nonzero(self._weights.cumsum())
-        self._is_noise_like = bool(sums @ sums > NOISE_LIKE_FILL * sounding * np.vdot(cells, cells))
+        totals = powers.sum(axis=0)
+        comb = totals / (moving_average(totals, SMOOTHING_BINS) + TINY)  # a voice's harmonics
+        self._cells = powers * frames.whitening[loudspeaker]
+        self._weights = self._cells.sum(axis=1)
+        self._is_noise_like = _fill(self._cells * comb) > NOISE_LIKE_FILL
         scales = [self._profile(count, top_m_s) for count, top_m_s in SCALES]
         self._profiles = [profile * (profile > NOISE_MARGIN * noise) for profile, noise in scales]
         self._peak_to_noise = max(float(profile.max()) / (noise + TINY) for profile, noise in scales)
 
-        # What one arrival would look like. A voice's harmonics are never wholly divided out.
-        totals = powers.sum(axis=0)
-        comb = totals / (moving_average(totals, SMOOTHING_BINS) + TINY)
+        # What one arrival would look like. The harmonics are never wholly divided out.
         pulse = power(ifft((np.sqrt(moving_average(gains, SMOOTHING_BINS)) * comb)[band] * taper))
         self._precursors = np.maximum.accumulate(pulse[bins // 2 :: -1])[::-1] / (pulse[0] + TINY)  # by distance
 
@@ -126,6 +125,16 @@ class OnsetEstimator:
         profile = powers.max(axis=0) if self._is_noise_like else powers[np.argmax(powers.max(axis=1) * slowness)]
         before = np.sort(powers[:: len(powers) // 4, : max(profile.argmax(), self._view // 2)], axis=None)
         return profile, float(before[len(before) // 2] / np.log(2))
+
+
+def _fill(cells: Array) -> float:
+    """The participation ratio of (frames, bins) of power, from the first frame that sounds.
+
+    Gaps between neighbouring bins count as well as gaps in time, since a single vowel fills every frame that it lasts.
+    """
+    sounding = np.count_nonzero(cells.sum(axis=1).cumsum())
+    envelope = moving_average(cells.sum(axis=0), SMOOTHING_BINS)
+    return float(envelope @ envelope / (sounding * np.vdot(cells, cells) + TINY))
 
 
 def _overlap(shifts: Array) -> Array:
