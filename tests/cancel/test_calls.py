@@ -75,20 +75,31 @@ def test_the_status_tells_apart_what_the_delay_does_not(lag, state, delay_s, war
     assert status.erle_db[0] > 20 if state == "locked" else status.erle_db[0] == 0
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 25, 28, 30])
-def test_a_vowel_does_not_make_a_quick_echo_seem_to_come_before_its_feed(seed):
-    """At the start and after a slip, one vowel is all that has been heard. It also fits a pitch period early."""
-    rate = 48000
-    feed = babble(3 * rate, rate, seed=seed)
-    echo = echo_of(feed, Room(samplerate=rate).rir((1.94, 3.1, 1.09), 1000), lag=0)
-    mic = np.r_[delayed(echo, 256)[:rate], echo[rate:]]
+def assert_a_quick_echo_is_not_called_early(feed, rate, slips, from_s=0):
+    """At each time in seconds the latency falls by so many samples, until only the 2.6 ms of air are left."""
+    echo = echo_of(feed, Room(samplerate=rate).rir((1.94, 3.1, 1.09), rate // 48), lag=0)
+    samples = np.arange(len(feed))
+    lags = sum(size * (samples < time_s * rate) for time_s, size in slips.items())
+    mic = echo[np.maximum(samples - lags, 0)] + hiss(len(feed), 1e-5)
     canceller = EchoCanceller(rate)
-    for frames in zip(np.split(feed, 30), np.split(mic, 30), strict=True):
-        canceller.process(*frames)
-        assert canceller.status.warnings == []
+    for start in samples[:: rate // 10]:
+        canceller.process(feed[start:][: rate // 10], mic[start:][: rate // 10])
+        assert start < from_s * rate or canceller.status.warnings == []
     assert canceller.status.state == "locked"
     assert canceller.status.delay_s == pytest.approx(0.0026, abs=2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 25, 28, 30])
+def test_one_vowel_does_not_place_the_echo_a_pitch_period_early(seed):
+    """At the start and after a slip, it is all that has been heard."""
+    assert_a_quick_echo_is_not_called_early(babble(3 * 48000, 48000, seed=seed), 48000, {1.0: 256})
+
+
+@pytest.mark.slow
+def test_a_misjudged_slip_does_not_set_the_delay_stepping_to_and_fro():
+    feed = np.pad(babble(8 * 48000, 48000), (2560, 0))[: 5 * 48000]
+    assert_a_quick_echo_is_not_called_early(feed, 48000, {0.176: 256, 0.501: 256}, from_s=2)
 
 
 def test_a_feed_that_has_yet_to_play_is_still_searched_for():

@@ -201,7 +201,8 @@ class Aligner:
         least = MOTION_S * self._samplerate
         if self._finder and self.timing.follows and abs(lag - self.delay) > least:
             has_jumped = abs(lag - earlier_delay) > least
-            if has_jumped and self.timing is not Timing.FORESEEN:  # or else the finder is long past it
+            finder_is_past_it = self.timing is Timing.FORESEEN or self._finder.stepped_at > since
+            if has_jumped and not finder_is_past_it:
                 self._finder.take_step(LatencyStep(since, round(lag - earlier_delay)))
             self._change(_Move(since, round(lag), "jump" if has_jumped else "drift"))
         return self.delay

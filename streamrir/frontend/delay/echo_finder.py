@@ -46,10 +46,10 @@ class EchoFinder:
         self._is_causal = not look_ahead
         self._suspected = 0  # a step that the last look suggested
         self._lag = self._looked_at = 0  # of the last look
-        self._stepped_at = 0  # the mic sample
         self._silent_chunks = len(self._lags)  # of the feed, which has been silent for ever
         self._guess: int | None = None  # the search's last that was looked at
         self.found_at: int | None = None  # the mic sample
+        self.stepped_at = 0  # likewise, of the last step
 
     @property
     def onset(self) -> Onset | None:
@@ -108,8 +108,10 @@ class EchoFinder:
 
     def take_step(self, step: LatencyStep) -> None:
         """The latency is known to have changed."""
+        if len(self._looks) > 1 and self._looks[-1].response.stop > step.sample:
+            self._looks.pop()  # it may show the step already, and if moved again would suggest a step back
         self._move(step.samples)
-        self._stepped_at = step.sample
+        self.stepped_at = step.sample
 
     def choose_repeat(self) -> None:
         """If the feed repeats, only the moment at which its sound began can tell which lag is the true one."""
@@ -129,7 +131,7 @@ class EchoFinder:
     @property
     def _is_steady(self) -> bool:
         """Not while the frames reach back to before the echo was found: a stream's latency often steps as it starts."""
-        known_for = self._audio.mic.end - max(self.found_at or 0, self._stepped_at)
+        known_for = self._audio.mic.end - max(self.found_at or 0, self.stepped_at)
         return known_for > FRAMES * self._audio.hop and not self._suspected and self.is_sharp
 
     def _is_leap(self, samples: int) -> bool:
@@ -144,8 +146,8 @@ class EchoFinder:
     def _onset_estimators(self, lag: int) -> tuple[Frames, list[OnsetEstimator]]:
         centre = lag - self._block // 2  # the direct sound comes before the loudest part
         now = self._audio.mic.end
-        count = int(np.clip((now - self._stepped_at) // self._audio.hop, SCALES[-1][0], FRAMES))
-        frames = self._audio.frames(centre, count, now + min(centre, 0), range(self._stepped_at, now))
+        count = int(np.clip((now - self.stepped_at) // self._audio.hop, SCALES[-1][0], FRAMES))
+        frames = self._audio.frames(centre, count, now + min(centre, 0), range(self.stepped_at, now))
         return frames, [OnsetEstimator(frames, each, self._audio.samplerate) for each in range(len(self._onsets))]
 
     def _look_at(self, lag: int) -> tuple[Look, list[Onset | None]]:
@@ -181,7 +183,7 @@ class EchoFinder:
         if not (samples := suggested_step(before, look, rate) if look.newest.any() else leap):
             return None
         first = before.response.stop - SCALES[-2][0] * self._audio.hop
-        start = min(max(first, self._stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)
+        start = min(max(first, self.stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)
         step, is_plain = placed_step(self._audio, before.response, look.response, start, samples)
         if is_plain or leap or (suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate):
             return step
