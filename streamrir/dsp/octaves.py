@@ -43,6 +43,10 @@ def _weights(bins: int, samplerate: int) -> Array:
     return overlaps / overlaps.sum(axis=0)
 
 
+def true_spans(marks: Array) -> list[range]:
+    starts, stops = np.flatnonzero(np.diff(np.r_[False, marks, False])).reshape(-1, 2).T
+    return list(map(range, starts, stops))
+
+
 def longest_span(usable: Array) -> range:
-    starts, stops = np.flatnonzero(np.diff(np.r_[False, usable, False])).reshape(-1, 2).T
-    return max(map(range, starts, stops), key=lambda span: (len(span), span.start), default=range(0))
+    return max(true_spans(usable), key=lambda span: (len(span), span.start), default=range(0))

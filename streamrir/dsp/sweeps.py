@@ -103,24 +103,36 @@ class SweepDetector:
 
 
 class SingleSweep:
-    """Judges by when each frequency was played: its mean time, and its spread about that."""
+    """Judges by when each loudspeaker played each frequency: its mean time, and its spread about that."""
 
     def __init__(self, block: int, samplerate: int) -> None:
         self._block = block
         self._samplerate = samplerate
-        self._moments = np.zeros((3, block // 2 + 1))  # each frequency's energy, times 1, t and t²
+        self._moments: Array = np.zeros((3, 1, 1))  # each one's energy, times 1, t and t²
 
     def update(self, feed: Array, first: int) -> None:
-        """Take whole blocks of (loudspeakers, samples), from sample `first` on."""
-        times_s = np.arange(first, first + feed.shape[1], self._block) / self._samplerate
-        self._moments += times_s ** np.arange(3)[:, None] @ _frame_powers(feed, self._block).sum(axis=0)
+        """Take (loudspeakers, samples), from sample `first` on. What is left after whole blocks does not count."""
+        blocks = feed.shape[1] // self._block
+        times_s = (first + self._block * np.arange(blocks)) / self._samplerate
+        if blocks:
+            powers = _frame_powers(feed[:, : blocks * self._block], self._block)
+            self._moments = self._moments + np.moveaxis(times_s ** np.arange(3)[:, None] @ powers, 1, 0)
 
     @property
     def is_found(self) -> bool:
+        """By most of the feed's energy, so that chirps for timing before and after the sweep do not matter."""
         energies, firsts, seconds = self._moments[:, self._moments[0] > SWEPT_FLOOR * self._moments[0].max()]
         if len(energies) < FEWEST_SWEPT_BINS:
             return False
         times_s = firsts / energies
-        whole_s = np.subtract(*np.percentile(times_s, [90, 10]))
-        each_s = np.sqrt(np.median(np.maximum(seconds / energies - times_s**2, 0)))
-        return bool(whole_s > SHORTEST_SWEEP_S and each_s < BRIEF_FRACTION * whole_s)
+        spreads_s = np.sqrt(np.maximum(seconds / energies - times_s**2, 0))
+        first_s, last_s = np.quantile(times_s, [0.1, 0.9], weights=energies, method="inverted_cdf")
+        each_s = np.quantile(spreads_s, 0.5, weights=energies, method="inverted_cdf")
+        return bool(last_s - first_s > SHORTEST_SWEEP_S and each_s < BRIEF_FRACTION * (last_s - first_s))
+
+
+def is_single_sweep(feed: Array, block: int, samplerate: int) -> bool:
+    """Of all of a (loudspeakers, samples) feed."""
+    check = SingleSweep(block, samplerate)
+    check.update(feed, 0)
+    return check.is_found

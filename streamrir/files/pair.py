@@ -35,6 +35,10 @@ class Recording(ABC):
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         """(frames, loudspeakers) and (frames, mics), each at its own rate."""
 
+    @abstractmethod
+    def feed_blocks(self) -> Iterator[Array]:
+        """All of the feed alone."""
+
     @property
     def duration_s(self) -> float:
         return self.mic_stats.frames / self.rates[1]
@@ -67,6 +71,9 @@ class ArrayPair(Recording):
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         for start in range(0, len(self.mic), READ_FRAMES):
             yield self.feed[start : start + READ_FRAMES], self.mic[start : start + READ_FRAMES]
+
+    def feed_blocks(self) -> Iterator[Array]:
+        yield self.feed
 
 
 class FilePair(Recording):
@@ -151,6 +158,9 @@ class FilePair(Recording):
             feed_frames = due
         rest = min(self.feed.frames - feed_frames, round(FEED_BEYOND_S * self.feed.samplerate))
         yield feed.take(max(rest, 0)), mic[:0]
+
+    def feed_blocks(self) -> Iterator[Array]:
+        return self.feed.blocks()
 
 
 def one_or_all(channels: list[int]) -> int | list[int]:

@@ -18,7 +18,7 @@ from streamrir.dsp.resampling import ClockResampler, Resampler
 from streamrir.dsp.signals import Array, Channels
 from streamrir.files.pair import Recording
 from streamrir.frontend.clock.meter import ClockMeter
-from streamrir.frontend.delay.aligner import AlignedBlock, Aligner, SearchHints, Timing
+from streamrir.frontend.delay.aligner import AlignedBlock, Aligner, SearchHints, Start, Timing
 from streamrir.frontend.diagnosis import PairCheck
 from streamrir.frontend.feed_check import FeedCheck
 from streamrir.frontend.plan import Plan
@@ -98,12 +98,14 @@ class FrontEnd:
         rates = rates or (rate, rate)
         self._plan = plan
         self.intake = Intake(rates, rate, channels, plan.clock.ppm or 0)
-        self.aligner = Aligner(settings, channels, plan.route, plan.delay, plan.timing)
+        self.aligner = Aligner(settings, channels, plan.route, Start(plan.delay, plan.timing, plan.placing))
         self.log = EventLog(rate / plan.clock.ratio, channels.mics)
         self.feed_check = FeedCheck(settings, channels)
         self.first_delay = plan.delay  # as found, or as given
         self.is_lined_up = plan.timing is Timing.LINED_UP
-        self._weigher = Weigher(rate, channels, self.log, mutes_are_missing=settings.method == "smooth")
+        # A still microphone's regression sees a mute in its own residual, and does not take a roll-off for one.
+        mutes_are_missing = settings.method == "smooth" and not settings.is_still
+        self._weigher = Weigher(rate, channels, self.log, mutes_are_missing)
         self._clipping = ClippingLog(rates[1], channels.mics)
         self._pair_check = PairCheck(channels.loudspeakers, rates, rate)
         self._clock_meter = ClockMeter(rate, channels, settings.is_still) if plan.clock.is_watched else None
@@ -121,8 +123,8 @@ class FrontEnd:
 
     @property
     def findings(self) -> list[Finding]:
-        """Of the route and the clocks. `feed_check` has those of the feed."""
-        return [*self.aligner.findings, *self._plan.clock.findings, *self._drift]
+        """Of the route, the prescan and the clocks. `feed_check` has those of the feed."""
+        return [*self.aligner.findings, *self._plan.findings, *self._plan.clock.findings, *self._drift]
 
     @property
     def clock_ppm(self) -> float | None:
@@ -181,7 +183,9 @@ class FrontEnd:
     def weigh(self, block: AlignedBlock) -> WeighedBlock:
         feed = block.recent_feed(len(block.mic))
         mic = np.ascontiguousarray(block.mic.T)
-        weights = self._weigher.weigh(feed, mic, block.start, block.valid, self.is_lined_up)
+        # One sweep meets each band anew, so what the levels have lately been says nothing.
+        has_usual_levels = self.is_lined_up and not self._plan.is_single_sweep
+        weights = self._weigher.weigh(feed, mic, block.start, block.valid, has_usual_levels)
         hidden = self.feed_check.hidden_fraction
         clipped = self._clipping.error_fractions(block.start / self._plan.settings.samplerate)
         return WeighedBlock(block, feed, weights, hidden, max(hidden, self._plan.clock.error_fraction) + clipped)

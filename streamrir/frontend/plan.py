@@ -6,10 +6,11 @@ from numbers import Real
 from typing import Self
 
 from streamrir.frontend.clock.known import AUTO, Clock
-from streamrir.frontend.delay.aligner import Timing, check_delay
+from streamrir.frontend.delay.aligner import Placing, Timing, check_delay
 from streamrir.motion.path import MicPath
 from streamrir.motion.route import Route, at_samplerate, check_route, measured_part, path_of
 from streamrir.report.errors import InputError
+from streamrir.report.findings import Finding
 from streamrir.settings import Settings
 
 NEVER_S = 1e9  # the start of a route whose clock is not running yet
@@ -26,6 +27,9 @@ class Plan:
     mic_path: MicPath | None = None  # by default the route's
     notes: tuple[str, ...] = ()  # likewise
     clock: Clock = field(default_factory=Clock)
+    placing: Placing | None = None  # if the prescan has seen the response
+    is_single_sweep: bool = False  # as far as the prescan has looked
+    findings: tuple[Finding, ...] = ()  # of the prescan
 
     def __post_init__(self) -> None:
         check_route(self.route)

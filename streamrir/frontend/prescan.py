@@ -9,14 +9,16 @@ import numpy as np
 from streamrir.dsp.signals import Array
 from streamrir.files.pair import Recording
 from streamrir.frontend.clock.known import Clock, given_clock, measured_clock
+from streamrir.frontend.clock.sweep_drift import possible_drift
 from streamrir.frontend.delay.aligner import AlignedBlock, Timing
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
+from streamrir.frontend.survey import Survey
+from streamrir.frontend.whole import LOUD_FRACTION, OPENING_S, Whole, holds_single_sweep
 from streamrir.methods.catalogue import suited_to_room
+from streamrir.report.findings import SweepHidesClocks, TakenAsStill
 
 FURTHER_ORIGINS_S = (4.0, 7.9, -2.5, -6.5)  # with the usual range, the searches around these cover −8.5 to 10 s
-LOUD_FRACTION = 0.03  # of the feed's peak
-OPENING_S = 8.0  # of sound that the room's decay is judged from
 LONGEST_S = 60.0  # of a sounding feed, for each search
 
 
@@ -38,15 +40,58 @@ def chosen_clock(clock_ppm: object, plan: Plan, recording: Recording) -> Clock |
 
 def prescanned(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
     """With where to seek the delay, the clock unless that is given, and the room's decay."""
+    if plan.settings.is_still:
+        return _prescanned_still(plan, recording, clock)
     delay = plan.delay
     if plan.timing is Timing.FOLLOWED:
         found = find_first_delay(recording, plan)
         delay = found.delay
-        # A long sweep is half over before its delay shows. Other runs find it as they would have live.
-        plan = replace(plan, delay=found.delay if plan.settings.is_still else found.origin, timing=Timing.FORESEEN)
+        plan = replace(plan, delay=found.origin, timing=Timing.FORESEEN)  # the run finds it as it would have live
     plan = with_clock(plan, recording, clock)
     settings = suited_to_room(plan.settings, recording.channels, lambda: opening(recording, plan, delay))
     return replace(plan, settings=settings)
+
+
+def still_if_swept(plan: Plan, recording: Recording) -> Plan:
+    """Offline smoothing can make nothing else of a single sweep, unless it is told that the microphone moved."""
+    settings = plan.settings
+    is_open = settings.method == "smooth" and settings.lag_s is None and settings.speed_m_s is None
+    is_moved = plan.mic_path and plan.mic_path.distances_m[-1]
+    if not is_open or is_moved or not holds_single_sweep(recording):
+        return plan
+    return replace(plan, settings=replace(settings, speed_m_s=0.0), findings=(TakenAsStill(),))
+
+
+def _prescanned_still(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
+    """The response is fitted once beforehand, to see where it begins and how long it lasts."""
+    is_sweep = holds_single_sweep(recording)
+    plan = replace(plan, is_single_sweep=is_sweep)
+    is_sought = plan.timing is Timing.FOLLOWED
+    if is_sought:
+        plan = _with_still_delay(plan, recording)
+    # One sweep cannot show a drift: taking one out would only disperse its response.
+    plan = with_clock(plan, recording, clock or (Clock(None, (SweepHidesClocks(),)) if is_sweep else None))
+    whole = Whole.of(recording, plan)
+    survey = Survey(whole if is_sweep or plan.timing is Timing.SETTLED else whole.opening(plan.delay), plan)
+    plan = replace(plan, settings=suited_to_room(replace(plan.settings, decay_s=survey.decay_s), recording.channels))
+    if is_sweep and not clock and (drift := possible_drift(whole.feed, survey.loudest_rirs, whole.samplerate)):
+        plan = replace(plan, clock=Clock(None, (drift,)))
+    if is_sought and (found := survey.placing(plan.settings)):
+        onset, placing = found
+        plan = replace(plan, delay=onset - placing.margin, placing=placing)
+    if is_sweep and plan.timing is not Timing.FORESEEN:
+        plan = replace(plan, findings=plan.findings + whole.cut_short(plan.delay))
+    return plan
+
+
+def _with_still_delay(plan: Plan, recording: Recording) -> Plan:
+    """A jump shows only in frequencies that are played both before and after it, so only there is it followed."""
+    first = None if plan.is_single_sweep else find_first_delay(recording, plan)
+    if first and first.found:
+        return replace(plan, delay=first.delay, timing=Timing.FORESEEN)
+    if (lag := Whole.of(recording, plan).loudest_lag()) is None:
+        return replace(plan, timing=Timing.FORESEEN)
+    return replace(plan, delay=lag, timing=Timing.SETTLED)
 
 
 def with_clock(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
@@ -96,7 +141,7 @@ def _search(recording: Recording, plan: Plan) -> FirstDelay:
         for block in front_end.blocks():
             if block.first_found:
                 break
-        if (aligner.is_settled and (aligner.is_sharp or not plan.settings.is_still)) or sounded_s > LONGEST_S:
+        if aligner.is_settled or sounded_s > LONGEST_S:
             break
     aligner.end(front_end.intake.feed)
     front_end.next_block()  # which takes up a delay that was found at the very end

@@ -19,11 +19,10 @@ from streamrir.dsp.signals import TINY, Array, Channels
 from streamrir.dsp.spectra import fade
 from streamrir.jit import compiled, subroutine, zeros
 from streamrir.jit.layouts import Boolean, Complex, Double, Integer, Matrices, Matrix, Vector
-from streamrir.methods.interface import WEIGHT_BANDS_HZ, Weights
+from streamrir.methods.interface import SHORTEST_GAP_S, WEIGHT_BANDS_HZ, Weights
 from streamrir.report.events import EventLog
 from streamrir.settings import block_frames
 
-SHORTEST_GAP_S = 0.001  # quiet 16-bit noise is zero for less
 ECHO_DECAY = 0.8  # a block, in power, of a room that rings for a second
 PEAK_DECAY = 0.996  # likewise of the feed's peak: 1 dB/s
 CEILING_DECAY = 0.993  # and of the ceiling: 2 dB/s
@@ -75,7 +74,7 @@ class Weigher:
         """Feed and mic have been lined up anew, so what was learned of them does not hold."""
         self._state.ages[:] = self._state.squares[:] = self._state.ringing[:] = 0
 
-    def weigh(self, feed: Array, mic: Array, start: int, valid: int, is_lined_up: bool) -> Weights | None:
+    def weigh(self, feed: Array, mic: Array, start: int, valid: int, has_usual_levels: bool) -> Weights | None:
         """Take a block as (loudspeakers, block) and (mics, block). Returns None if all of it can be trusted."""
         has_gap = _mark_gaps(mic, valid, self._shortest_gap, self._zeros, self._missing)
         if has_gap and not self._has_played:  # zeros are just what a feed that has yet to play should give
@@ -94,7 +93,7 @@ class Weigher:
         self._has_sounded |= self._zeros < valid
         if not (has_gap or is_amiss or self._is_in_mute):
             return None
-        if not is_lined_up:
+        if not has_usual_levels:
             bands[:] = 1
             is_muted[:] = False
         if self._mutes_are_missing and (is_near := is_muted | (self._muted_blocks > 0)).any():

@@ -1,17 +1,21 @@
-"""Measure a static RIR with an exponential sweep."""
+"""Measure a static RIR with an exponential sweep, by the regression that `replay` has for a still microphone."""
 
 from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
 from streamrir.dsp.clipping import SignalStats, mic_warnings
-from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array, ratio_db
+from streamrir.dsp.signals import SOUND_SPEED_M_S, Array, ratio_db
 from streamrir.files.audio import BlockQueue
+from streamrir.frontend.delay.cross_correlation import loudest_lag
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import amplitude
+from streamrir.machine import one_blas_thread
+from streamrir.methods.time_invariant.convolution import Convolution, Grid
+from streamrir.methods.time_invariant.regression import deconvolved
+from streamrir.methods.time_invariant.response import Response
 from streamrir.motion.arrivals import onset
 from streamrir.report.errors import InputError
 
@@ -19,13 +23,11 @@ LOWEST_HZ = 20.0
 FADE_IN_S, FADE_OUT_S = 0.05, 0.001  # a long fade-out would lose the top of the band
 LEAD_IN_S = 0.25  # some interfaces mute their first moments
 LATENCY_ROOM_S = 1.0  # the longest round trip that can be measured
-NOISE_S = 0.25  # the stretch after the RIR from which the noise is taken
-INVERSE_FLOOR = 1e-4  # of the sweep's median power; keeps noise outside its band down
+BEYOND_S = 0.5  # that is recorded and modelled after the RIR, as a room that rings on would pass for noise
 ONSET_REACH_S = 0.05  # how far the direct sound may precede the loudest reflection
 ASSUMED_DISTANCE_M = 1.0
-HEARD_DB = 20.0  # a peak less far above the noise may be noise itself, which reaches about 14 dB
 CABLE_S, CABLE_FRACTION = 0.002, 0.01  # a converter's filters leave less of the energy so long after the peak
-NOISE_MARGIN = 1.3  # two stretches of it differ by less
+NOISE_MARGIN = 1.3  # over what is expected of it, which the error of a stretch seldom is
 SAME_MOMENT_S = 7e-5  # a sample at 16 kHz, or 2.4 cm of air
 SECONDS_RANGE = (0.05, 60.0)
 MAX_DISTANCE_M = 100.0
@@ -34,7 +36,7 @@ MAX_DISTANCE_M = 100.0
 class Measurement(NamedTuple):
     rir: Array  # (taps, channels): each microphone's loudspeakers in turn
     samplerate: int
-    snr_db: Array  # (channels,): the RIR's energy over that of the noise in it
+    snr_db: Array  # (channels,): the RIR's energy over that of its error
     origin: str  # what tap 0 means
     warnings: list[str]
 
@@ -63,7 +65,7 @@ def measure(
     with closing(Duplex(wiring)) as card:
         rate = card.samplerate
         sweep = np.r_[np.zeros(round(LEAD_IN_S * rate)), exponential_sweep(rate, sweep_s, level_db)]
-        turn = np.pad(sweep, (0, round((LATENCY_ROOM_S + rir_s + NOISE_S) * rate)))
+        turn = np.pad(sweep, (0, round((LATENCY_ROOM_S + rir_s + BEYOND_S) * rate)))
         frames = wiring.loudspeakers * len(turn)
         card.start(BlockQueue((np.outer(turn, own) for own in np.eye(wiring.loudspeakers)), wiring.loudspeakers).take)
         blocks: list[tuple[Array, Array]] = []
@@ -77,44 +79,67 @@ def measure(
     return result
 
 
+class _Arrival(NamedTuple):
+    """One loudspeaker's sweep at one input. Lags count from when it was sent."""
+
+    response: Response
+    delay: int  # the lag of its tap 0
+    peak: int
+
+    def taps(self, lags: range) -> Array:
+        return np.asarray(self.response.taps(range(lags.start - self.delay, lags.stop - self.delay))[0])
+
+    def error_energy(self, lags: range) -> float:
+        return float(self.response.errors(range(lags.start - self.delay, lags.stop - self.delay)).within.mean())
+
+
 def deconvolve(
     played: Array, heard: Array, rate: int, taps: int, has_loopback: bool, distance_m: float | None
 ) -> Measurement:
     """`played` is (frames, loudspeakers), each in its own part of the frames."""
     loudspeakers = played.shape[1]
     mics = heard.shape[1] - has_loopback
-    turns = played.sum(axis=1, dtype=float).reshape(loudspeakers, -1).T
-    size = next_fast_len(2 * len(turns), real=True)  # distortion lands at negative times, out of the way
-    feed_spectra = rfft(turns, size, axis=0)
-    power = np.abs(feed_spectra) ** 2
-    inverse = feed_spectra.conj() / (power + INVERSE_FLOOR * np.median(power) + TINY)
-    by_turn = heard.reshape(loudspeakers, len(turns), -1).transpose(1, 2, 0)
-    responses = irfft(rfft(by_turn, size, axis=0) * inverse[:, None], size, axis=0)  # (lags, inputs, loudspeakers)
-    room = round(LATENCY_ROOM_S * rate)
-    noise_power = np.mean(responses[room + taps : room + taps + round(NOISE_S * rate)] ** 2, axis=0)
-    audible = ratio_db(np.max(responses[:room] ** 2, axis=0), noise_power) > HEARD_DB
-    _check_heard(audible[:mics], heard[:, :mics])
+    sweeps = played.sum(axis=1).reshape(loudspeakers, 1, -1)
+    by_turn = heard.reshape(loudspeakers, sweeps.shape[2], -1).transpose(2, 0, 1)
+    with one_blas_thread():
+        arrivals = [[_arrival(*turn, rate, taps) for turn in zip(sweeps, own, strict=True)] for own in by_turn[:mics]]
+        loopback = _arrival(sweeps[0], by_turn[-1, 0], rate, taps) if has_loopback else None
+    _check_heard(np.array([[each is not None for each in own] for own in arrivals]), heard[:, :mics])
+    by_mic = [[each for each in own if each] for own in arrivals]
+    of_first = [own[0] for own in by_mic]
     if has_loopback:
-        if not audible[-1, 0]:
+        if not loopback:
             raise InputError("The sweep did not come back on the loopback channel; check its cable and its number.")
-        _check_loopback(responses[: room + taps, -1, 0], responses[: room + taps, :mics, 0], rate)
-        first = int(np.abs(responses[:room, -1, 0]).argmax())
+        _check_loopback(loopback, of_first, rate)
+        first = loopback.peak
         origin = f"Tap 0 is the loopback's arrival, {first} samples after the sweep was sent."
     else:
         # A distance is the first loudspeaker's. With none, no direct sound may come before tap 0.
-        judged = responses[:, 0, :1] if distance_m else responses[:, 0]
-        first, origin = min(_origin_from_direct_sound(each, room, rate, distance_m) for each in judged.T)
-    rir = responses.take(range(first, first + taps), axis=0, mode="wrap")[:, :mics]
+        judged = by_mic[0][:1] if distance_m else by_mic[0]
+        first, origin = min(_origin_from_direct_sound(each, rate, distance_m) for each in judged)
 
+    kept = range(first, first + taps)
+    rirs = np.array([each.taps(kept) for own in by_mic for each in own])
+    errors = [each.error_energy(kept) for own in by_mic for each in own]
     stats = SignalStats(mics)
     stats.add(heard[:, :mics])
     warnings = mic_warnings(stats) + [
         f"Microphone {mic + 1} hears no room at all; is its input a cable from the output?"
-        for mic in range(mics)
-        if _is_cable(responses[: room + taps, mic, 0], rate)
+        for mic, each in enumerate(of_first)
+        if _is_cable(each, rate)
     ]
-    snr_db = ratio_db(np.maximum(np.mean(rir**2, axis=0) - noise_power[:mics], 0), noise_power[:mics])
-    return Measurement(rir.reshape(taps, -1), rate, snr_db.ravel(), origin, warnings)
+    return Measurement(rirs.T, rate, ratio_db(np.vecdot(rirs, rirs), errors), origin, warnings)
+
+
+def _arrival(sweep: Array, heard: Array, rate: int, taps: int) -> _Arrival | None:
+    """None if the sweep was not heard."""
+    lag = loudest_lag(sweep, heard[None], rate, range(round(LATENCY_ROOM_S * rate)))
+    if lag is None:
+        return None
+    reach = round(ONSET_REACH_S * rate)
+    grid = Grid.covering(rate, taps + round(BEYOND_S * rate))
+    response = deconvolved(Convolution(sweep, lag, len(heard), grid), heard).response
+    return _Arrival(response, lag, lag - reach + int(np.abs(response.taps(range(-reach, reach))).argmax()))
 
 
 def _check_heard(audible: Array, heard: Array) -> None:
@@ -128,35 +153,34 @@ def _check_heard(audible: Array, heard: Array) -> None:
         )
 
 
-def _check_loopback(loopback: Array, mics: Array, rate: int) -> None:
+def _check_loopback(loopback: _Arrival, mics: list[_Arrival], rate: int) -> None:
     """Sound takes time to reach a microphone, and brings a room with it; in a cable it does neither."""
-    leads_s = (np.abs(loopback).argmax() - np.abs(mics).argmax(axis=0)) / rate
+    leads_s = np.array([loopback.peak - each.peak for each in mics]) / rate
     if leads_s.max() > SAME_MOMENT_S or not _is_cable(loopback, rate):
         raise InputError(
             "The loopback channel holds a room, or comes later than a microphone. Are --loopback-channel and "
             "--mic-channel swapped?"
         )
     for mic in np.flatnonzero(leads_s > -SAME_MOMENT_S):
-        if _is_cable(mics[:, mic], rate):
+        if _is_cable(mics[mic], rate):
             raise InputError(
                 f"Microphone {mic + 1} gets the sweep at the same moment as the loopback, so through the wiring and "
                 "not the air. Check that the loudspeaker is on, and that direct monitoring is off."
             )
 
 
-def _is_cable(response: Array, rate: int) -> bool:
-    peak = int(np.abs(response).argmax())
+def _is_cable(arrival: _Arrival, rate: int) -> bool:
     reach = round(CABLE_S * rate)
-    spread = response[peak + reach : peak + round(ONSET_REACH_S * rate)]
-    noise = response[len(response) - len(spread) :]
-    pulse_energy = np.sum(response[max(peak - reach, 0) : peak + reach] ** 2)
-    return bool(spread @ spread - NOISE_MARGIN * noise @ noise < CABLE_FRACTION * pulse_energy)
+    later = range(arrival.peak + reach, arrival.peak + round(ONSET_REACH_S * rate))
+    spread = arrival.taps(later)
+    pulse = arrival.taps(range(arrival.peak - reach, arrival.peak + reach))
+    return bool(spread @ spread - NOISE_MARGIN * arrival.error_energy(later) < CABLE_FRACTION * pulse @ pulse)
 
 
-def _origin_from_direct_sound(response: Array, room: int, rate: int, distance_m: float | None) -> tuple[int, str]:
+def _origin_from_direct_sound(arrival: _Arrival, rate: int, distance_m: float | None) -> tuple[int, str]:
     reach = round(ONSET_REACH_S * rate)
-    start = int(np.abs(response[:room]).argmax()) - reach
-    direct = start + onset(response.take(range(start, start + 2 * reach), mode="wrap"))
+    near = range(arrival.peak - reach, arrival.peak + reach)
+    direct = near.start + onset(arrival.taps(near))
     first = direct - round((distance_m or ASSUMED_DISTANCE_M) / SOUND_SPEED_M_S * rate)
     if distance_m:
         return (first, f"There is no loopback, so the direct sound is assumed to have travelled {distance_m:g} m.")

@@ -34,11 +34,14 @@ def _import_builder(settings: Settings) -> Builder:
         from streamrir.methods.paper.blockwise import PaperTracker
 
         return PaperTracker
+    if settings.is_still:
+        from streamrir.methods.time_invariant.smoother import TimeInvariantSmoother
+
+        return TimeInvariantSmoother
     if settings.lag_s is None:
         from streamrir.methods.offline.smoother import OfflineSmoother
-        from streamrir.methods.time_invariant import TimeInvariantSmoother
 
-        return TimeInvariantSmoother if settings.is_still else OfflineSmoother
+        return OfflineSmoother
     from streamrir.methods.fixed_lag.smoother import FixedLagSmoother
 
     return FixedLagSmoother
@@ -59,7 +62,7 @@ def check_method(settings: Settings, channels: Channels) -> None:
 
 
 def suited_to_room(
-    settings: Settings, channels: Channels, listen: Callable[[], tuple[Array, Array]] | None
+    settings: Settings, channels: Channels, listen: Callable[[], tuple[Array, Array]] | None = None
 ) -> Settings:
     """With the room's decay, if the method can use it, and the taps that a full length stands for.
 

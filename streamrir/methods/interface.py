@@ -10,6 +10,7 @@ from streamrir.motion.path import MicPath
 from streamrir.report.findings import Finding
 
 WEIGHT_BANDS_HZ = (0, 125, 375, 750, 1250, 2000, 3000, 5000, 8000, 13000)  # where each begins; a block resolves 60 Hz
+SHORTEST_GAP_S = 0.001  # of zeros, for the mic to be missing; quiet 16-bit noise is zero for less
 EVEN = 0.5  # the weight of a band with as much echo as other sound
 
 

@@ -32,10 +32,11 @@ def envelope(rir: Array, oversampling: int = 1) -> Array:
     return np.abs(ifft(spectrum, size * oversampling)[: len(rir) * oversampling]) * oversampling
 
 
-def onset(rir: Array) -> int:
-    """The tap at which the first arrival peaks."""
+def onset(rir: Array, noise_height: float = 0.0) -> int:
+    """The tap at which the first arrival peaks. The highest is one, and any other must stand over the noise."""
     heights = envelope(rir)
-    return peak_from(heights, int(np.argmax(heights >= ONSET_FRACTION * heights.max())), RIPPLE_TAPS)
+    least = min(max(ONSET_FRACTION * heights.max(), noise_height), heights.max())
+    return peak_from(heights, int(np.argmax(heights >= least)), RIPPLE_TAPS)
 
 
 def peak_from(heights: Array, first: int, reach: int) -> int:

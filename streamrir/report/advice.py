@@ -20,8 +20,9 @@ def _needs_action(finding: Finding) -> bool:
         return finding.is_too_short or finding.aliased_above_hz is not None
     if isinstance(finding, findings.ClocksDrift):
         return not finding.is_taken_out
-    limits = findings.LimitedByReverberation | findings.LimitedBySweep | findings.ClocksUnknown
-    return not isinstance(finding, findings.RouteMoved | limits)
+    limits = findings.LimitedByReverberation | findings.LimitedBySweep | findings.NotMeasured
+    assumptions = findings.ClocksUnknown | findings.SweepHidesClocks | findings.TakenAsStill
+    return not isinstance(finding, findings.RouteMoved | limits | assumptions)
 
 
 def _words(finding: Finding) -> str:
@@ -60,6 +61,20 @@ def _words(finding: Finding) -> str:
                 "them all. If it was still, use --method smooth --speed 0 with no lag. If not, play noise, or repeat "
                 "the sweep."
             )
+        case findings.TakenAsStill():
+            return "The feed is a single sweep, which cannot show motion, so the microphone is taken to be still."
+        case findings.SweepCutShort(start_s, end_s):
+            faults = [f"begins {start_s:.2f} s after the sweep does"] if start_s else []
+            faults += [f"ends {end_s:.2f} s before the sweep does"] if end_s else []
+            return (
+                f"The mic's recording {' and '.join(faults)}, so some frequencies are missing. Start the recorder "
+                "first, and stop it when the room has fallen silent."
+            )
+        case findings.NotMeasured(spans_hz):
+            return (
+                f"Not measured: {', '.join(_span(*each) for each in spans_hz)}. The feed or the recording holds too "
+                "little there, so the RIRs are near zero, and the uncertainty counts what they lack."
+            )
         case findings.ChannelsAlike():
             return (
                 "The feed's channels are too alike to tell the loudspeakers' RIRs apart; only their joint echo is "
@@ -78,6 +93,11 @@ def _words(finding: Finding) -> str:
             return (
                 "The sound does not tell whether feed and mic share a clock; if not, the RIRs slide. To have that "
                 "measured, rest the microphone for a second while noise plays. If they do, give --clock-ppm 0."
+            )
+        case findings.SweepHidesClocks():
+            return (
+                "One sweep does not tell whether feed and mic share a clock, and the uncertainty assumes that they do. "
+                "With two devices, repeat the sweep or play noise, so that the drift can be taken out."
             )
         case findings.SweepMayDrift(ppm):
             return (
@@ -138,6 +158,13 @@ def _words(finding: Finding) -> str:
 
 def _pace(ppm: float) -> str:
     return f"{abs(ppm):.1f} ppm {'fast' if ppm > 0 else 'slow'}"
+
+
+def _span(low_hz: float, high_hz: float) -> str:
+    low, high = (f"{float(f'{each:.3g}'):.0f} Hz" for each in (low_hz, high_hz))
+    if high_hz == math.inf:
+        return f"above {low}"
+    return f"{low} to {high}" if low_hz else f"below {high}"
 
 
 def _route_does_not_fit(cause: str) -> str:

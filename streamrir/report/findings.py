@@ -47,6 +47,25 @@ class SweptOnce(Finding):
     """The feed holds each frequency at one moment only."""
 
 
+class TakenAsStill(Finding):
+    """No speed was given, and the feed is a single sweep."""
+
+
+@dataclass(frozen=True)
+class SweepCutShort(Finding):
+    """The mic's recording lacks so much of a single sweep."""
+
+    start_s: float
+    end_s: float
+
+
+@dataclass(frozen=True)
+class NotMeasured(Finding):
+    """Most of a still microphone's RIRs is unknown between these frequencies."""
+
+    spans_hz: tuple[tuple[float, float], ...]  # 0 and infinity stand for the ends
+
+
 class ChannelsAlike(Finding):
     """The feed's channels are so coherent that the loudspeakers' RIRs cannot be told apart."""
 
@@ -69,6 +88,10 @@ class ClocksDrift(Finding):
 
 class ClocksUnknown(Finding):
     """The sound cannot tell drift from motion."""
+
+
+class SweepHidesClocks(Finding):
+    """A single sweep shows no plain drift, and could not show a small one."""
 
 
 @dataclass(frozen=True)

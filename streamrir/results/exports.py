@@ -44,7 +44,9 @@ def check_form(path: Path, form: Form) -> None:
 def export(run: Run, path: Path, times_s: Array | None, form: Form) -> Exported:
     check_form(path, form)
     if path.suffix.lower() == ".wav" and times_s is None:
-        raise InputError("A wav file holds one RIR; choose which with --time, --every or --spacing.")
+        if not np.array_equal(run.rirs[0], run.rirs[-1]):
+            raise InputError("A wav file holds one RIR; choose which with --time, --every or --spacing.")
+        times_s = run.times_s[:1]  # a still microphone has only one
     paths, warnings = write(select(run, times_s), run.samplerate, path, form, run_files(run.folder))
     return Exported(paths, weak_places(run, times_s) + touched_by_events(run, times_s) + warnings)
 

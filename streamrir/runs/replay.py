@@ -10,7 +10,7 @@ from streamrir.field.scanning import Spool
 from streamrir.files.pair import FilePair, Progress
 from streamrir.files.recordings import make_way_for_replay
 from streamrir.frontend.plan import Plan, given_start
-from streamrir.frontend.prescan import chosen_clock, prescanned
+from streamrir.frontend.prescan import chosen_clock, prescanned, still_if_swept
 from streamrir.machine import one_blas_thread
 from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.motion.log import FEWEST_ROWS
@@ -92,7 +92,7 @@ def replay(
     clock = chosen_clock(clock_ppm, plan, pair)
     check_run_folder(Path(output), force, [pair.feed.path, pair.mic.path])
     check_method(plan.settings, pair.channels)
-    plan = with_live_route(plan, pair)
+    plan = still_if_swept(with_live_route(plan, pair), pair)
     builder_for(plan.settings)  # compiled together with what the prescan needs, it is ready sooner
     plan = prescanned(plan, pair, clock)
     return _replay_pair(pair, Path(output), *_with_timed_route(plan, pair, route, given_s), progress)

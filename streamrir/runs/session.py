@@ -10,6 +10,7 @@ import numpy as np
 from streamrir import __version__
 from streamrir.dsp.octaves import octaves_hz
 from streamrir.dsp.signals import Array, Channels
+from streamrir.frontend.delay.aligner import Timing
 from streamrir.frontend.diagnosis import beyond_the_taps
 from streamrir.frontend.plan import Plan
 from streamrir.report.advice import notes_of, warnings_of
@@ -151,7 +152,8 @@ class Session:
 def _describe(plan: Plan, channels: Channels, source: dict[str, Any]) -> dict[str, Any]:
     unused = {"tail_s", "full_length"} | {"speed_m_s", "lag_s", "decay_s"}.difference(METHODS[plan.settings.method])
     settings = {name: value for name, value in asdict(plan.settings).items() if name not in unused}
-    settings.update(delay="auto" if plan.timing.follows else plan.delay, start_after_s=plan.start_after_s)
+    is_found = plan.timing.follows or plan.timing is Timing.SETTLED
+    settings.update(delay="auto" if is_found else plan.delay, start_after_s=plan.start_after_s)
     return {
         "streamrir_version": __version__,
         "complete": False,

@@ -1,6 +1,6 @@
 """Offline smoothing: use the whole recording for every estimate."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,8 @@ from streamrir.dsp.signals import Array
 from streamrir.files.pair import ArrayPair
 from streamrir.frontend.clock.known import AUTO, given_clock
 from streamrir.frontend.plan import Plan
-from streamrir.frontend.prescan import with_clock
-from streamrir.methods.catalogue import builder_for, suited_to_room
+from streamrir.frontend.prescan import prescanned, still_if_swept
+from streamrir.methods.catalogue import builder_for
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
 from streamrir.report.events import Event
@@ -73,9 +73,9 @@ def smooth(
     if not pair.duration_s:
         raise InputError("There is nothing to smooth: the signals are empty.")
     check_channels(plan.settings, pair.channels)
+    plan = still_if_swept(plan, pair)
     builder_for(plan.settings)  # compiled together with what the clock and the room need, it is ready sooner
-    plan = with_clock(plan, pair, given_clock(clock_ppm))
-    plan = replace(plan, settings=suited_to_room(plan.settings, pair.channels, lambda: (pair.feed, pair.mic)))
+    plan = prescanned(plan, pair, given_clock(clock_ppm))
     pipeline = Pipeline(plan, pair.channels)
     outcomes = [*pipeline.push(pair.feed, pair.mic), *pipeline.finish()]
     estimates = [each.estimate for each in outcomes if each.step.is_snapshot]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from streamrir.dsp.signals import Channels, as_pair
-from streamrir.frontend.delay.aligner import Aligner, SearchHints, Timing
+from streamrir.frontend.delay.aligner import Aligner, SearchHints, Start, Timing
 from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
 from streamrir.settings import Settings
@@ -27,7 +27,7 @@ def test_a_step_that_the_finder_and_the_foreground_both_see_counts_once():
     feed = white_noise(2 * RATE)
     mic = np.r_[delayed(feed, 180)[:RATE], delayed(feed, 20)[RATE:]]
     settings = Settings(RATE, 512)
-    aligner = Aligner(settings, Channels(1, 1), None, 0, Timing.CAUSAL)
+    aligner = Aligner(settings, Channels(1, 1), None, Start(0, Timing.CAUSAL))
     for blocks in zip(feed.reshape(-1, settings.block, 1), mic.reshape(-1, settings.block, 1), strict=True):
         aligner.add(*blocks, SearchHints())
         aligner.take_block()

@@ -94,11 +94,13 @@ def test_a_causal_run_warns_of_drift_and_takes_it_out_when_asked(tmp_path):
     assert_refused(command(*arguments, "--clock-ppm", "nan"), "-1000 to 1000")
 
 
-@pytest.mark.parametrize(("kind", "ppm"), [("logarithmic", 100), ("linear", 40)])
-def test_one_sweep_on_two_clocks_gets_a_warning_and_an_honest_uncertainty(tmp_path, kind, ppm):
+@pytest.mark.parametrize(
+    ("kind", "ppm", "offset"), [("logarithmic", 300, 0.06), ("logarithmic", 300, 0), ("linear", 40, 0)]
+)
+def test_one_sweep_on_two_clocks_gets_a_warning_and_an_honest_uncertainty(tmp_path, kind, ppm, offset):
     feed = np.r_[0.3 * chirp(np.arange(48000) / 16000, 20, 3, 8000, kind, phi=90), np.zeros(16000)]
     rir = filtered(room_rir(0.3), 6500, "low")
-    mic = on_own_clock(echo_of(feed, rir, 40) + hiss(len(feed), 1e-4), ppm)
+    mic = on_own_clock(echo_of(feed, rir, 40) + hiss(len(feed), 1e-4), ppm) + offset
 
     def error_db(run):
         return misalignment_db(run.rirs[0, 0], delayed(rir, 40)[:TAPS])

@@ -6,7 +6,7 @@ Every decision is made at a fixed count of samples, so a replay repeats a live r
 from collections import deque
 from dataclasses import replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,7 +27,7 @@ ONSET_REACH_S = 0.032  # how far the direct sound may precede the loudest reflec
 HOLD_S = 4.0  # audio is held back this long for the delay to be found, so that none is wasted; in a file, always
 LISTEN_S = 0.7  # of that, after the echo is first heard, for a weak direct sound to show
 LONGEST_SPAN_S = 3.0  # of the feed that a tracker may ask for
-MAX_DELAY_S = 10.0
+MAX_DELAY_S, MAX_SETTLED_DELAY_S = 10.0, 60.0
 MOST_MICS = 3  # that are listened to, as the cost grows with them
 MOTION_S = 0.0015  # a smaller shift of the whole response may as well be motion
 MOST_CHANGES = 16  # that wait to be taken
@@ -77,13 +77,33 @@ class Timing(Enum):
 
     LINED_UP = auto()  # the signals are lined up, and nothing is looked for
     FIXED = auto()  # it stays as given; the search only serves the route and the diagnosis
+    SETTLED = auto()  # it was found in the whole recording, and stays
     FOLLOWED = auto()  # it is found and followed, and audio is held back for that
     FORESEEN = auto()  # likewise with no hurry, as in a file, so the delay steps just where the latency did
     CAUSAL = auto()  # it is followed, but each block is given as soon as it is whole, so the mic cannot lead the feed
 
     @property
     def follows(self) -> bool:
-        return self not in (Timing.LINED_UP, Timing.FIXED)
+        return self not in (Timing.LINED_UP, Timing.FIXED, Timing.SETTLED)
+
+
+class Placing(NamedTuple):
+    """How the echo lies in the taps, in samples."""
+
+    margin: int  # before the nearest loudspeaker's direct sound
+    spread: int = 0  # from that to the furthest's
+
+    @classmethod
+    def usual(cls, settings: Settings) -> Self:
+        return cls(min(round(MARGIN_S * settings.samplerate), settings.taps // 4))
+
+
+class Start(NamedTuple):
+    """What is known of the delay before the first sample."""
+
+    delay: int
+    timing: Timing
+    placing: Placing | None = None  # by default the usual
 
 
 class _Move(NamedTuple):
@@ -94,37 +114,45 @@ class _Move(NamedTuple):
 
 
 def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
-    most = round(MAX_DELAY_S * samplerate)
+    most = round((MAX_SETTLED_DELAY_S if timing is Timing.SETTLED else MAX_DELAY_S) * samplerate)
     return whole_number("delay", delay, 0 if timing is Timing.CAUSAL else -most, most)
+
+
+def heard_mics(mics: int) -> Array:
+    """Those in which the echo is sought."""
+    return np.unique(np.linspace(0, mics - 1, MOST_MICS).astype(int))
 
 
 class Aligner:
     """`add` audio until it `has_block`, and take that block before adding more."""
 
-    def __init__(self, settings: Settings, channels: Channels, route: Route | None, delay: int, timing: Timing) -> None:
+    def __init__(self, settings: Settings, channels: Channels, route: Route | None, start: Start) -> None:
+        delay, timing, placing = start
         self.delay = delay
         self.route = route
         self.timing = timing
         self.findings: list[Finding] = []
-        self.is_settled = False  # the feed was heard in the mic, and the delay and the route were fitted to it
+        self.is_settled = timing is Timing.SETTLED  # the echo was heard, and the delay and the route fitted to it
         self.has_ended = False
         self._samplerate = rate = settings.samplerate
         self._taps = min(settings.taps, MAX_TAPS)
         self._block = settings.block
 
-        searches = timing is not Timing.LINED_UP
+        searches = timing not in (Timing.LINED_UP, Timing.SETTLED)
         searched = abs(delay) + (round((HOLD_S + MOST_BEHIND_S + MOST_AHEAD_S) * rate) if searches else 0)
         feed = History(searched + round(LONGEST_SPAN_S * rate), channels.loudspeakers)
         self._audio = Audio(feed, History(searched + 2 * self._block, channels.mics), rate)
-        self._heard_mics = np.unique(np.linspace(0, channels.mics - 1, MOST_MICS).astype(int))
+        self._heard_mics = heard_mics(channels.mics)
         self._heard = History(searched + self._block, len(self._heard_mics))
         reach = min(round(ONSET_REACH_S * rate), 3 * self._taps // 4)
         looks_ahead = timing is not Timing.CAUSAL
         self._finder = EchoFinder(Audio(feed, self._heard, rate), reach, delay, looks_ahead) if searches else None
 
-        self._margin = min(round(MARGIN_S * rate), self._taps // 4)
+        self._margin, self._spread = placing or Placing.usual(settings)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._moves: deque[_Move] = deque()  # for blocks that are still held back
+        if self.is_settled:
+            self._moves.append(_Move(0, delay, "found"))
         self._changes: deque[DelayChange] = deque(maxlen=MOST_CHANGES)
         self._given = 0  # samples, as blocks
         self._jumped_at: int | None = None
@@ -132,17 +160,14 @@ class Aligner:
     @property
     def onset(self) -> Onset | None:
         """Of the nearest loudspeaker's direct sound; None until the feed is heard in the mic."""
+        if self.timing is Timing.SETTLED:
+            return Onset(self.delay + self._margin, 0)
         return self._finder.onset if self._finder else None
-
-    @property
-    def is_sharp(self) -> bool:
-        """Whether the onset is known closely, which under a slow sweep takes long."""
-        return bool(self._finder and self._finder.is_sharp)
 
     @property
     def spread(self) -> int:
         """Samples from the nearest loudspeaker's direct sound to the furthest's."""
-        return self._finder.spread if self._finder else 0
+        return self._finder.spread if self._finder else self._spread
 
     @property
     def frames_wanted(self) -> int:

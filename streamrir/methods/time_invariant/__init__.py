@@ -1,0 +1,1 @@
+"""The one RIR of a still microphone."""
