@@ -1,6 +1,6 @@
 """Feeds that repeat, as sweeps, MLS and looped noise do. Their echo fits equally well a whole period later.
 
-The period is the first lag at which the normalised autocorrelation comes near 1.
+The period is the first lag at which the normalised autocorrelation comes near 1 again.
 """
 
 from collections.abc import Generator
@@ -21,11 +21,10 @@ SPAN_S = LONGEST_S + COMPARED_S
 SAME = 0.95  # correlation; allows for a fade-in
 ROUGHLY_SAME = 0.55  # what is left of that at whole samples, if the period falls between two
 QUIETEST_FRACTION = 1e-3  # of the newest stretch's energy; in a quieter one, rounding would pass for correlation
+RIPPLE_S = 0.001  # peaks this close are one: a narrow band's correlation ripples at its own frequency
 MOST_CANDIDATES = 64
 SINC_RADIUS = 16  # of the sinc that looks between samples
 FINE = 32  # places in a sample that it looks at
-ONSET_STEP_S = 0.008
-ONSET_MARGIN = 0.5  # another period than the first is chosen if it leaves this fraction of the error
 
 
 class Period(NamedTuple):
@@ -33,9 +32,9 @@ class Period(NamedTuple):
     step: float  # likewise for their sum, which is sooner if they play one signal in turn
 
 
-def find_period(feed: History, samplerate: int) -> Period | None:
+def find_period(feed: History, samplerate: int, compared_s: float = COMPARED_S) -> Period | None:
     """Of the newest audio."""
-    search = seek_period(feed, samplerate)
+    search = seek_period(feed, samplerate, compared_s)
     while True:
         try:
             next(search)
@@ -43,15 +42,15 @@ def find_period(feed: History, samplerate: int) -> Period | None:
             return end.value
 
 
-def seek_period(feed: History, samplerate: int) -> Generator[None, None, Period | None]:
+def seek_period(feed: History, samplerate: int, compared_s: float = COMPARED_S) -> Generator[None, None, Period | None]:
     """Likewise in short steps, so that a stream can take one in each block. The audio is read in the first."""
     channels = feed.read(feed.end - min(round(SPAN_S * samplerate), feed.end), feed.end)
     total = reduce(np.add, channels.T)
     if not total.any():
         return None
     first = int(np.argmax(total != 0))
-    compared = min(round(COMPARED_S * samplerate), (len(total) - first) // 2)
-    step = yield from _first_repeat(total[first:], compared)
+    compared = min(round(compared_s * samplerate), (len(total) - first) // 2)
+    step = yield from _first_repeat(total[first:], compared, round(RIPPLE_S * samplerate))
     if step is None or step < SHORTEST_S * samplerate:
         return None
     if channels.shape[1] == 1:
@@ -59,36 +58,6 @@ def seek_period(feed: History, samplerate: int) -> Generator[None, None, Period 
     own = yield from _correlations(channels[first:, np.abs(channels[-compared:]).sum(axis=0).argmax()], compared)
     in_turn = own[round(step)] < ROUGHLY_SAME
     return Period(step * (channels.shape[1] if in_turn else 1), step)
-
-
-def lag_from_onset(feed: History, mic: History, lag: int, step: float, lags: range, samplerate: int) -> int:
-    """Of the `lags` that are whole steps from `lag`, the one at which the mic's level rose as the feed's did.
-
-    If the recording does not show that, the shortest that is not negative.
-    """
-    start = max(mic.end - round(SPAN_S * samplerate), 0)
-    hop = round(ONSET_STEP_S * samplerate)
-    window = round(step)
-    times = np.arange(start + window, mic.end, hop)
-    periods = np.arange(np.ceil((lags.start - lag) / step), (lags.stop - lag) / step)
-    candidates = lag + np.round(periods * step).astype(int)
-    if len(times) < 3 or len(candidates) < 2:
-        return lag
-    mic_levels = _levels(mic, times, window)
-    feed_levels = _levels(feed, np.minimum(times - candidates[:, None], feed.end), window)
-    mic_levels -= mic_levels.mean()
-    feed_levels -= feed_levels.mean(axis=1, keepdims=True)
-    explained = np.maximum(feed_levels @ mic_levels, 0) ** 2 / (np.vecdot(feed_levels, feed_levels) + TINY)
-    errors = mic_levels @ mic_levels - explained
-    usual, best = int(np.argmax(candidates >= -1)), int(np.argmin(errors))
-    return int(candidates[best if errors[best] < ONSET_MARGIN * errors[usual] else usual])
-
-
-def _levels(signal: History, ends: Array, window: int) -> Array:
-    """The energy of the `window` samples before each end."""
-    first = int(ends.min()) - window
-    energy = np.r_[0, np.cumsum(np.square(signal.read(first, signal.end), dtype=float).sum(axis=1))]
-    return energy[ends - first] - energy[ends - first - window]
 
 
 def _correlations(signal: Array, compared: int) -> Generator[None, None, Array]:
@@ -118,14 +87,15 @@ def _normalise(signal: Vector, compared: int, products: Vector) -> None:
         products[lag] /= np.sqrt(np.float32(max(energy, QUIETEST_FRACTION * newest) * newest + TINY))
 
 
-def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float | None]:
+def _first_repeat(signal: Array, compared: int, ripple: int) -> Generator[None, None, float | None]:
     if compared < 4 * SINC_RADIUS:
         return None
     # Differencing keeps an offset or a deep bass from passing for a repeat.
     correlations = yield from _correlations(np.diff(signal), compared)
     high = 1 + np.flatnonzero(correlations[1:-1] > ROUGHLY_SAME)
     peaks = high[(correlations[high] > correlations[high - 1]) & (correlations[high] >= correlations[high + 1])]
-    peaks = peaks[:MOST_CANDIDATES]
+    has_left_zero = np.logical_or.accumulate(np.diff(peaks, prepend=0) > ripple)
+    peaks = peaks[has_left_zero][:MOST_CANDIDATES]
     near = np.arange(-SINC_RADIUS, SINC_RADIUS + 1)
     offsets = np.linspace(-0.5, 0.5, FINE + 1)
     if not len(peaks):
@@ -133,5 +103,8 @@ def _first_repeat(signal: Array, compared: int) -> Generator[None, None, float |
     distances = near[:, None] - offsets
     sincs = np.sinc(distances) * np.cos(np.pi / 2 * distances / (SINC_RADIUS + 1))
     fine = correlations.take(np.abs(peaks[:, None] + near), mode="clip") @ sincs
-    same = np.flatnonzero(fine.max(axis=1) > SAME)
-    return float(peaks[same[0]] + offsets[fine[same[0]].argmax()]) if len(same) else None
+    heights = fine.max(axis=1)
+    if heights.max() <= SAME:
+        return None
+    best = np.argmax(heights * (peaks <= peaks[np.argmax(heights > SAME)] + ripple))
+    return float(peaks[best] + offsets[fine[best].argmax()])

@@ -16,7 +16,7 @@ from streamrir.frontend.plan import Plan
 from streamrir.frontend.survey import Survey
 from streamrir.frontend.whole import LOUD_FRACTION, OPENING_S, Whole, holds_single_sweep
 from streamrir.methods.catalogue import suited_to_room
-from streamrir.report.findings import SweepHidesClocks, TakenAsStill
+from streamrir.report.findings import FeedLooped, SweepHidesClocks, TakenAsStill
 
 FURTHER_ORIGINS_S = (4.0, 7.9, -2.5, -6.5)  # with the usual range, the searches around these cover −8.5 to 10 s
 LONGEST_S = 60.0  # of a sounding feed, for each search
@@ -46,7 +46,8 @@ def prescanned(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
     if plan.timing is Timing.FOLLOWED:
         found = find_first_delay(recording, plan)
         delay = found.delay
-        plan = replace(plan, delay=found.origin, timing=Timing.FORESEEN)  # the run finds it as it would have live
+        # The run finds the delay again, as it would have live.
+        plan = _if_looped(plan, recording, found) or replace(plan, delay=found.origin, timing=Timing.FORESEEN)
     plan = with_clock(plan, recording, clock)
     settings = suited_to_room(plan.settings, recording.channels, lambda: opening(recording, plan, delay))
     return replace(plan, settings=settings)
@@ -88,10 +89,18 @@ def _with_still_delay(plan: Plan, recording: Recording) -> Plan:
     """A jump shows only in frequencies that are played both before and after it, so only there is it followed."""
     first = None if plan.is_single_sweep else find_first_delay(recording, plan)
     if first and first.found:
-        return replace(plan, delay=first.delay, timing=Timing.FORESEEN)
+        return _if_looped(plan, recording, first) or replace(plan, delay=first.delay, timing=Timing.FORESEEN)
     if (lag := Whole.of(recording, plan).loudest_lag()) is None:
         return replace(plan, timing=Timing.FORESEEN)
     return replace(plan, delay=lag, timing=Timing.SETTLED)
+
+
+def _if_looped(plan: Plan, recording: Recording, first: FirstDelay) -> Plan | None:
+    """A feed that the mic holds several times was played in a loop. Its later echoes are no jumps."""
+    is_short = 2 * recording.feed_stats.frames / recording.rates[0] < recording.duration_s
+    if not (first.found and is_short and Whole.of(recording, plan).is_heard_again(first.delay)):
+        return None
+    return replace(plan, delay=first.delay, timing=Timing.SETTLED, findings=(*plan.findings, FeedLooped()))
 
 
 def with_clock(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:

@@ -7,8 +7,8 @@ import numpy as np
 from streamrir.dsp.signals import Array
 from streamrir.dsp.sweeps import is_single_sweep
 from streamrir.files.pair import Recording
-from streamrir.frontend.delay import cross_correlation
 from streamrir.frontend.delay.aligner import MAX_DELAY_S, MAX_SETTLED_DELAY_S, heard_mics
+from streamrir.frontend.delay.cross_correlation import CrossCorrelation
 from streamrir.frontend.front_end import Intake
 from streamrir.frontend.plan import Plan
 from streamrir.report.findings import Finding, SweepCutShort
@@ -18,6 +18,8 @@ LONGEST_S = 2 * MAX_SETTLED_DELAY_S  # that is read: the longest delay, and a sw
 LOUD_FRACTION = 0.03  # of the feed's peak
 OPENING_S = 8.0  # of sound that the room's decay is judged from
 HARMLESS_CUT_S = 0.02  # of a sweep; about its fade
+# An echo is the feed played again if it lies so many of its lengths away, and has so much of the first one's power.
+LEAST_APART, AS_LOUD = 0.9, 0.1
 
 
 def holds_single_sweep(recording: Recording) -> bool:
@@ -67,7 +69,16 @@ class Whole(NamedTuple):
     def loudest_lag(self) -> int | None:
         # A second short of the limits, as the delay has yet to move to the onset.
         lags = range(-round((MAX_DELAY_S - 1) * self.samplerate), round((MAX_SETTLED_DELAY_S - 1) * self.samplerate))
-        return cross_correlation.loudest_lag(self.feed, self.mics, self.samplerate, lags)
+        return CrossCorrelation(self.feed, self.mics, self.samplerate).loudest_lag(lags)
+
+    def is_heard_again(self, delay: int) -> bool:
+        """Whether the mic holds the feed once more after the echo at this delay has ended, or before it."""
+        correlation = CrossCorrelation(self.feed, self.mics, self.samplerate)
+        apart = max(round(LEAST_APART * len(self.sounding)), self.samplerate)
+        own = correlation.powers(range(delay, delay + apart // 2)).max()
+        others = map(correlation.loudest_lag, (range(delay - apart), range(delay + apart, self.mics.shape[1])))
+        heights = (correlation.powers(range(lag, lag + 1))[0] for lag in others if lag is not None)
+        return any(each > AS_LOUD * own for each in heights)
 
     def cut_short(self, delay: int) -> tuple[Finding, ...]:
         """If the mic's recording lacks either end of the feed's sound."""

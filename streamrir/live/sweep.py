@@ -8,7 +8,7 @@ import numpy as np
 from streamrir.dsp.clipping import SignalStats, mic_warnings
 from streamrir.dsp.signals import SOUND_SPEED_M_S, Array, ratio_db
 from streamrir.files.audio import BlockQueue
-from streamrir.frontend.delay.cross_correlation import loudest_lag
+from streamrir.frontend.delay.cross_correlation import CrossCorrelation
 from streamrir.live.devices import Wiring
 from streamrir.live.duplex import Duplex
 from streamrir.live.sources import amplitude
@@ -133,7 +133,7 @@ def deconvolve(
 
 def _arrival(sweep: Array, heard: Array, rate: int, taps: int) -> _Arrival | None:
     """None if the sweep was not heard."""
-    lag = loudest_lag(sweep, heard[None], rate, range(round(LATENCY_ROOM_S * rate)))
+    lag = CrossCorrelation(sweep, heard[None], rate).loudest_lag(range(round(LATENCY_ROOM_S * rate)))
     if lag is None:
         return None
     reach = round(ONSET_REACH_S * rate)

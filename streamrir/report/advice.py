@@ -61,6 +61,11 @@ def _words(finding: Finding) -> str:
                 "them all. If it was still, use --method smooth --speed 0 with no lag. If not, play noise, or repeat "
                 "the sweep."
             )
+        case findings.FeedLooped():
+            return (
+                "The mic holds the feed more than once, as if it was played in a loop, and only one of those times "
+                "is used. Give a feed with all that was played: the file repeated as often."
+            )
         case findings.TakenAsStill():
             return "The feed is a single sweep, which cannot show motion, so the microphone is taken to be still."
         case findings.SweepCutShort(start_s, end_s):

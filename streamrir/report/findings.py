@@ -47,6 +47,10 @@ class SweptOnce(Finding):
     """The feed holds each frequency at one moment only."""
 
 
+class FeedLooped(Finding):
+    """The mic holds the feed more than once."""
+
+
 class TakenAsStill(Finding):
     """No speed was given, and the feed is a single sweep."""
 

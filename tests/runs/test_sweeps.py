@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter, max_len_seq, resample_poly, welch
+from scipy.signal import chirp, lfilter, max_len_seq, resample_poly, welch
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, misalignment_db, replay, smooth
@@ -12,7 +12,7 @@ from streamrir.live.sources import generator
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import echo_of, hiss, room_rir, sweep
-from tests.scenes import RATE, delayed, record, write_pair
+from tests.scenes import RATE, delayed, record, wandering, write_pair
 
 
 def perfect(period_s, seconds, loudspeakers=1):
@@ -112,6 +112,44 @@ def test_a_quick_repeat_and_a_moving_microphone_keep_one_delay(tmp_path, loop, l
     run = run_on(tmp_path, scene.feed, delayed(scene.mic, lag), taps=256)
     assert np.abs(run.delays_samples - lag).max() < 50
     assert not any("swapped" in each or "jumped" in each for each in run.warnings)
+
+
+@pytest.mark.parametrize("mishap", ["hum", "bang", "dropout"])
+@pytest.mark.parametrize("periods", [0.98, 0.88, 2.4])
+def test_the_start_of_the_recording_tells_which_period_the_echo_is_in(tmp_path, periods, mishap):
+    path = straight_path(speed_m_s=0.02)[: 4 * RATE]
+    scene = record(path, Room(order=3), perfect(0.55, 4), snr_db=25)
+    lag, times_s = round(periods * 0.55 * RATE), np.arange(len(path)) / RATE
+    mic = delayed(scene.mic, lag) + hiss(len(path), 0.05 * scene.mic.std())
+    mic += {
+        "hum": 2 * mic.std() * np.sin(2 * np.pi * 50 * times_s),
+        "bang": hiss(len(path), 5 * mic.std()) * np.exp(-30 * np.abs(times_s - 0.1)),
+        "dropout": -mic * (np.abs(times_s - 2.3) < 0.1),
+    }[mishap]
+    run = run_on(tmp_path, scene.feed, mic, taps=128)
+    assert np.abs(run.delays_samples - lag).max() < 50
+    assert not any("swapped" in each or "jumped" in each for each in run.warnings)
+
+
+@pytest.mark.parametrize(("lag", "lost"), [(15000, 0), (1000, 0), (21000, 900)])
+def test_a_phone_that_is_waved_in_ultrasonic_chirps_keeps_its_delay_but_for_a_true_jump(tmp_path, lag, lost):
+    rate = 48000
+    path = wandering(5.5, rate)
+    feed = np.resize(0.3 * chirp(np.arange(4800) / rate, 16000, 0.1, 18000), len(path))
+    mic = delayed(record(path, Room(order=2, samplerate=rate), feed, snr_db=20).mic, lag)
+    run = run_on(tmp_path, feed, np.delete(mic, range(210000, 210000 + lost)), rate, samplerate="native")
+    assert run.info["period_s"] == pytest.approx(0.1, abs=1e-5)
+    assert [each.kind for each in run.events].count("jump") == bool(lost)
+    assert run.delays_samples[[0, -1]] == pytest.approx([lag, lag - lost], abs=150)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "smooth", "speed_m_s": 0}], ids=["adaptive", "still"])
+def test_one_period_of_a_loop_given_as_the_feed_is_named_and_makes_no_jump(tmp_path, options):
+    period, rir = white_noise(RATE), room_rir(0.1)
+    run = run_on(tmp_path, period, in_a_room(np.tile(period, 5), rir, 500), **options)
+    assert (["in a loop" in each for each in run.warnings], run.delays_samples.max() < 500) == ([True], True)
+    assert error_db(run, rir, 500, snapshot=60) < -10
+    assert run_on(tmp_path, period, in_a_room(np.pad(period, (0, 4 * RATE)), rir, 500), **options).warnings == []
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,9 @@ from streamrir.dsp.signals import Channels
 from streamrir.frontend.delay.frames import Audio, Frames
 from streamrir.frontend.delay.lag_search import CHUNK_BLOCKS, MOST_AHEAD_S, MOST_BEHIND_S, LagSearch
 from streamrir.frontend.delay.onset_estimator import FRAMES, SCALES, SHARP_S, Onset, OnsetEstimator
+from streamrir.frontend.delay.repeating_echo import first_heard_lag, nearest_lag, shortest_lag
 from streamrir.frontend.delay.steps import SMALLEST_STEP_S, LatencyStep, Look, placed_step, suggested_step
-from streamrir.frontend.period import find_period, lag_from_onset
+from streamrir.frontend.period import find_period
 from streamrir.settings import block_frames
 
 LOOK_BLOCKS = 16  # between looks at the onset
@@ -25,6 +26,7 @@ RARE_LOOK_BLOCKS = 128  # likewise for a canceller, whose foreground filter sees
 EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves the range
 REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
 LONGEST_UNNOTICED_S = 3.0  # a step is sought at most this far back
+FIRST_REPEAT_S = 0.15  # of a feed's second period, which is enough to mislead the search
 LEAP_BLOCKS = 2  # the loudest part of an echo wanders this far by itself
 
 
@@ -48,6 +50,7 @@ class EchoFinder:
         self._lag = self._looked_at = 0  # of the last look
         self._silent_chunks = len(self._lags)  # of the feed, which has been silent for ever
         self._guess: int | None = None  # the search's last that was looked at
+        self._period: float | None = None  # samples after which the feed repeated, when that last mattered
         self.found_at: int | None = None  # the mic sample
         self.stepped_at = 0  # likewise, of the last step
 
@@ -90,9 +93,8 @@ class EchoFinder:
             if self.found_at is None:
                 self.found_at = now
                 self._lag = lag
-            elif self._is_leap(lag - self._lag) and (period := find_period(self._audio.feed, self._audio.samplerate)):
-                lag -= round(round((lag - self._lag) / period.step) * period.step)  # the same echo, a period away
-                self._search.move_to(lag - self._origin)
+            else:
+                lag = self._as_the_feed_allows(lag)
             if now == self.found_at or self._is_due(now - self._looked_at) or self._is_leap(lag - self._lag):
                 return self._look(lag)
         return None
@@ -115,9 +117,12 @@ class EchoFinder:
 
     def choose_repeat(self) -> None:
         """If the feed repeats, only the moment at which its sound began can tell which lag is the true one."""
-        feed, mic, samplerate = self._audio
-        if self.onset and (period := find_period(feed, samplerate)):
-            self._move(lag_from_onset(feed, mic, self.onset.lag, period.step, self._lags, samplerate) - self.onset.lag)
+        if not (period := self._find_period()):
+            return
+        if (lag := nearest_lag(self._audio, period, self._lag)) != self._lag:
+            self._start_at(lag)  # the search was misled, as by a sweep that met a hum
+        assert self.onset
+        self._move(first_heard_lag(self._audio, period, self.onset.lag, self._lags) - self.onset.lag)
 
     @property
     def _is_silent(self) -> bool:
@@ -137,11 +142,43 @@ class EchoFinder:
     def _is_leap(self, samples: int) -> bool:
         return abs(samples) > LEAP_BLOCKS * self._block
 
+    def _start_at(self, lag: int) -> None:
+        self._looks.clear()
+        for recent in self._onsets:
+            recent.clear()
+        self._lag = lag
+        self._search.move_to(lag - self._origin)
+        self._look(lag)
+
+    def _find_period(self) -> float | None:
+        feed, _, samplerate = self._audio
+        period = find_period(feed, samplerate) or find_period(feed, samplerate, FIRST_REPEAT_S)
+        self._period = period and period.step
+        return self._period
+
+    def _as_the_feed_allows(self, searched: int) -> int:
+        """Under a feed that repeats, a leap of the search is only a reason to look, and its creeping means nothing."""
+        if self._is_leap(searched - self._lag) and (period := self._find_period()):
+            lag = nearest_lag(self._audio, period, self._lag)
+            self._search.move_to(lag - self._origin)
+            return lag
+        if self._period and self._looks and self.onset:
+            return self.onset.lag + self._block // 2
+        return searched
+
+    def _within_a_period(self, samples: int) -> int:
+        """The least that a feed which repeats cannot tell from so many."""
+        return samples - round(round(samples / self._period) * self._period) if self._period else samples
+
     def _try_candidate(self) -> None:
         """A quick sweep is in no band for two chunks, so the search cannot see it keep its phase."""
         candidate = self._search.candidate
         if any(each.shows_sweep for each in self._onset_estimators(candidate + self._origin)[1]):
             self._search.move_to(candidate)
+        elif not self._is_causal and (period := find_period(self._audio.feed, self._audio.samplerate)):
+            lag = shortest_lag(self._audio, period.step)
+            if lag is not None:
+                self._search.move_to(lag - self._origin)
 
     def _onset_estimators(self, lag: int) -> tuple[Frames, list[OnsetEstimator]]:
         centre = lag - self._block // 2  # the direct sound comes before the loudest part
@@ -167,7 +204,8 @@ class EchoFinder:
             if look.newest.any():
                 self._looks.append(look)
             for recent, onset in zip(self._onsets, onsets, strict=True):
-                recent += filter(None, [onset])
+                if onset:
+                    recent.append(onset._replace(lag=lag + self._within_a_period(onset.lag - lag)))
         return step
 
     def _step_to(self, look: Look, moved: int) -> LatencyStep | None:
@@ -180,7 +218,8 @@ class EchoFinder:
         if not self._looks:
             return LatencyStep(stop, leap) if leap else None
         before = self._looks[0]
-        if not (samples := suggested_step(before, look, rate) if look.newest.any() else leap):
+        samples = self._within_a_period(suggested_step(before, look, rate) if look.newest.any() else leap)
+        if abs(samples) <= SMALLEST_STEP_S * rate:
             return None
         first = before.response.stop - SCALES[-2][0] * self._audio.hop
         start = min(max(first, self.stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)

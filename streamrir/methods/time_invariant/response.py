@@ -6,7 +6,7 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 
 from streamrir.dsp.mdct import inverse_mdct
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import moving_average, power
 from streamrir.methods.time_invariant.convolution import Grid
 
@@ -42,7 +42,9 @@ class Response(NamedTuple):
         hop = self.grid.hop
         first = max(self.grid.lead + kept.start, 0)
         stop = self.grid.lead + kept.stop
-        sizes = np.sqrt(self.variances[:, : stop // hop + 2])
+        # What was not measured is taken to lie within its frames as the rest does, which is mostly at the direct sound.
+        unmeasured = self.variances**2 / self.prior
+        sizes = np.sqrt(self.variances + (self._concentration(first, stop) - 1) * unmeasured)[:, : stop // hop + 2]
         oversampling = next_fast_len(sizes.shape[1] // 2 + 1) | 1
 
         def spectrum(taps: Array) -> Array:
@@ -57,3 +59,9 @@ class Response(NamedTuple):
             before -= CHANCE * spectrum(error[:, :first]) / DRAWS
         within, before = moving_average(np.array([within, before]), oversampling // 2)[:, ::oversampling]
         return Errors(within, np.maximum(before, 0))
+
+    def _concentration(self, first: int, stop: int) -> float:
+        """The energy between these lags, over what it would be if each frame's were spread evenly."""
+        edges = np.clip(np.arange(self.grid.frames + 1) * self.grid.hop, first, stop)
+        even = power(self.cells).sum(axis=(0, 2)) @ np.diff(edges) / self.grid.hop
+        return float((power(inverse_mdct(self.cells)[:, first:stop]).sum() + TINY) / (even + TINY))
