@@ -39,11 +39,11 @@ def variance_factors(energies: Array, degrees_of_freedom: Array, precursors: int
     """
     band_energies = energies.sum(axis=2, keepdims=True)
     levels = evidence_update(band_energies, degrees_of_freedom.sum(axis=2, keepdims=True), 1, LEVEL_PRIOR_WEIGHT)
-    return np.asarray(levels * pooled_factors(energies / levels, degrees_of_freedom, precursors))
+    return np.asarray(levels * _pooled_factors(energies / levels, degrees_of_freedom, precursors))
 
 
-def pooled_factors(energies: Array, degrees_of_freedom: Array, precursors: int) -> Array:
-    """Likewise with the level pooled too."""
+def _pooled_factors(energies: Array, degrees_of_freedom: Array, precursors: int) -> Array:
+    """Over neighbouring bands, and in the tail over neighbouring lags too."""
     pooled = uniform_filter1d(np.stack([energies, degrees_of_freedom]), NEIGHBOUR_BANDS, axis=1)
     is_late = np.arange(energies.shape[2]) > precursors + EARLY_LAGS
     pooled = np.maximum(pooled + is_late * NEIGHBOURS_WEIGHT * uniform_filter1d(pooled, NEIGHBOUR_LAGS), 0)

@@ -45,6 +45,7 @@ FITTED_ABOVE_DB = 8.0  # over the floor, from where the decay is continued
 FITTED_RANGE_DB = 30.0  # above that
 # Reverberation after a strong direct sound passes for a floor, unless it is seen for long enough to fall.
 SHORTEST_S = 0.4  # of the response
+LONGEST_DECAY_S = 5.0  # of nearly any room
 LEVEL_RATIO = 2.0  # the most by which a floor's first half tops its second
 PLAIN_DB = 10.0  # by which that line must pass under the last stretches, or else they are the decay's own
 
@@ -87,7 +88,7 @@ def parameters(rir: Array, samplerate: int, uncertainty_db: Array, left_out_frac
         missing_db = missing_db if direct + 2 * DIRECT_S * samplerate < len(rir) else np.inf
         reverberant = max(np.sum((band - direct_sound) ** 2) + (remaining[0] - band @ band) * bool(floored), 0)
         values["drr_db"] = _ratio(direct_sound @ direct_sound, reverberant, missing_db, error_db)
-        if floored:
+        if floored or _ends_level(band[direct : len(rir)] ** 2, samplerate):
             values = {name: (number, TOO_NOISY if why == TOO_SHORT else why) for name, (number, why) in values.items()}
         found.append({name: Value(np.nan if reason else number, reason) for name, (number, reason) in values.items()})
     return found
@@ -99,6 +100,19 @@ def _missing_fraction(remaining: Array, taps: int) -> float:
     last_two, last = remaining[[max(taps - 2 * part, 0), taps - part]]
     fall = min(last / (last_two - last + TINY), SLOWEST_FALL)
     return float(last * fall / (1 - fall) / remaining[0])
+
+
+def _ends_level(powers: Array, samplerate: int) -> bool:
+    """Whether the last two thirds fall more slowly than a room does. Then noise hides the decay, if unevenly."""
+    if len(powers) < SHORTEST_S * samplerate:
+        return False
+    means = _stretch_means(powers)[STRETCHES // 3 :]
+    times_s = np.arange(len(means)) * len(powers) / STRETCHES / samplerate
+    return bool(means.all() and np.polyfit(times_s, ratio_db(means), 1)[0] > -60 / LONGEST_DECAY_S)
+
+
+def _stretch_means(powers: Array) -> Array:
+    return np.asarray(powers[: len(powers) - len(powers) % STRETCHES].reshape(STRETCHES, -1).mean(axis=1))
 
 
 def _ratio(early: float, late: float, missing_db: float, error_db: float) -> tuple[float, str]:
@@ -142,7 +156,7 @@ def without_floor(powers: Array, samplerate: int) -> tuple[Array, float] | None:
     if len(powers) < SHORTEST_S * samplerate:
         return None
     width = len(powers) // STRETCHES
-    means = powers[: STRETCHES * width].reshape(STRETCHES, width).mean(axis=1)
+    means = _stretch_means(powers)
     floor = means[-NOISE_STRETCHES:].mean()
     levels_db = ratio_db(np.maximum(means - floor, 0), floor)
     places = (np.arange(STRETCHES) + 0.5) * width

@@ -7,10 +7,11 @@ ignore such delays, so here those steps are undone. A jump was the sound card's 
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from streamrir.dsp.octaves import USABLE_DB
+from streamrir.dsp.octaves import USABLE_DB, USABLE_FRACTION
 from streamrir.dsp.signals import Array, Channels
 from streamrir.files.sofa import Selection
 from streamrir.report.errors import InputError
@@ -68,16 +69,33 @@ def select(run: Run, times_s: Array | None) -> Selection:
 
 
 def weak_places(run: Run, times_s: Array | None) -> list[str]:
-    """A warning if some of these RIRs are far from usable within the run's usable bandwidth, as its ends may be."""
+    """Warnings if some of these RIRs are far from usable within the run's usable bandwidth, as its ends may be.
+
+    Or if a microphone has no such bandwidth.
+    """
     if run.octave_uncertainty_db is None or "usable_hz" not in run.info:
         return []
     times_s = run.times_s if times_s is None else times_s
     centres = np.array(run.info["octaves_hz"])
     usable = [(low < centres) & (centres <= high) for low, high in (each or (0, 0) for each in run.info["usable_hz"])]
     weak_s = times_s[((run.octave_uncertainty_db[nearest_snapshots(run, times_s)] > WEAK_DB) & usable).any(axis=(1, 2))]
-    if not len(weak_s):
+    warnings = _unusable(run.info)
+    if len(weak_s):
+        named = _named(weak_s, times_s)
+        warnings.append(f"{named} have less than the run's usable bandwidth; `streamrir plot` shows how much.")
+    return warnings
+
+
+def _unusable(info: dict[str, Any]) -> list[str]:
+    mics = [mic for mic, span_hz in enumerate(info["usable_hz"]) if not span_hz]
+    if not mics:
         return []
-    return [f"{_named(weak_s, times_s)} have less than the run's usable bandwidth; `streamrir plot` shows how much."]
+    levels_db = np.array(info["octave_uncertainty_db"])[mics].min(axis=0)
+    whose = f"microphone {', '.join(str(each + 1) for each in mics)}" if info["mics"] > 1 else "these RIRs"
+    return [
+        f"No octave of {whose} is usable, which takes {USABLE_DB:g} dB for {USABLE_FRACTION:.0%} of the run. The best "
+        f"is at {info['octaves_hz'][levels_db.argmin()]} Hz, with an uncertainty of typically {levels_db.min():.0f} dB."
+    ]
 
 
 def touched_by_events(run: Run, times_s: Array | None) -> list[str]:

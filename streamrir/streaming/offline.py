@@ -54,7 +54,7 @@ def smooth(
         samplerate: Of both, in Hz.
         taps: The length of the RIRs, in samples.
         route: Known RIRs or positions along the path.
-        speed_m_s: The top speed if it is known; 0 for a still microphone.
+        speed_m_s: The top speed if it is known; 0 for a still microphone, which a single sweep implies.
         clock_ppm: By how much the mic's clock runs fast, which is taken out. "auto" measures it where the mic rests.
 
     Returns:

@@ -7,7 +7,7 @@ from scipy.signal import butter, freqz, lfilter
 
 from streamrir import misalignment_db
 from streamrir.files.calibration import read_calibration
-from streamrir.results.parameters import TOO_NOISY, parameters
+from streamrir.results.parameters import TOO_NOISY, TOO_SHORT, parameters
 from streamrir.simulation import white_noise
 from tests.scenes import RATE, ROOT, command, succeeded
 
@@ -34,6 +34,15 @@ def test_a_floor_too_high_for_t20_is_named():
     found = parameters(noisy, RATE, KNOWN_DB, 0)[5]
     assert found["t20_s"].reason == TOO_NOISY
     assert found["edt_s"].number == pytest.approx(0.3, rel=0.15)
+
+
+def test_an_uneven_floor_is_named_too_and_a_decay_that_is_cut_off_is_not_taken_for_one():
+    swelling = white_noise(RATE, 0.03, 9) * np.linspace(1, 3, RATE)
+    dry = np.r_[np.zeros(40), 30, decay(0.15, 0)[41:] / 4]
+    reasons = [
+        {each["t20_s"].reason for each in parameters(rir, RATE, KNOWN_DB, 0)} for rir in (dry + swelling, decay(3, 0))
+    ]
+    assert (TOO_SHORT in reasons[0], TOO_NOISY in reasons[0], reasons[1]) == (False, True, {TOO_SHORT})
 
 
 @pytest.mark.parametrize(

@@ -209,6 +209,13 @@ def test_smoothing_takes_one_sweep_as_still_and_one_command_gives_its_rir(tmp_pa
     assert smooth(take.feed, take.mic[LAG - 40 :][: len(take.feed)]).speed_m_s == 0
 
 
+def test_an_export_says_if_no_octave_is_usable(tmp_path):
+    Take.of(white_noise(RATE), snr_db=5).run(tmp_path)
+    assert (
+        "No octave of these RIRs is usable" in succeeded(command("export", "run", "-o", "r.mat", cwd=tmp_path)).stderr
+    )
+
+
 def test_measure_gives_what_replay_gives(tmp_path):
     take = Take.of(np.pad(exponential_sweep(RATE, 1, -20), (4000, RATE)), snr_db=30)
     take = take._replace(mic=take.mic[: len(take.feed)])

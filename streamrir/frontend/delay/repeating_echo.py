@@ -37,7 +37,7 @@ def shortest_lag(audio: Audio, step: float) -> int | None:
 
 
 def nearest_lag(audio: Audio, step: float, known: int) -> int:
-    """Likewise in the newest period alone, and within half a period of a lag, which stays unless it has plainly gone."""
+    """Likewise in the newest period alone, within half a period of a lag. That stays unless its echo has gone."""
     size = round(step)
     first = known - size // 2
     powers = _period_powers(audio, size, first, audio.mic.end + min(first, 0))
