@@ -33,7 +33,7 @@ class Period(NamedTuple):
 
 
 def find_period(feed: History, samplerate: int, compared_s: float = COMPARED_S) -> Period | None:
-    """Of the newest audio."""
+    """Of the newest sound, even if silence has followed it."""
     search = seek_period(feed, samplerate, compared_s)
     while True:
         try:
@@ -48,14 +48,15 @@ def seek_period(feed: History, samplerate: int, compared_s: float = COMPARED_S) 
     total = reduce(np.add, channels.T)
     if not total.any():
         return None
-    first = int(np.argmax(total != 0))
-    compared = min(round(compared_s * samplerate), (len(total) - first) // 2)
-    step = yield from _first_repeat(total[first:], compared, round(RIPPLE_S * samplerate))
+    sounding = slice(int(np.argmax(total != 0)), len(total) - int(np.argmax(total[::-1] != 0)))
+    channels, total = channels[sounding], total[sounding]
+    compared = min(round(compared_s * samplerate), len(total) // 2)
+    step = yield from _first_repeat(total, compared, round(RIPPLE_S * samplerate))
     if step is None or step < SHORTEST_S * samplerate:
         return None
     if channels.shape[1] == 1:
         return Period(step, step)
-    own = yield from _correlations(channels[first:, np.abs(channels[-compared:]).sum(axis=0).argmax()], compared)
+    own = yield from _correlations(channels[:, np.abs(channels[-compared:]).sum(axis=0).argmax()], compared)
     in_turn = own[round(step)] < ROUGHLY_SAME
     return Period(step * (channels.shape[1] if in_turn else 1), step)
 

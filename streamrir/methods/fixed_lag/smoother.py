@@ -28,6 +28,7 @@ from streamrir.methods.subband.band_weights import band_weights, missing_samples
 from streamrir.methods.subband.dc_offset import DcOffset
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, QUICK, FilterBank
+from streamrir.methods.subband.precursors import precursor_spectra
 from streamrir.methods.subband.shrinkage import between_arrivals
 from streamrir.motion.path import MicPath
 from streamrir.motion.route import Route, waypoint_rirs
@@ -39,6 +40,8 @@ SPARE_COVARIANCES = 2.5  # the newest, the next, and their like in other arrays
 SWEEP_SPEED_MARGIN = 1.2  # too low a speed does more harm than too high a one
 IDLE_ERROR_RATIO = 10.0  # of the tracker's error to the median band's; with less, as in a very live room, it helps
 LENGTH_EVERY = 64  # band samples between looks at what lies beyond the taps
+PRECURSORS_EVERY = 24  # likewise before them
+PRECURSOR_LOOKS = 3  # whose median counts, as one may find sound there by chance
 FIRST_SWEEP_M_S = 0.04  # until a sweep has come twice; about the most that sweeps are good for
 
 
@@ -110,6 +113,7 @@ class FixedLagSmoother(Method):
         self._audio = _RecentAudio(self._bands.mic_span, self._block, channels.mics)
         self._next = 1 - QUICK.reach  # the band sample at which the next stage begins; the first ends with a block
         self._slid = 0
+        self._precursors = deque(np.zeros((PRECURSOR_LOOKS, channels.mics, bank.bands)), PRECURSOR_LOOKS)
         self._dc = DcOffset(channels.mics)
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
@@ -235,6 +239,8 @@ class FixedLagSmoother(Method):
         by_run = [bank.synthesise_taps(taps[places], first, self._settings.taps) for first, places in runs]
         rirs = np.concatenate(by_run)
         spectra = self._bands.error_spectra(times, variances)
+        if self._next % PRECURSORS_EVERY < self._samples:
+            self._follow_precursors(taps[-1], firsts[-1], spectra[-1])
         is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
         self._tracker.is_idle = not any(is_wanted)
         if self._tracker.is_idle:
@@ -248,12 +254,18 @@ class FixedLagSmoother(Method):
         spectra = spectra.reshape(count, -1, bank.bands)
         rirs -= between_arrivals(rirs, spectra, self._settings.samplerate)
         spectra *= self._bands.innovation_ratios(times)[:, None]
+        spectra += np.median(self._precursors, axis=0)
         errors = spectra.mean(axis=2)
         steps = []
         for at, (tracked, _, _, offset) in enumerate(waiting):
             rates = resized(tracked.delay_rates, self._settings.taps)
             steps.append(Step(tracked.sample, rirs[at], rates, errors[at], residuals[:, at] + offset, spectra[at]))
         return steps
+
+    def _follow_precursors(self, band_taps: Array, lead: int, error_spectra: Array) -> None:
+        by_mic = band_taps.reshape(*self._channels, *band_taps.shape[-2:])
+        excess = precursor_spectra(self._bank, by_mic, lead) - error_spectra
+        self._precursors.append(np.maximum(excess, 0))
 
     def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
         """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""

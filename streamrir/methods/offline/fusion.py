@@ -79,7 +79,7 @@ def fuse(audio: SegmentAudio, posterior: Posterior, tracked: Array, tracked_erro
     return Fused(
         (posterior.early + change).astype(np.float32),
         posterior.late,
-        _widened(errors + posterior.late_errors, posterior),
+        _widened(errors + posterior.late_errors, posterior) + posterior.precursors,
         residual - _sounds(feeds, change),
         posterior.is_disturbed,
         (np.sum(mic[gapped, scored] ** 2), np.sum(misses**2)),

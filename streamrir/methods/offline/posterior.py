@@ -17,7 +17,9 @@ from streamrir.methods.offline.segment import Gapped, Segment
 from streamrir.methods.subband.band_weights import like_the_first
 from streamrir.methods.subband.figures import echo_energies, low_rirs
 from streamrir.methods.subband.filter_bank import PRECURSORS, FilterBank
+from streamrir.methods.subband.precursors import precursor_spectra
 
+PRECURSORS_EVERY = 16  # moments; they are the loudspeaker's, and change slowly
 SYNTHESISED_AT_ONCE = 8  # moments; all at once would take much memory for a long RIR
 # Bands and band samples over which the innovations are averaged. Where they outgrow their variance, so do the errors.
 INNOVATION_POOL = (5, 17)
@@ -58,6 +60,7 @@ class Posterior(NamedTuple):
     late: Array  # (snapshots, loudspeakers, the other taps)
     early_errors: Array  # (samples, bands): the expected |error|² of their frequency response, 0 Hz to Nyquist
     late_errors: Array
+    precursors: Array  # (bands,): likewise, of the sound before tap 0
     residual: Array  # the mic less the modelled sound
     held_out_early: Array  # the same from a fit that never saw the gaps
     held_out_residual: Array
@@ -126,11 +129,13 @@ def posteriors(signals: Signals, bank: FilterBank, wanted: Wanted, given: Given)
         residual, held_out_residual = segment.synthesise(residuals)
         energies = echo_energies(low_rirs(bank, middle, PRECURSORS * bank.step), wanted.taps)
         early_errors, late_errors = errors * scales[index] ** 2
+        precursors = precursor_spectra(bank, early[0, ::PRECURSORS_EVERY], PRECURSORS * bank.step).mean(axis=0)
         return Posterior(
             early_rirs,
             late_rirs,
             early_errors,
             late_errors,
+            np.maximum(precursors - early_errors.mean(axis=0), 0),
             residual,
             held_out,
             held_out_residual,
