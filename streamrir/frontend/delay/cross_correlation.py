@@ -4,12 +4,11 @@ Its weighting is the smoothed coherence transform (Carter et al. 1973). That tak
 with it any hum.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import ifft, next_fast_len, rfft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import fade, power
@@ -17,6 +16,7 @@ from streamrir.dsp.spectra import fade, power
 MIC_FLOOR = 1e-9  # of its mean power, for a mic with no noise
 TOPS_HZ = (np.inf, 4000.0, 1000.0, 250.0)
 BEFORE_S = (0.6, 0.1)  # the peak is compared with the lags so far before it, where no echo can be yet
+SPREAD_S = 0.035  # the most by which the loudspeakers' direct sounds lie from the loudest one's
 PLAIN = 50.0  # in power; noise reaches about 18, and unrelated talkers 40
 
 
@@ -39,26 +39,32 @@ class CrossCorrelation:
         self._played = _whitened(rfft(feed, self._size), width, whitening.feed_floor).conj()
         self._heard = _whitened(rfft(mics - mics.mean(axis=1, keepdims=True), self._size), width, MIC_FLOOR)
 
-    def powers(self, lags: range, top_hz: float = np.inf) -> Array:
+    def powers(self, lags: range) -> Array:
         """Of its envelope, summed over the channels."""
-        bins = int(min(top_hz / self._samplerate, 0.5) * self._size)
-        taper = fade(0, bins - bins // 8, bins // 8)
-        steps = next_fast_len(bins)
-        pairs = product(self._heard[:, :bins], self._played[:, :bins])
-        powers = sum(power(ifft(heard * played * taper, steps)) for heard, played in pairs)
-        places = np.round(np.arange(lags.start, lags.stop) * (steps / self._size)).astype(int)
-        return np.take(powers, places, mode="wrap")
+        return np.asarray(self._by_loudspeaker(lags, np.inf).sum(axis=0))
 
     def loudest_lag(self, lags: range) -> int | None:
         """None if none of them stands out. The mic may hold only the bass of a sweep, so lower bands are tried too."""
         furthest, nearest = (round(each * self._samplerate) for each in BEFORE_S)
+        spread = round(SPREAD_S * self._samplerate)
         lags = range(max(lags.start, self._possible.start), min(lags.stop, self._possible.stop))
         for top_hz in TOPS_HZ if lags else ():
-            powers = self.powers(range(lags.start - furthest, lags.stop), top_hz)
-            peak = int(powers[furthest:].argmax())
+            by_loudspeaker = self._by_loudspeaker(range(lags.start - furthest, lags.stop), top_hz)
+            powers = by_loudspeaker.sum(axis=0)
+            # Loudspeakers that play one sweep in turn each match the others' echoes too, but only at their own all do.
+            together = maximum_filter1d(np.sqrt(by_loudspeaker[:, furthest:]), 2 * spread + 1).sum(axis=0)
+            peak = int(np.argmax(powers[furthest:] * (together == together.max())))
             if powers[furthest + peak] > PLAIN * powers[peak : peak + furthest - nearest].mean():
                 return lags[peak]
         return None
+
+    def _by_loudspeaker(self, lags: range, top_hz: float) -> Array:
+        bins = int(min(top_hz / self._samplerate, 0.5) * self._size)
+        tapered = self._heard[:, :bins] * fade(0, bins - bins // 8, bins // 8)
+        steps = next_fast_len(bins)
+        powers = [sum(power(ifft(heard * played, steps)) for heard in tapered) for played in self._played[:, :bins]]
+        places = np.round(np.arange(lags.start, lags.stop) * (steps / self._size)).astype(int)
+        return np.array(powers).take(places, axis=1, mode="wrap")
 
 
 def _whitened(spectra: Array, width: int, floor: float) -> Array:

@@ -17,7 +17,7 @@ from streamrir.frontend.delay.lag_search import CHUNK_BLOCKS, MOST_AHEAD_S, MOST
 from streamrir.frontend.delay.onset_estimator import FRAMES, SCALES, SHARP_S, Onset, OnsetEstimator
 from streamrir.frontend.delay.repeating_echo import first_heard_lag, nearest_lag, shortest_lag
 from streamrir.frontend.delay.steps import SMALLEST_STEP_S, LatencyStep, Look, placed_step, suggested_step
-from streamrir.frontend.period import find_period
+from streamrir.frontend.period import Period, find_period
 from streamrir.settings import block_frames
 
 LOOK_BLOCKS = 16  # between looks at the onset
@@ -119,10 +119,12 @@ class EchoFinder:
         """If the feed repeats, only the moment at which its sound began can tell which lag is the true one."""
         if not (period := self._find_period()):
             return
-        if (lag := nearest_lag(self._audio, period, self._lag)) != self._lag:
+        if (lag := nearest_lag(self._audio, period.step, self._lag)) != self._lag:
             self._start_at(lag)  # the search was misled, as by a sweep that met a hum
         assert self.onset
-        self._move(first_heard_lag(self._audio, period, self.onset.lag, self._lags) - self.onset.lag)
+        # Loudspeakers that play one loop in turn fit each other's echoes, whether or not they are exactly so far apart.
+        turn = period.samples / len(self._onsets)
+        self._move(first_heard_lag(self._audio, turn, self.onset.lag, self._lags) - self.onset.lag)
 
     @property
     def _is_silent(self) -> bool:
@@ -150,16 +152,16 @@ class EchoFinder:
         self._search.move_to(lag - self._origin)
         self._look(lag)
 
-    def _find_period(self) -> float | None:
+    def _find_period(self) -> Period | None:
         feed, _, samplerate = self._audio
         period = find_period(feed, samplerate) or find_period(feed, samplerate, FIRST_REPEAT_S)
         self._period = period and period.step
-        return self._period
+        return period
 
     def _as_the_feed_allows(self, searched: int) -> int:
         """Under a feed that repeats, a leap of the search is only a reason to look, and its creeping means nothing."""
         if self._is_leap(searched - self._lag) and (period := self._find_period()):
-            lag = nearest_lag(self._audio, period, self._lag)
+            lag = nearest_lag(self._audio, period.step, self._lag)
             self._search.move_to(lag - self._origin)
             return lag
         if self._period and self._looks and self.onset:

@@ -75,7 +75,8 @@ class _Regression:
         self._heard = heard
         self._mic_cells = heard.cells(mic)
         self._prior = first_prior(convolution, power(self._mic_cells).sum() / convolution.energy)
-        self._noise = Noise(cell_powers(heard.centred(mic), convolution.grid.hop), heard.coverage)
+        mic_powers = cell_powers(heard.centred(mic), convolution.grid.hop)
+        self._noise = Noise(mic_powers, heard.coverage, convolution.is_swept_once)
         random = np.random.default_rng(0)  # unlike Gaussian draws, signs add no scatter to a cell's energy
         self._signs = random.choice([-1.0, 1.0], self._prior.shape)
         self._noise_signs = random.choice([-1.0, 1.0], self._mic_cells.shape)

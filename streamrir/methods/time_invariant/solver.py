@@ -12,11 +12,11 @@ to a band that the feed leaves out, it then amplifies what leaks from the cut by
 
 import numpy as np
 from scipy.fft import irfft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from streamrir.dsp.mdct import inverse_mdct, mdct
-from streamrir.dsp.signals import Array
+from streamrir.dsp.signals import TINY, Array
 from streamrir.methods.time_invariant.convolution import Convolution, Heard
 from streamrir.methods.time_invariant.variances import Noise
 
@@ -26,6 +26,7 @@ MOST_STEPS = 24  # noise takes about ten; only the edges of a gap, or a very sho
 CAUTION = 4.0
 TOLERANCE = 0.1  # of the error that the response would have if all bands were as good as ...
 BEST_BANDS = 0.05  # ... this fraction of them is
+SMEARED_FRAMES = 5  # over which a brief disturbance shows in the response's cells
 ROUNDING = 1e-6  # of the response, in single precision
 LEAST_FRACTION = 1e-12  # of a cell's sound counts as heard, which keeps quotients finite
 
@@ -44,9 +45,8 @@ class Solver:
         unknown = self._by_bin(ridge / (convolution.smooth_powers + ridge))
         self._information = (1 / unknown[:, None] - 1) / peaks
 
-        # Under one sweep nothing else tells of a disturbed cell, so it is taken as it is, and shrunk for its noise.
         excess = noise.variances / noise.steady
-        self._weights = np.ones_like(excess) if convolution.is_swept_once else 1 / excess
+        self._weights = self._relative(1 / excess)
         counted = self._fractions(self._weights)
         noisier = np.maximum(self._fractions(self._weights**2 * excess) / counted, 1)
         self._gains = (1 / peaks + self._information) / (noisier / prior + self._information)
@@ -70,6 +70,16 @@ class Solver:
         """Roughly, the fraction of each mic cell that the fit takes up, if none is disturbed."""
         variances = 1 / (1 / self._prior + self._information * self._fractions(np.ones_like(self._weights)))
         return np.asarray(self._convolution.sound_powers(variances) / self._steady)
+
+    def _relative(self, weights: Array) -> Array:
+        """The mic's weights, over those of all else that tells of the same cells of the response.
+
+        Under a sweep that may be nothing. Then a disturbed cell is taken as it is, and G shrinks it for its noise.
+        """
+        heard = self._fractions(np.ones_like(weights))
+        usual = minimum_filter1d(self._fractions(weights) / heard, SMEARED_FRAMES, axis=1)
+        sound, weighted = (self._convolution.sound_powers(self._prior * heard * each) + TINY for each in (1, usual))
+        return np.asarray(np.minimum(weights * np.maximum(sound / weighted, 1), 1))
 
     def _times(self, cells: Array) -> Array:
         """The fixed point's equation is linear: this is its left side."""

@@ -25,8 +25,8 @@ FIRST_NOISE = 0.01  # of the mic's mean power at most; too much would leave the 
 LEAST_NOISE = 1e-14  # likewise; about the rounding of single precision
 OUTLIER_RATIO = 3.0  # over the median, for noise to count as passing; chance seldom gives it in a pool
 MISFIT = 1e-3  # of the echo; a smaller residual may be the solver's own, which weighing it down would only raise
-MOST_LEVERAGE = 0.5  # of a cell whose residual counts, as the fit's own error lies where it takes up more
-LEAST_FREE = 0.1  # of such a cell is taken to be left to the noise
+MOST_LEVERAGE = 0.5  # of a cell that is off a sweep's track
+LEAST_FREE = 0.1  # of a cell is taken to be left to the noise
 
 
 class PoolWidth(NamedTuple):
@@ -81,16 +81,16 @@ def pooled_ratios(energies: Array, degrees_of_freedom: Array, prior_weight: floa
 class Noise:
     """A steady spectrum, and more wherever a bang, a talker or a sweep's harmonics stand out from that."""
 
-    def __init__(self, mic_powers: Array, coverage: Array) -> None:
+    def __init__(self, mic_powers: Array, coverage: Array, is_swept_once: bool) -> None:
         self._coverage = coverage
+        self._is_swept_once = is_swept_once
         self._least = LEAST_NOISE * mic_powers.mean()
         heard = mic_powers[coverage[:, 0] >= coverage.max() / 2]
         self.steady = np.minimum(np.median(heard, axis=0), FIRST_NOISE * heard.mean(axis=0)) + self._least
         self.variances = self.steady * np.ones_like(mic_powers)
 
     def learn(self, residual_powers: Array, echo_powers: Array, leverages: Array) -> None:
-        nearby = maximum_filter(leverages, 3)
-        counts = nearby <= np.maximum(np.median(nearby, axis=0), MOST_LEVERAGE)
+        counts = _off_track(leverages) if self._is_swept_once else True
         free = counts * self._coverage * np.maximum(1 - leverages, LEAST_FREE)
         energies = counts * residual_powers / self.steady
         wide = _bands(len(self.steady), WIDE)
@@ -102,6 +102,12 @@ class Noise:
         factors = evidence_update(np.sum(energies / excess, axis=0), free.sum(axis=0), 1, 1)
         self.steady = self.steady * factors + self._least
         self.variances = self.steady * excess
+
+
+def _off_track(leverages: Array) -> Array:
+    """The mic's cells apart from a single sweep's echo, where the fit takes up any noise and leaves its own error."""
+    nearby = maximum_filter(leverages, 3)
+    return np.asarray(nearby <= np.maximum(np.median(nearby, axis=0), MOST_LEVERAGE))
 
 
 class _Bands(NamedTuple):

@@ -1,0 +1,50 @@
+"""Takes that are drawn at random give the right RIRs, or say that they do not."""
+
+import pytest
+from honesty import judged
+from random_takes import draw
+
+
+def assert_honest(take):
+    verdict = judged(take)
+    assert verdict.faults == [], verdict
+    return verdict
+
+
+@pytest.mark.parametrize("seed", [11, 5, 17, 27, 44])
+class TestEveryMethod:
+    """The first seed is quick, and runs for each method in `make test`."""
+
+    def test_adaptive(self, seed):
+        assert_honest(draw(seed, "adaptive"))
+
+    def test_with_a_lag(self, seed):
+        assert_honest(draw(seed, "lag"))
+
+    def test_offline(self, seed):
+        assert_honest(draw(seed, "offline"))
+
+    def test_still(self, seed):
+        assert_honest(draw(seed, "still"))
+
+
+@pytest.mark.parametrize(
+    ("seed", "words", "most_db"),
+    [
+        pytest.param(35, "2 loudspeakers", -25, id="each loudspeaker's sweep also fits the other's echo"),
+        pytest.param(47, "bang", -60, id="a bang where a long fit takes up most of the noise"),
+        pytest.param(19, "talker", -30, id="likewise a talker, who spoils only the bass"),
+        pytest.param(1013, "mute", -55, id="a mute in one of many sweeps does not discredit that moment of them all"),
+        pytest.param(1076, "2 loudspeakers", -60, id="half a period early, two loudspeakers' loops fit each other"),
+    ],
+)
+def test_a_still_take_that_once_failed(seed, words, most_db):
+    verdict = assert_honest(draw(seed, "still"))
+    assert words in verdict.words
+    assert verdict.true_db < most_db
+
+
+def test_a_claim_that_is_too_hopeful_is_seen():
+    take = draw(11, "still")
+    take.colour[:] *= 1.2
+    assert "too hopeful" in judged(take).faults
