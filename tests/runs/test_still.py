@@ -79,6 +79,7 @@ FEEDS = {
     "linear and faded": lambda: swept(2, 50, kind="linear", faded=0.05),
     "down": lambda: swept(1.5)[::-1],
     "noise": lambda: white_noise(2 * RATE),
+    "click": lambda: np.eye(1, RATE, 100)[0],
     "speech": lambda: babble(3 * RATE),
 }
 
@@ -189,6 +190,13 @@ def test_a_faint_echo_is_found_in_the_whole_files(tmp_path):
 def test_unrelated_sound_is_not_taken_for_the_echo_of_a_sweep(tmp_path):
     run = Take(swept(), babble(3 * RATE), None).run(tmp_path)
     assert "No echo" in run.warnings[0]
+
+
+@pytest.mark.parametrize(("feed", "mic"), [(swept(), np.full(40000, 0.1)), (white_noise(10), white_noise(10, seed=1))])
+def test_a_constant_or_a_few_samples_claim_nothing(tmp_path, feed, mic):
+    run = Take(feed, mic, None).run(tmp_path)
+    assert run.uncertainty_db.min() > -3
+    assert run.warnings
 
 
 def test_a_jump_under_noise_is_still_followed(tmp_path):

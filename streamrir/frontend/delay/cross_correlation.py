@@ -34,10 +34,11 @@ class CrossCorrelation:
     def __init__(self, feed: Array, mics: Array, samplerate: int, whitening: Whitening = FINE) -> None:
         self._samplerate = samplerate
         self._possible = range(-feed.shape[1], mics.shape[1])
-        self._size = 2 * next_fast_len(len(self._possible) // 2 + 1, real=True)
+        self._size = 2 * next_fast_len(max(len(self._possible), samplerate) // 2 + 1, real=True)
         width = max(int(whitening.width_hz * self._size / samplerate), 1)
         self._played = _whitened(rfft(feed, self._size), width, whitening.feed_floor).conj()
-        self._heard = _whitened(rfft(mics - mics.mean(axis=1, keepdims=True), self._size), width, MIC_FLOOR)
+        centred = mics - mics.mean(axis=1, dtype=float, keepdims=True).astype(mics.dtype)
+        self._heard = _whitened(rfft(centred, self._size), width, MIC_FLOOR)
 
     def powers(self, lags: range) -> Array:
         """Of its envelope, summed over the channels."""
@@ -54,7 +55,8 @@ class CrossCorrelation:
             # Loudspeakers that play one sweep in turn each match the others' echoes too, but only at their own all do.
             together = maximum_filter1d(np.sqrt(by_loudspeaker[:, furthest:]), 2 * spread + 1).sum(axis=0)
             peak = int(np.argmax(powers[furthest:] * (together == together.max())))
-            if powers[furthest + peak] > PLAIN * powers[peak : peak + furthest - nearest].mean():
+            before = powers[peak : peak + furthest - nearest].mean()  # which is empty if the feed is short
+            if powers[furthest + peak] > PLAIN * max(before, np.median(powers[furthest:])):
                 return lags[peak]
         return None
 

@@ -27,6 +27,7 @@ EDGE_S = 0.3  # a first delay nearer than this to either end of the range moves 
 REMEMBERED_LOOKS = 8  # a weak direct sound does not show in each
 LONGEST_UNNOTICED_S = 3.0  # a step is sought at most this far back
 FIRST_REPEAT_S = 0.15  # of a feed's second period, which is enough to mislead the search
+PERIOD_HOLDS_S = 2.0  # before it is sought again, as a call's feed may loop for only a while
 LEAP_BLOCKS = 2  # the loudest part of an echo wanders this far by itself
 
 
@@ -50,7 +51,8 @@ class EchoFinder:
         self._lag = self._looked_at = 0  # of the last look
         self._silent_chunks = len(self._lags)  # of the feed, which has been silent for ever
         self._guess: int | None = None  # the search's last that was looked at
-        self._period: float | None = None  # samples after which the feed repeated, when that last mattered
+        self._period: float | None = None  # samples after which the feed repeated, ...
+        self._period_at = 0  # ... when that was last asked
         self.found_at: int | None = None  # the mic sample
         self.stepped_at = 0  # likewise, of the last step
 
@@ -156,6 +158,7 @@ class EchoFinder:
         feed, _, samplerate = self._audio
         period = find_period(feed, samplerate) or find_period(feed, samplerate, FIRST_REPEAT_S)
         self._period = period and period.step
+        self._period_at = self._audio.mic.end
         return period
 
     def _as_the_feed_allows(self, searched: int) -> int:
@@ -164,6 +167,8 @@ class EchoFinder:
             lag = nearest_lag(self._audio, period.step, self._lag)
             self._search.move_to(lag - self._origin)
             return lag
+        if self._period and self._audio.mic.end > self._period_at + PERIOD_HOLDS_S * self._audio.samplerate:
+            self._find_period()
         if self._period and self._looks and self.onset:
             return self.onset.lag + self._block // 2
         return searched

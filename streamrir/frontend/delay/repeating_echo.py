@@ -18,8 +18,8 @@ from streamrir.frontend.period import SPAN_S
 WHITENING = Whitening(width_hz=200.0, feed_floor=0.3)
 BLUR_S = 0.001  # of an arrival, by the motion within a period
 PLAIN = 25.0  # times the median over a period, for the loudest lag; noise reaches about 8
-AGREEING_PERIODS = 3
-STAYS = 0.3  # of that, with which the lag that is known keeps its place
+AGREEING_PERIODS = 3  # in two, unrelated ticks may meet
+STAYS = 0.3  # of the loudest lag's power, with which the lag that is known keeps its place
 NOISE_PEAK = 3.0  # times its mean; a bang before the echo must not pass for it
 BEGUN = 0.2  # of a usual period's echo; the first may be faded in, or blurred more than the others
 SLACK_S = 0.004  # by which an onset may be off, or an arrival move in a period
