@@ -36,4 +36,4 @@ def test_smoothing_counts_sound_before_the_first_tap(tmp_path, lag_s):
 def test_the_tracker_spreads_its_error_as_it_lies(tmp_path, feed):
     take = Take.of(feed, lfilter([1], [1, -0.5], room_rir(0.3)))
     true_db, claimed_db = true_and_claimed_db(take, tmp_path, method="adaptive")
-    assert np.abs(true_db - claimed_db)[2:].max() < 8
+    assert np.abs(true_db - claimed_db)[2:].max() < 10

@@ -126,7 +126,9 @@ class EchoFinder:
         assert self.onset
         # Loudspeakers that play one loop in turn fit each other's echoes, whether or not they are exactly so far apart.
         turn = period.samples / len(self._onsets)
-        self._move(first_heard_lag(self._audio, turn, self.onset.lag, self._lags) - self.onset.lag)
+        is_late = self.onset.lag > self._lag + self._block // 2  # after the loudest part, as under a narrow band
+        begins = self._lag if is_late else self.onset.lag
+        self._move(first_heard_lag(self._audio, turn, begins, self._lags) - begins)
 
     @property
     def _is_silent(self) -> bool:

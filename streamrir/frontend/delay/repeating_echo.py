@@ -69,7 +69,8 @@ def first_heard_lag(audio: Audio, step: float, lag: int, lags: range) -> int:
     powers = _powers(_faded(played[begins : begins + size]), mic.read(start, mic.end), rate, places)
     before, after = powers[(candidates - candidates[0])[:, None] + np.arange(2 * view).reshape(2, 1, view)]
     noises = np.maximum(before.mean(axis=1), np.median(after, axis=1))
-    heights = np.maximum(after.max(axis=1) - NOISE_PEAK * noises, 0)
+    passing_noises = np.maximum(noises - np.median(noises), 0)
+    heights = np.maximum(after.max(axis=1) - NOISE_PEAK * passing_noises, 0)
     usual = np.median(heights[heights >= BEGUN**2 * heights.max()])
     return int(candidates[np.argmax(heights >= BEGUN * usual)])
 
