@@ -131,6 +131,11 @@ def test_the_start_of_the_recording_tells_which_period_the_echo_is_in(tmp_path, 
     assert not any("swapped" in each or "jumped" in each for each in run.warnings)
 
 
+def test_a_loop_that_fades_in_is_heard_from_its_first_period(tmp_path):
+    feed = perfect(0.1, 3) * np.minimum(np.arange(3 * RATE) / (0.3 * RATE), 1)
+    assert 200 < run_on(tmp_path, feed, in_a_room(feed, room_rir(0.08), 300), taps=128).delays_samples.max() < 300
+
+
 @pytest.mark.parametrize(("lag", "lost"), [(15000, 0), (1000, 0), (21000, 900)])
 def test_a_phone_that_is_waved_in_ultrasonic_chirps_keeps_its_delay_but_for_a_true_jump(tmp_path, lag, lost):
     rate = 48000

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from streamrir.dsp.signals import Array
-from streamrir.dsp.spectra import fade
+from streamrir.dsp.spectra import fade, power
 from streamrir.frontend.delay.cross_correlation import CrossCorrelation, Whitening
 from streamrir.frontend.delay.frames import VIEW_S, Audio
 from streamrir.frontend.period import SPAN_S
@@ -21,7 +21,7 @@ PLAIN = 25.0  # times the median over a period, for the loudest lag; noise reach
 AGREEING_PERIODS = 3  # in two, unrelated ticks may meet
 STAYS = 0.3  # of the loudest lag's power, with which the lag that is known keeps its place
 NOISE_PEAK = 3.0  # times its mean; a bang before the echo must not pass for it
-BEGUN = 0.2  # of a usual period's echo; the first may be faded in, or blurred more than the others
+BEGUN = 0.2  # of a usual period's echo; the first may be blurred more than the others
 SLACK_S = 0.004  # by which an onset may be off, or an arrival move in a period
 
 
@@ -72,7 +72,10 @@ def first_heard_lag(audio: Audio, step: float, lag: int, lags: range) -> int:
     passing_noises = np.maximum(noises - np.median(noises), 0)
     heights = np.maximum(after.max(axis=1) - NOISE_PEAK * passing_noises, 0)
     usual = np.median(heights[heights >= BEGUN**2 * heights.max()])
-    return int(candidates[np.argmax(heights >= BEGUN * usual)])
+    # If the feed fades in, its first period's own echo is that much fainter than the later ones.
+    energies = uniform_filter1d(power(played).sum(axis=1), size, mode="constant")
+    first_fraction = energies[min(begins + size // 2, len(played) - 1)] / energies.max()
+    return int(candidates[np.argmax(heights >= BEGUN * first_fraction * usual)])
 
 
 def _period_powers(audio: Audio, size: int, first: int, stop: int) -> Array:
