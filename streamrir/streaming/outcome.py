@@ -21,6 +21,7 @@ class Outcome(NamedTuple):
     output: Array  # (frames, mics): the residual, which adds up to as many frames as the mic has at the working rate
     block: AlignedBlock
     step: Step
+    octave_errors: Array  # (mics, octaves): the expected power of the error in the RIRs' frequency responses
     hidden_fraction: float  # of the RIRs, by a feed whose channels are alike
 
     @property

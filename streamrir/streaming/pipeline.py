@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from streamrir.dsp.octaves import by_octave
 from streamrir.dsp.signals import Array, Channels, ratio_db
 from streamrir.dsp.spectra import energies
 from streamrir.frontend.delay.aligner import AlignedBlock
@@ -19,6 +20,7 @@ from streamrir.streaming.estimates import Estimate
 from streamrir.streaming.foreground import ForegroundFilter
 from streamrir.streaming.monitor import OVERFLOWS, Monitor, check_finite, strict_arithmetic
 from streamrir.streaming.outcome import MicClock, Outcome
+from streamrir.streaming.tracker_error import TrackerError
 
 
 class Pipeline:
@@ -33,6 +35,7 @@ class Pipeline:
         self._method: Method | None = None
         self._foreground = ForegroundFilter(plan.settings.samplerate, plan.timing)
         self._monitor = Monitor(self.front_end, plan.settings, channels.mics)
+        self._tracker_error = TrackerError(plan.settings, channels, bool(plan.route))
         self._mic_clock = MicClock(plan.clock, channels.mics)
         self._waiting: deque[WeighedBlock] = deque()  # for their steps
         self.start_route(NEVER_S if plan.start_after_s is None else plan.start_after_s)
@@ -137,7 +140,8 @@ class Pipeline:
         step = step._replace(residual=self._monitor.judge(weighed, step.rirs, step.residual))
         if step.is_disturbed is not None:
             self.front_end.log_disturbance(block, step.is_disturbed)
-        uncertainty_db = ratio_db(step.error_energy, energies(step.rirs) + step.error_energy)
+        error_energy, octave_errors = self._errors(block, step)
+        uncertainty_db = ratio_db(error_energy, energies(step.rirs) + error_energy)
         if isinstance(weighed.least_error, np.ndarray) or weighed.least_error:
             uncertainty_db = np.maximum(uncertainty_db, ratio_db(weighed.least_error))
         shape = self._channels.rir_shape(-1)
@@ -150,4 +154,10 @@ class Pipeline:
             self._monitor.echo_reduction_db,
             uncertainty_db,
         )
-        return Outcome(estimate, step.residual.T[: block.valid], block, step, weighed.hidden_fraction)
+        return Outcome(estimate, step.residual.T[: block.valid], block, step, octave_errors, weighed.hidden_fraction)
+
+    def _errors(self, block: AlignedBlock, step: Step) -> tuple[Array, Array]:
+        """Of each microphone's RIRs: in all, and by octave."""
+        if step.error_spectra is None:
+            return self._tracker_error.follow(block, step)
+        return step.error_energy, by_octave(step.error_spectra, self._plan.settings.samplerate)

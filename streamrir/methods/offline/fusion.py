@@ -1,7 +1,8 @@
 """The `combination` of the bands' posterior and the companion tracker's estimate, at each frequency.
 
 The weight is the tracker's. It is fitted by cross-validation, to how both predict short gaps that neither has seen.
-Where the feed is silent the gaps say nothing, so the weight is at least what the posterior's own variance suggests.
+The gaps say nothing where the feed is silent, and under a sweep they tell only of one tone. So the weight stays near
+the part of the two estimates' difference that the posterior's own variance accounts for.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from streamrir.methods.subband.shrinkage import between_arrivals
 
 DIFFERENCE_BLOCKS, DIFFERENCE_BANDS = 21, 3  # over which the two estimates' difference is averaged
 AGREEING_WEIGHT = 0.75  # at most, unless the gaps ask for more; two estimates that agree are better mixed
+MOST_UNDERRATED = 4.0  # times; the posterior's error in a real room
 FAR_WORSE = 30.0  # times the posterior's error; real rooms give the tracker up to this much, and it still helps
 HELPED_FRACTION = 0.25  # of a segment's blocks; its ends are always poor, and are mostly not used
 TIMING_ERROR_BLOCKS = 6  # the moment of a change of speed, and so of the variance, is known no better
@@ -66,9 +68,9 @@ def fuse(audio: SegmentAudio, posterior: Posterior, tracked: Array, tracked_erro
 
     gap_differences = _sounds(feeds[gapped], held_out_difference)[:, scored]
     by_gaps = weights_by_gaps(misses, gap_differences, errors.shape[1], 0.5)
-    weights = np.maximum(by_gaps, _weights_by_difference(difference, errors))
-    # The gaps may all fall where a sweep tells nothing, so a tracker that knows itself to be far worse has no say.
-    weights *= np.minimum(FAR_WORSE * errors / (tracked_error[:, None] + TINY), 1)
+    tracker_errors = np.maximum(_difference_spectra(difference, errors.shape[1]) - errors, 0)
+    by_variance = weight_by_variance(errors, tracker_errors)
+    weights = np.clip(by_gaps, AGREEING_WEIGHT * by_variance**2, MOST_UNDERRATED * by_variance)
     weights *= (1 - posterior.disturbed_fractions) ** 2  # it takes rumble or a talker for white noise
     misses = misses - _sounds(feeds[gapped], equalise(held_out_difference, weights[gapped]))[:, scored]
 
@@ -101,13 +103,12 @@ def _sounds(feeds: Array, rirs: Array) -> Array:
     return irfft((rfft(feeds) * rfft(rirs, size)).sum(axis=1), size)[:, rirs.shape[2] - 1 :]
 
 
-def _weights_by_difference(differences: Array, errors: Array) -> Array:
-    """The part of the two estimates' difference that the posterior's error accounts for, squared to be cautious."""
-    period = 2 * (errors.shape[1] - 1)
+def _difference_spectra(differences: Array, bands: int) -> Array:
+    """(blocks, bands): the mean power of the two estimates' difference."""
+    period = 2 * (bands - 1)
     finer = -(-differences.shape[2] // period)
     powers = power(rfft(differences, finer * period)).sum(axis=1)
-    gaps = uniform_filter(powers, (DIFFERENCE_BLOCKS, DIFFERENCE_BANDS * finer))[:, ::finer]
-    return AGREEING_WEIGHT * weight_by_variance(errors, np.maximum(gaps - errors, 0)) ** 2
+    return np.asarray(uniform_filter(powers, (DIFFERENCE_BLOCKS, DIFFERENCE_BANDS * finer))[:, ::finer])
 
 
 def _tracker_part(differences: Array, weights: Array, doppler_hz: float, block_s: float) -> Array:

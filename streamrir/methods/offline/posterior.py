@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 from scipy.ndimage import maximum_filter1d, uniform_filter
 
 from streamrir.dsp.signals import TINY, Array
+from streamrir.dsp.spectra import moving_average
 from streamrir.machine import on_both_cores
 from streamrir.methods.interface import Weights
 from streamrir.methods.offline.directional_prior import learn_reflections
@@ -24,6 +25,7 @@ SYNTHESISED_AT_ONCE = 8  # moments; all at once would take much memory for a lon
 # Bands and band samples over which the innovations are averaged. Where they outgrow their variance, so do the errors.
 INNOVATION_POOL = (5, 17)
 USUAL_PLACES = (0, 0.012, 0.04, 0.12, 0.3, 0.5, 0.7, 0.88, 0.96, 0.988, 1)  # of the segment; it rises at both ends
+LULL_RADIUS = 12  # band samples; the variance does not rise in a shorter lull of the sound
 MOST_ADDED = 16  # each costs about a hundredth of the segment's time
 TOLERANCE = 0.5  # of the logarithm: 2 dB
 SLOWEST_FRACTION = 0.1  # of the top speed; below it the variance is as at rest
@@ -160,6 +162,8 @@ def _speeds_m_s(samples: Array, segment: Segment, learned: Learned) -> Array:
 
 def _error_samples(bands: list[BandProcess], segment: Segment, learned: Learned, wanted: Wanted) -> Array:
     relative_noise = np.mean([band.extra_noise / band.noise for band in bands], axis=0) + segment.missing_noise
+    treble = moving_average(np.mean([band.sample_powers for band in bands[len(bands) // 2 :]], axis=0), LULL_RADIUS)
+    relative_noise += np.sqrt(treble.max() / (treble + TINY)) - 1  # speech has treble only now and then
     samples = np.linspace(wanted.samples[0], wanted.samples[-1], len(wanted.samples))
     relative_noise = np.interp(samples / segment.samplerate, segment.times_s, relative_noise)
     along_m = learned.kernel.distances_at(samples / segment.samplerate)

@@ -1,0 +1,144 @@
+"""A tracker's error by octave. The tracker itself knows only a total, and its covariance misses two parts of that.
+
+- The total lies over frequency as the residual's power over the feed's does.
+- A band that the feed leaves out keeps the variance 1 / (1 / prior + information), however narrow it is.
+- Precursors are sound before tap 0, so they show in the residual before the feed has them.
+"""
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from streamrir.dsp.octaves import by_octave, edges_hz
+from streamrir.dsp.signals import TINY, Array, Channels
+from streamrir.dsp.spectra import energies, fade, moving_average, power
+from streamrir.frontend.delay.aligner import AlignedBlock
+from streamrir.methods.interface import Step
+from streamrir.settings import Settings
+
+HOP_BLOCKS = 8  # frames are twice as long, to resolve the lowest octave
+BINS_A_BAND = 4  # 16 Hz
+POWER_FORGETTING = 0.72  # a hop; about 0.4 s
+RESOLVED_BANDS = 12  # by a covariance in short tiles; what is narrower does not show in its total
+WORST_ERROR = 10.0  # times the RIRs' power, beyond which the residual says nothing more
+UNUSED_EXPONENT = 0.3  # of a band's excess of feed, which such a covariance cannot make full use of, ...
+LOUDEST = 300.0  # ... up to this excess; with more, the feed leaves out most bands
+# A band is unheard as far as it is so many times less known than the best. At a cold start, all are still poor.
+UNHEARD_RATIO = 30.0
+LAST_FRACTION = 0.125  # of the taps, which show how loud the RIRs are where they are cut off
+
+CROSS_FORGETTING = 0.9  # a hop; longer would blur a moving microphone's precursors
+PRECURSOR_BLOCKS = 2  # that are looked at
+PRECURSOR_RADIUS = 4  # bands on each side; so short a window resolves no finer
+PRECURSOR_MARGIN = 8.0  # over their mean noise: 4 for chance, and 2 as the frames' window gathers noise about lag 0
+REGULARISATION = 3e-3  # of the feed's mean power; the noise of an unheard band would leak into all others
+
+
+class TrackerError:
+    """Powers are those of frequency responses, summed over the loudspeakers. With a route, every band is known."""
+
+    def __init__(self, settings: Settings, channels: Channels, has_route: bool) -> None:
+        self._samplerate = settings.samplerate
+        self._hop = HOP_BLOCKS * settings.block
+        self._has_route = has_route
+        self._widths = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
+        bands = self._hop // BINS_A_BAND + 1
+        self._residuals = [np.zeros((channels.mics, settings.block), np.float32)] * HOP_BLOCKS
+        self._powers = np.zeros((2, channels.mics, bands))  # of the feed and the residual, lately
+        self._information = np.zeros((channels.mics, bands))  # so far
+        self._precursors = _Precursors(channels, self._hop + 1)
+        self._shares = np.ones((channels.mics, len(self._widths)))  # of the tracker's total
+        self._unheard = np.zeros_like(self._shares)
+        self._before = np.zeros_like(self._shares)
+
+    def follow(self, block: AlignedBlock, step: Step) -> tuple[Array, Array]:
+        """Take each block's step. Returns the (mics,) energy of its whole error, and the (mics, octaves) power."""
+        self._residuals.append(step.residual)
+        if len(self._residuals) == 2 * HOP_BLOCKS:
+            self._take_frame(block, step.rirs)
+            del self._residuals[:HOP_BLOCKS]
+        total = np.maximum(step.error_energy, self._unheard @ self._widths)
+        octaves = np.maximum(step.error_energy[:, None] * self._shares, self._unheard)
+        return total + self._before @ self._widths, octaves + self._before
+
+    def _take_frame(self, block: AlignedBlock, rirs: Array) -> None:
+        window = fade(self._hop, 0, self._hop)
+        feeds = rfft(block.recent_feed(len(window)) * window)
+        residuals = rfft(np.hstack(self._residuals) * window)
+        self._before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
+
+        newest = _in_bands(np.array(np.broadcast_arrays(power(feeds).mean(axis=0), power(residuals))))
+        self._powers = POWER_FORGETTING * self._powers + newest
+        levels = _levels(rirs, self._hop // BINS_A_BAND)
+        parts = np.array([*self._powers, levels])
+        resolved = _shape(*moving_average(parts, levels.shape[1] // (2 * RESOLVED_BANDS)))
+        self._shares = by_octave(_shape(*parts), self._samplerate) / resolved.mean(axis=1, keepdims=True)
+
+        if not self._has_route:
+            feed_powers, residual_powers = newest
+            is_recorded = residual_powers.any(axis=1, keepdims=True)
+            observations = is_recorded * self._hop / rirs[0].size  # for each tap
+            self._information += observations * feed_powers / (residual_powers + TINY)
+            unheard = _unheard_powers(self._information, levels)
+            self._unheard = by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
+
+
+def _in_bands(powers: Array) -> Array:
+    return moving_average(powers, BINS_A_BAND)[..., ::BINS_A_BAND]
+
+
+def _levels(rirs: Array, steps: int) -> Array:
+    """(mics, bands): the RIRs' power, in so many steps from 0 Hz to the Nyquist frequency."""
+    finer = -(-rirs.shape[2] // (2 * steps))
+    return power(rfft(rirs, finer * 2 * steps)[..., ::finer]).sum(axis=1)
+
+
+def _shape(feed_powers: Array, residual_powers: Array, levels: Array) -> Array:
+    """How the error lies over frequency, but for a factor."""
+    loudness = np.clip(feed_powers / (np.median(feed_powers[0]) + TINY), 1, LOUDEST)
+    visible = residual_powers / (feed_powers + TINY) * loudness**UNUSED_EXPONENT
+    worst = WORST_ERROR * np.maximum(levels, levels.mean(axis=1, keepdims=True))
+    return np.minimum(visible, worst) + TINY
+
+
+def _unheard_powers(information: Array, levels: Array) -> Array:
+    """The room is taken to be as loud there as where it was heard, and whatever the RIRs hold there to be wrong."""
+    is_heard = levels.mean(axis=1, keepdims=True) * information > 1
+    priors = np.sum(levels * is_heard, axis=1, keepdims=True) / (is_heard.sum(axis=1, keepdims=True) + TINY)
+    unknown = 1 / (1 + priors * information)
+    unknown = np.maximum(unknown - UNHEARD_RATIO * unknown.min(axis=1, keepdims=True), 0)
+    return unknown * (priors + levels)
+
+
+def _leakage(errors: Array, rirs: Array) -> Array:
+    """An error that ends abruptly with the taps spreads to other bands, by the Fejér kernel."""
+    taps = rirs.shape[2]
+    last = rirs[..., -max(round(LAST_FRACTION * taps), 1) :]
+    edges = energies(last) / (LAST_FRACTION * energies(rirs) + TINY)
+    correlations = irfft(errors)
+    lags = np.arange(correlations.shape[1])
+    overlaps = np.maximum(1 - np.minimum(lags, len(lags) - lags) / taps, 0)
+    return edges[:, None] * np.maximum(rfft(correlations * overlaps).real - errors, 0)
+
+
+class _Precursors:
+    """The H₁ estimate from the feed to the residual, at the lags before 0."""
+
+    def __init__(self, channels: Channels, bins: int) -> None:
+        self._crosses = np.zeros((*channels, bins), complex)
+        self._variances = np.zeros((*channels, bins))  # that those have by chance
+        self._feed_powers = np.zeros((channels.loudspeakers, bins))
+
+    def update(self, feeds: Array, residuals: Array) -> Array:
+        """Take a frame's spectra. Returns the (mics, bands) power that stands out of the noise."""
+        crosses = residuals[:, None] * feeds.conj().astype(complex)
+        self._crosses = CROSS_FORGETTING * self._crosses + crosses
+        self._variances = CROSS_FORGETTING**2 * self._variances + power(crosses)
+        self._feed_powers = CROSS_FORGETTING * self._feed_powers + power(feeds)
+        whitening = 1 / (self._feed_powers + REGULARISATION * self._feed_powers.mean() + TINY)
+        responses = irfft(self._crosses * whitening)
+        fraction = PRECURSOR_BLOCKS / (2 * HOP_BLOCKS)
+        size = responses.shape[2]
+        found = power(rfft(responses[..., -round(fraction * size) :], size // BINS_A_BAND))
+        noise = fraction * _in_bands(self._variances * whitening**2)
+        found, noise = moving_average(np.array([found, noise]).sum(axis=2), PRECURSOR_RADIUS)
+        return np.where(found > PRECURSOR_MARGIN * noise, found - noise, 0)
