@@ -95,6 +95,10 @@ class Settings:
                 )
 
     @property
+    def is_offline(self) -> bool:
+        return self.method == "smooth" and self.lag_s is None
+
+    @property
     def is_still(self) -> bool:
         """Whether one RIR is fitted to the whole recording."""
         return self.speed_m_s == 0 and self.lag_s is None
@@ -131,7 +135,7 @@ class Settings:
         return replace(self, taps=round(float(length_s) * self.samplerate))
 
     def _longer_advice(self) -> str:
-        if self.method == "smooth" and self.lag_s is None:
+        if self.is_offline:
             return ""
         return f" Replaying with --method smooth and no lag gives up to {LONGEST_RIR_S:g} s."
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrir.dsp.signals import Array
 from streamrir.files.pair import Recording
 from streamrir.frontend.clock.known import Clock, given_clock, measured_clock
 from streamrir.frontend.clock.sweep_drift import possible_drift
@@ -15,11 +14,15 @@ from streamrir.frontend.front_end import FrontEnd
 from streamrir.frontend.plan import Plan
 from streamrir.frontend.survey import Survey
 from streamrir.frontend.whole import LOUD_FRACTION, OPENING_S, Whole, holds_single_sweep
-from streamrir.methods.catalogue import suited_to_room
+from streamrir.machine import one_blas_thread
+from streamrir.methods.catalogue import with_full_length
 from streamrir.report.findings import FeedLooped, SweepHidesClocks, TakenAsStill
+from streamrir.settings import Settings
 
 FURTHER_ORIGINS_S = (4.0, 7.9, -2.5, -6.5)  # with the usual range, the searches around these cover −8.5 to 10 s
-LONGEST_S = 60.0  # of a sounding feed, for each search
+SEARCHED_S = 60.0  # of a sounding feed, for each search
+SURVEYED_S = 1.5  # of a microphone that may move, ...
+SMOOTHING_GAIN = 6.0  # ... whose bass then has so many times the error that smoothing will leave
 
 
 class FirstDelay(NamedTuple):
@@ -33,7 +36,7 @@ def chosen_clock(clock_ppm: object, plan: Plan, recording: Recording) -> Clock |
     """From the user's `clock_ppm`, or None for the usual. Returns None if it is to be measured first."""
     if clock_ppm is not None:
         return given_clock(clock_ppm)
-    if plan.settings.method != "smooth" or plan.settings.lag_s is not None:
+    if not plan.settings.is_offline:
         return plan.clock
     return Clock(0.0) if recording.has_one_clock else None
 
@@ -49,23 +52,42 @@ def prescanned(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
         # The run finds the delay again, as it would have live.
         plan = _if_looped(plan, recording, found) or replace(plan, delay=found.origin, timing=Timing.FORESEEN)
     plan = with_clock(plan, recording, clock)
-    settings = suited_to_room(plan.settings, recording.channels, lambda: opening(recording, plan, delay))
-    return replace(plan, settings=settings)
+    if not plan.settings.is_offline:
+        return replace(plan, settings=with_full_length(plan.settings, recording.channels))
+    heard = opening(recording, plan, delay)
+    plan = replace(plan, settings=with_full_length(_with_decay(plan.settings, heard), recording.channels))
+    return _with_margin(plan, heard) if plan.timing is Timing.FORESEEN and not plan.route else plan
+
+
+def _with_decay(settings: Settings, heard: Whole) -> Settings:
+    from streamrir.methods.offline.reverberation_time import reverberation_time_s
+
+    with one_blas_thread():
+        return replace(settings, decay_s=reverberation_time_s(heard.feed, heard.mics[0], settings.samplerate))
+
+
+def _with_margin(plan: Plan, heard: Whole) -> Plan:
+    """Sound before the peak lasts long only in the bass, where a moving microphone is as good as still for a moment."""
+    samples = round(SURVEYED_S * heard.samplerate)
+    if heard.mics.shape[1] < samples:
+        return plan
+    found = Survey(heard._replace(mics=heard.mics[:, :samples]), 0).placing(plan.settings, SMOOTHING_GAIN)
+    return replace(plan, placing=found and found[1])
 
 
 def still_if_swept(plan: Plan, recording: Recording) -> Plan:
     """Offline smoothing can make nothing else of a single sweep, unless it is told that the microphone moved."""
     settings = plan.settings
-    is_open = settings.method == "smooth" and settings.lag_s is None and settings.speed_m_s is None
+    is_open = settings.is_offline and settings.speed_m_s is None
     is_moved = plan.mic_path and plan.mic_path.distances_m[-1]
     if not is_open or is_moved or not holds_single_sweep(recording):
         return plan
-    return replace(plan, settings=replace(settings, speed_m_s=0.0), findings=(TakenAsStill(),))
+    return replace(plan, settings=replace(settings, speed_m_s=0.0), is_single_sweep=True, findings=(TakenAsStill(),))
 
 
 def _prescanned_still(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
     """The response is fitted once beforehand, to see where it begins and how long it lasts."""
-    is_sweep = holds_single_sweep(recording)
+    is_sweep = plan.is_single_sweep or holds_single_sweep(recording)
     plan = replace(plan, is_single_sweep=is_sweep)
     is_sought = plan.timing is Timing.FOLLOWED
     if is_sought:
@@ -73,8 +95,9 @@ def _prescanned_still(plan: Plan, recording: Recording, clock: Clock | None) -> 
     # One sweep cannot show a drift: taking one out would only disperse its response.
     plan = with_clock(plan, recording, clock or (Clock(None, (SweepHidesClocks(),)) if is_sweep else None))
     whole = Whole.of(recording, plan)
-    survey = Survey(whole if is_sweep or plan.timing is Timing.SETTLED else whole.opening(plan.delay), plan)
-    plan = replace(plan, settings=suited_to_room(replace(plan.settings, decay_s=survey.decay_s), recording.channels))
+    may_jump = not is_sweep and plan.timing is not Timing.SETTLED
+    survey = Survey(whole.cut_after_opening(plan.delay) if may_jump else whole, plan.delay)
+    plan = replace(plan, settings=with_full_length(replace(plan.settings, decay_s=survey.decay_s), recording.channels))
     if is_sweep and not clock and (drift := possible_drift(whole.feed, survey.loudest_rirs, whole.samplerate)):
         plan = replace(plan, clock=Clock(None, (drift,)))
     if is_sought and (found := survey.placing(plan.settings)):
@@ -125,8 +148,8 @@ def _blocks(recording: Recording, plan: Plan) -> Iterator[AlignedBlock]:
     return FrontEnd.for_reading(plan, recording).read(recording)
 
 
-def opening(recording: Recording, plan: Plan, delay: int) -> tuple[Array, Array]:
-    """The first seconds from where the feed is loud, lined up, as (frames, loudspeakers) and (frames, mics)."""
+def opening(recording: Recording, plan: Plan, delay: int) -> Whole:
+    """The first seconds from where the feed is loud, lined up, with the loudest microphone."""
     loud = LOUD_FRACTION * recording.feed_stats.peaks.max()
     feeds = [np.zeros((0, recording.channels.loudspeakers), np.float32)]
     mics = [np.zeros((0, recording.channels.mics), np.float32)]
@@ -137,7 +160,8 @@ def opening(recording: Recording, plan: Plan, delay: int) -> tuple[Array, Array]
             mics.append(block.mic)
         if len(feeds) * len(block.mic) > OPENING_S * plan.settings.samplerate:
             break
-    return np.concatenate(feeds), np.concatenate(mics)
+    heard = np.concatenate(mics).T
+    return Whole(np.concatenate(feeds).T, heard[[np.vecdot(heard, heard).argmax()]], plan.settings.samplerate)
 
 
 def _search(recording: Recording, plan: Plan) -> FirstDelay:
@@ -150,7 +174,7 @@ def _search(recording: Recording, plan: Plan) -> FirstDelay:
         for block in front_end.blocks():
             if block.first_found:
                 break
-        if aligner.is_settled or sounded_s > LONGEST_S:
+        if aligner.is_settled or sounded_s > SEARCHED_S:
             break
     aligner.end(front_end.intake.feed)
     front_end.next_block()  # which takes up a delay that was found at the very end

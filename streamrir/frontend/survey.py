@@ -1,4 +1,4 @@
-"""A first fit of a still microphone's response: where it begins, what comes before that, and how long it lasts."""
+"""A first fit of a response, as if it were still: where it begins, what comes before that, and how long it lasts."""
 
 import numpy as np
 from scipy.fft import rfft
@@ -9,7 +9,6 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.frontend.delay.aligner import ONSET_REACH_S, Placing
 from streamrir.frontend.period import find_period
-from streamrir.frontend.plan import Plan
 from streamrir.frontend.whole import Whole
 from streamrir.machine import one_blas_thread
 from streamrir.methods.subband.prior import MODELLED_FRACTION
@@ -20,7 +19,7 @@ from streamrir.motion.arrivals import onset
 from streamrir.settings import DEFAULT_DECAY_S, LONGEST_RIRS_S, Settings
 
 MOST_PASSES = 2  # of the regression; this fit need not be the best
-PEAK_VIEW_S = 0.1  # after the plan's delay, in which each loudspeaker's loudest arrival is sought
+PEAK_VIEW_S = 0.1  # after the delay, in which each loudspeaker's loudest arrival is sought
 NOISE_PEAKS = 6.0  # standard deviations, which the envelope of noise does not reach
 MARGINS_S = (0.006, 0.012, 0.024, 0.048)  # that are tried after the usual one
 MOST_MARGIN = 0.25  # of the taps
@@ -32,15 +31,15 @@ JUDGED_OCTAVES = slice(1, None)  # the lowest has too few bins
 
 
 class Survey:
-    """The plan's delay lies at the direct sound, or at a louder reflection just after it."""
+    """The delay lies at the direct sound, or at a louder reflection just after it."""
 
-    def __init__(self, whole: Whole, plan: Plan) -> None:
+    def __init__(self, whole: Whole, delay: int) -> None:
         self._samplerate = rate = whole.samplerate
-        self._delay = plan.delay
+        self._delay = delay
         loudspeakers = len(whole.feed)
         length = min(int(LONGEST_RIRS_S * rate / loudspeakers), longest_length(whole.mics.shape[1], loudspeakers))
-        grid = Grid.covering(rate, length, _distinct_length(whole, plan.delay))
-        convolution = Convolution(whole.feed, plan.delay, whole.mics.shape[1], grid)
+        grid = Grid.covering(rate, length, _distinct_length(whole, delay))
+        convolution = Convolution(whole.feed, delay, whole.mics.shape[1], grid)
         with one_blas_thread():
             self._responses = [deconvolved(convolution, mic, MOST_PASSES).response for mic in whole.mics]
         self._loudest = max(self._responses, key=lambda each: power(each.cells).sum())
@@ -59,12 +58,15 @@ class Survey:
         energies, errors = by_octave(cells, self._samplerate)[..., JUDGED_OCTAVES]
         is_heard = energies > np.maximum(HEARD_RATIO * errors, DECAYED * energies.max(axis=0))
         frames = np.flatnonzero(is_heard.any(axis=1))
-        unbroken = frames[np.r_[np.diff(frames) > LEAD_FRAMES, True]][:1] if len(frames) else frames
-        heard_s = (unbroken.sum() + LEAD_FRAMES) * response.grid.hop / self._samplerate
+        before_gaps = frames[np.diff(frames, append=np.inf) > LEAD_FRAMES]
+        heard_s = (next(iter(before_gaps), 0) + LEAD_FRAMES) * response.grid.hop / self._samplerate
         return max(float(heard_s) / MODELLED_FRACTION, DEFAULT_DECAY_S)
 
-    def placing(self, settings: Settings) -> tuple[int, Placing] | None:
-        """The lag of the first direct sound, and how to place that in the taps. None if no sound stands out."""
+    def placing(self, settings: Settings, gain: float = 1.0) -> tuple[int, Placing] | None:
+        """The lag of the first direct sound, and how to place that in the taps. None if no sound stands out.
+
+        The final fit will have `gain` times less error than this one.
+        """
         reach = min(round(ONSET_REACH_S * self._samplerate), 3 * settings.taps // 4)
         onsets = np.min([_onsets(each, reach) for each in self._responses], axis=0)
         onsets = onsets[np.isfinite(onsets)].astype(int)
@@ -75,15 +77,16 @@ class Survey:
         longer = (min(round(each * self._samplerate), most) for each in MARGINS_S)
         margins = [Placing.usual(settings).margin, *longer]
         taps = min(settings.taps, round(JUDGED_S * self._samplerate))
-        enough = (each for each in margins if not self._cuts_off(range(first - each, first - each + taps)))
+        enough = (each for each in margins if not self._cuts_off(range(first - each, first - each + taps), gain))
         return self._delay + first, Placing(next(enough, margins[-1]), int(np.ptp(onsets)))
 
-    def _cuts_off(self, kept: range) -> bool:
+    def _cuts_off(self, kept: range, gain: float) -> bool:
         """Whether the sound before these taps is plainly more than their error, in any octave."""
         within, before = by_octave(np.array(self._loudest.errors(kept)), self._samplerate)
         spectra = rfft(self._loudest.taps(kept), max(len(kept), round(JUDGED_S * self._samplerate)))
         levels = by_octave(power(spectra).sum(axis=0), self._samplerate)
-        return bool(np.any((before > np.maximum(HEARD_RATIO * within, NEGLIGIBLE_CUT * levels))[JUDGED_OCTAVES]))
+        harmless = np.maximum(HEARD_RATIO * within / gain, NEGLIGIBLE_CUT * levels)
+        return bool(np.any((before > harmless)[JUDGED_OCTAVES]))
 
 
 def _onsets(response: Response, reach: int) -> Array:

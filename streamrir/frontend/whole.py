@@ -61,7 +61,7 @@ class Whole(NamedTuple):
         loud = np.flatnonzero(levels >= LOUD_FRACTION * levels.max())
         return range(loud[0], loud[-1] + 1)
 
-    def opening(self, delay: int) -> Self:
+    def cut_after_opening(self, delay: int) -> Self:
         """Up to a few seconds into the echo."""
         stop = max(self.sounding.start + delay, 0) + round(OPENING_S * self.samplerate)
         return self._replace(mics=self.mics[:, :stop])

@@ -22,7 +22,7 @@ from streamrir.live.duplex import Duplex
 from streamrir.live.recorder import Dropouts, Recorder
 from streamrir.live.sources import FadedIn, Source, amplitude, check_signal, generator
 from streamrir.live.worker import Worker, quick_switching
-from streamrir.methods.catalogue import builder_for, check_method, suited_to_room
+from streamrir.methods.catalogue import builder_for, check_method, with_full_length
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
 from streamrir.runs.positions import keep_rirs
@@ -131,7 +131,7 @@ class LiveRig:
         whole_number("The number of loudspeakers", loudspeakers, 1, MAX_LOUDSPEAKERS)
         self._channels = Channels(len(mic_channels), loudspeakers)
         check_method(settings, self._channels)
-        settings = suited_to_room(settings, self._channels, None)
+        settings = with_full_length(settings, self._channels)
         self._route = route
         self._plan = Plan.for_run(settings, route, start_after_s, delay)
         self._duration_s = duration_s or (self._file.duration_s + AFTER_FILE_S if self._file else math.inf)

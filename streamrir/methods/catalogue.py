@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.signals import Channels
 from streamrir.jit import compile_ahead
-from streamrir.machine import memory_bytes, one_blas_thread
+from streamrir.machine import memory_bytes
 from streamrir.methods.interface import Method
 from streamrir.motion.route import Route
 from streamrir.report.errors import InputError
@@ -61,20 +59,8 @@ def check_method(settings: Settings, channels: Channels) -> None:
         )
 
 
-def suited_to_room(
-    settings: Settings, channels: Channels, listen: Callable[[], tuple[Array, Array]] | None = None
-) -> Settings:
-    """With the room's decay, if the method can use it, and the taps that a full length stands for.
-
-    `listen` gives the first seconds of sound lined up, as (frames, loudspeakers) and (frames, mics).
-    """
-    if listen and settings.method == "smooth" and settings.lag_s is None:
-        from streamrir.methods.offline.reverberation_time import reverberation_time_s
-
-        feed, mic = listen()
-        with one_blas_thread():
-            decay_s = reverberation_time_s(feed.T, mic[:, np.vecdot(mic.T, mic.T).argmax()], settings.samplerate)
-        settings = replace(settings, decay_s=decay_s)
+def with_full_length(settings: Settings, channels: Channels) -> Settings:
+    """With the taps that a full length stands for, if that was asked for."""
     if not settings.full_length:
         return settings
     from streamrir.methods.subband.prior import modelled_taps

@@ -161,7 +161,7 @@ def test_the_full_length_follows_the_room_and_the_folder_stays_small(tmp_path):
 def test_the_decay_is_judged_on_lined_up_sound_after_any_silence(tmp_path, lag):
     feed = np.r_[np.zeros(RATE), white_noise(RATE)]
     pair = FilePair(*write_pair(tmp_path, feed, delayed(feed, lag)))
-    sent, heard = opening(pair, Plan(Settings()), lag)
+    [sent], [heard], _ = opening(pair, Plan(Settings()), lag)
     assert len(sent) < RATE + 1000
     np.testing.assert_array_equal(sent, heard)
     assert sent[:300].any()
