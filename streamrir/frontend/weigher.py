@@ -43,7 +43,7 @@ class _State(NamedTuple):
     envelopes: Double[Vector]  # the feed's power, held as a room would
     peaks: Double[Vector]  # of the feed's power
     last_powers: Double[Vector]  # of the feed, a block ago
-    ages: Integer[Vector]  # blocks for which the ceiling has been learned
+    ages: Integer[Vector]  # blocks of sound from which the ceiling has been learned
     ceilings: Double[Matrix]
     ringing: Double[Matrix]  # the power of a disturbance, held as the room would
     log_gains: Double[Matrix]  # the mean of ln(mic power / feed power), which a bang hardly moves
@@ -154,9 +154,12 @@ def _follow_feed(state: _State, powers: Double[Vector]) -> bool:
     """Returns whether it is playing, and not pausing."""
     total = peak = 0.0
     for band, power in enumerate(powers):
-        state.ages[band] = 0 if power > NEW_PEAK_RATIO * state.peaks[band] else state.ages[band] + 1
+        is_new = power > NEW_PEAK_RATIO * state.peaks[band]
         state.peaks[band] = max(power, PEAK_DECAY * state.peaks[band])
-        state.envelopes[band] = max(power, ECHO_DECAY * state.envelopes[band], QUIETEST_ECHO * state.peaks[band])
+        floor = QUIETEST_ECHO * state.peaks[band]
+        state.envelopes[band] = max(power, ECHO_DECAY * state.envelopes[band], floor)
+        is_sounding = state.envelopes[band] > floor  # a click teaches little, and a sweep may be long in coming
+        state.ages[band] = 0 if is_new else state.ages[band] + is_sounding
         total = total + power
         peak = peak + state.peaks[band]
     return total > MUTED_FRACTION * peak

@@ -22,6 +22,7 @@ RESOLVED_BANDS = 12  # by a covariance in short tiles; what is narrower does not
 WORST_ERROR = 10.0  # times the RIRs' power, beyond which the residual says nothing more
 UNUSED_EXPONENT = 0.3  # of a band's excess of feed, which such a covariance cannot make full use of, ...
 LOUDEST = 300.0  # ... up to this excess; with more, the feed leaves out most bands
+NOISY_RATIO = 4.0  # over the usual residual, beyond which a band holds noise of its own, such as rumble
 # A band is unheard as far as it is so many times less known than the best. At a cold start, all are still poor.
 UNHEARD_RATIO = 30.0
 LAST_FRACTION = 0.125  # of the taps, which show how loud the RIRs are where they are cut off
@@ -94,8 +95,11 @@ def _levels(rirs: Array, steps: int) -> Array:
 
 def _shape(feed_powers: Array, residual_powers: Array, levels: Array) -> Array:
     """How the error lies over frequency, but for a factor."""
-    loudness = np.clip(feed_powers / (np.median(feed_powers[0]) + TINY), 1, LOUDEST)
-    visible = residual_powers / (feed_powers + TINY) * loudness**UNUSED_EXPONENT
+    loudness = np.maximum(feed_powers / (np.median(feed_powers[0]) + TINY), 1)
+    usual_residuals = np.median(residual_powers, axis=1, keepdims=True) * loudness
+    noisiness = np.maximum(residual_powers / (NOISY_RATIO * usual_residuals + TINY), 1)
+    visible = residual_powers / (feed_powers + TINY) * np.minimum(loudness, LOUDEST) ** UNUSED_EXPONENT
+    visible /= np.sqrt(noisiness)  # a Kalman filter's error grows as the root of its noise
     worst = WORST_ERROR * np.maximum(levels, levels.mean(axis=1, keepdims=True))
     return np.minimum(visible, worst) + TINY
 

@@ -153,6 +153,7 @@ class Aligner:
         self._moves: deque[_Move] = deque()  # for blocks that are still held back
         if self.is_settled:
             self._moves.append(_Move(0, delay, "found"))
+        self._early_steps: list[LatencyStep] = []  # from before the delay is settled
         self._changes: deque[DelayChange] = deque(maxlen=MOST_CHANGES)
         self._given = 0  # samples, as blocks
         self._jumped_at: int | None = None
@@ -255,14 +256,18 @@ class Aligner:
         if finder.found_at is None or not finder.has_looked:
             return
         if not self.is_settled:
+            self._early_steps += [step] if step and self.timing.follows else []
             if self._has_heard_enough(finder):
                 self._settle(finder)
         elif step:
             while self._moves and self._moves[-1].cause == "drift" and self._moves[-1].sample > step.sample:
                 self._moves.pop()
-            self._moves.append(_Move(step.sample, self._planned_delay + step.samples, "jump", step.samples))
+            self._follow(step)
         else:
             self._keep_in_view(finder)
+
+    def _follow(self, step: LatencyStep) -> None:
+        self._moves.append(_Move(step.sample, self._planned_delay + step.samples, "jump", step.samples))
 
     def _has_heard_enough(self, finder: EchoFinder) -> bool:
         """A slow sweep is waited out until it is broad, and a mic that leads until the feed is seen not to repeat."""
@@ -286,7 +291,10 @@ class Aligner:
             self._home = fitted.onsets.min(), fitted.onsets.max()
             self.findings += fitted.findings
         self.is_settled = True
-        self._moves.append(_Move(self._given, delay, "found"))
+        held = [each for each in self._early_steps if each.sample > self._given]
+        self._moves.append(_Move(self._given, delay - sum(each.samples for each in held), "found"))
+        for step in held:
+            self._follow(step)
 
     def _keep_in_view(self, finder: EchoFinder) -> None:
         assert finder.onset
