@@ -256,7 +256,8 @@ class Aligner:
         if finder.found_at is None or not finder.has_looked:
             return
         if not self.is_settled:
-            self._early_steps += [step] if step and self.timing.follows else []
+            if step and step.is_plain and self.timing.follows:  # any other may only mend a wrong first guess
+                self._early_steps.append(step)
             if self._has_heard_enough(finder):
                 self._settle(finder)
         elif step:

@@ -232,8 +232,8 @@ class EchoFinder:
             return None
         first = before.response.stop - SCALES[-2][0] * self._audio.hop
         start = min(max(first, self.stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)
-        step, is_plain = placed_step(self._audio, before.response, look.response, start, samples)
-        if is_plain or leap or (suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate):
+        step = placed_step(self._audio, before.response, look.response, start, samples)
+        if step.is_plain or leap or (suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate):
             return step
         self._suspected = samples
         return None

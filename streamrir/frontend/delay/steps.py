@@ -27,6 +27,7 @@ WHITENING_FLOOR = 0.1  # of their mean power
 class LatencyStep(NamedTuple):
     sample: int  # of the mic, at which it happened
     samples: int  # by which the echo comes later since
+    is_plain: bool = False  # its two sides show the same response, so far apart
 
 
 class Look(NamedTuple):
@@ -47,8 +48,8 @@ def suggested_step(before: Look, now: Look, samplerate: int) -> int:
     return round(steps[fits.argmax()]) if fits.max() > STEP_MARGIN * as_motion else 0
 
 
-def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> tuple[LatencyStep, bool]:
-    """A step of about so many samples since a mic sample, and whether its two sides plainly show it."""
+def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> LatencyStep:
+    """A step of about so many samples since a mic sample."""
     moment = _moment(audio, before, after, start)
     stop = moment + audio.hop // 2
     later_lag = before.lag + samples
@@ -59,7 +60,7 @@ def placed_step(audio: Audio, before: Response, after: Response, start: int, sam
     fits = np.abs(ifft(products, 2 * audio.hop).take(shifts))
     shift = int(shifts[fits.argmax()])
     is_plain = abs(shift) <= SMALLEST_STEP_S * audio.samplerate / 2 and fits.max() ** 2 > PLAIN * np.median(fits) ** 2
-    return LatencyStep(moment, samples + shift if is_plain else samples), bool(is_plain)
+    return LatencyStep(moment, samples + shift if is_plain else samples, bool(is_plain))
 
 
 def _moment(audio: Audio, before: Response, after: Response, start: int) -> int:

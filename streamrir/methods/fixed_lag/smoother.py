@@ -240,7 +240,7 @@ class FixedLagSmoother(Method):
         rirs = np.concatenate(by_run)
         spectra = self._bands.error_spectra(times, variances)
         if self._next % PRECURSORS_EVERY < self._samples:
-            self._follow_precursors(taps[-1], firsts[-1], spectra[-1])
+            self._follow_precursors(taps[-1], max(firsts[-1], 0), spectra[-1])
         is_wanted = ~self._is_tracker_behind(waiting[-1].tracked, spectra[-1])
         self._tracker.is_idle = not any(is_wanted)
         if self._tracker.is_idle:
