@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from statistics import median
 
 import numpy as np
 
@@ -81,6 +82,12 @@ class FeedCheck:
             self.repeats = Repeats(round(self._period.samples / self._loudspeakers), speed_m_s)
 
     @property
+    def folded_fraction(self) -> float:
+        """Of the response's energy, if the room outlasts the feed's period by enough to do harm."""
+        folded = median(self._folds) if self._folds and self.figures else 0.0
+        return folded if folded > HARMFUL_FOLD else 0.0
+
+    @property
     def findings(self) -> list[Finding]:
         found: list[Finding] = [ChannelsAlike()] if self._alike_blocks > self._blocks / 3 else []
         if self._single_sweep.is_found and not self._settings.is_still:
@@ -130,13 +137,12 @@ class FeedCheck:
             return []
         period_s, speed_m_s, top_hz, length_s = figures.values()
         rate = self._settings.samplerate
-        folded = float(np.median(self._folds or [0]))
         limits = PeriodicFeed(
             period_s,
             speed_m_s if self._speeds_m_s else None,
             length_s,
             aliased_above_hz=top_hz if top_hz < rate / 2 else None,
-            folded_fraction=folded if folded > HARMFUL_FOLD else None,
-            is_too_short=folded > HARMFUL_FOLD or length_s < self._settings.taps / rate,
+            folded_fraction=self.folded_fraction or None,
+            is_too_short=self.folded_fraction > 0 or length_s < self._settings.taps / rate,
         )
         return [limits]

@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     block: AlignedBlock
     step: Step
     octave_errors: Array  # (mics, octaves): the expected power of the error in the RIRs' frequency responses
-    hidden_fraction: float  # of the RIRs, by a feed whose channels are alike
+    hidden_fraction: float  # of the RIRs, by a feed whose channels are alike, or whose period is too short
 
     @property
     def mic(self) -> Array:

@@ -142,8 +142,9 @@ class Pipeline:
             self.front_end.log_disturbance(block, step.is_disturbed)
         error_energy, octave_errors = self._errors(block, step)
         uncertainty_db = ratio_db(error_energy, energies(step.rirs) + error_energy)
-        if isinstance(weighed.least_error, np.ndarray) or weighed.least_error:
-            uncertainty_db = np.maximum(uncertainty_db, ratio_db(weighed.least_error))
+        folded = min(self.front_end.feed_check.folded_fraction, 1.0)  # as known by now, since a room keeps its decay
+        if isinstance(weighed.least_error, np.ndarray) or weighed.least_error or folded:
+            uncertainty_db = np.maximum(uncertainty_db, ratio_db(np.maximum(weighed.least_error, folded)))
         shape = self._channels.rir_shape(-1)
         estimate = Estimate(
             step.sample,
@@ -154,7 +155,8 @@ class Pipeline:
             self._monitor.echo_reduction_db,
             uncertainty_db,
         )
-        return Outcome(estimate, step.residual.T[: block.valid], block, step, octave_errors, weighed.hidden_fraction)
+        hidden = max(weighed.hidden_fraction, folded)
+        return Outcome(estimate, step.residual.T[: block.valid], block, step, octave_errors, hidden)
 
     def _errors(self, block: AlignedBlock, step: Step) -> tuple[Array, Array]:
         """Of each microphone's RIRs: in all, and by octave."""

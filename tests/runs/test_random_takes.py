@@ -35,6 +35,7 @@ class TestEveryMethod:
         pytest.param(47, "bang", -60, id="a bang where a long fit takes up most of the noise"),
         pytest.param(19, "talker", -30, id="likewise a talker, who spoils only the bass"),
         pytest.param(1013, "mute", -55, id="a mute in one of many sweeps does not discredit that moment of them all"),
+        pytest.param(1000, "jump", -35, id="a jump while the delay of a mic that leads is still being settled"),
         pytest.param(1076, "2 loudspeakers", -60, id="half a period early, two loudspeakers' loops fit each other"),
     ],
 )
@@ -42,6 +43,20 @@ def test_a_still_take_that_once_failed(seed, words, most_db):
     verdict = assert_honest(draw(seed, "still"))
     assert words in verdict.words
     assert verdict.true_db < most_db
+
+
+@pytest.mark.parametrize(
+    ("seed", "words"),
+    [
+        pytest.param(2089, "jump", id="a jump moves tap 0 to before all that the lagged bands model"),
+        pytest.param(2072, "rumble", id="rumble in the residual must not draw all of a tracker's error to the bass"),
+        pytest.param(64, "speech", id="above the band of speech, a fast move fills a tracker's RIR with its own noise"),
+        pytest.param(2062, "sweeps", id="repeated sweeps in noise, where the gaps say nothing of the tracker"),
+        pytest.param(2038, "speech", id="speech has treble only now and then, and the variance rises in between"),
+    ],
+)
+def test_a_take_of_a_kind_that_once_failed(seed, words):
+    assert words in assert_honest(draw(seed)).words
 
 
 def test_a_claim_that_is_too_hopeful_is_seen():

@@ -11,7 +11,7 @@ from streamrir import RIRStream, misalignment_db, replay, smooth
 from streamrir.live.sources import generator
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
-from tests.echoes import echo_of, hiss, room_rir, sweep
+from tests.echoes import echo_of, filtered, hiss, room_rir, sweep
 from tests.scenes import RATE, delayed, record, wandering, write_pair
 
 
@@ -93,6 +93,21 @@ def test_a_period_shorter_than_the_decay_is_named(tmp_path, loop):
     assert f"every {len(loop) / RATE:g} s" in warning
     folded_db = 10 * np.log10(np.sum(rir[len(loop) :] ** 2) / np.sum(rir**2))
     assert float(re.search(r"(-\d+) dB", warning)[1]) == pytest.approx(folded_db, abs=3)
+
+
+@pytest.mark.parametrize("options", [{}, {"lag_s": 0.4}, {"speed_m_s": 0}], ids=["offline", "lag", "still"])
+def test_what_folds_back_counts_as_error(tmp_path, options):
+    feed, rir = perfect(0.25, 3), room_rir(0.8)
+    run = run_on(tmp_path, feed, in_a_room(feed, rir, 500), method="smooth", **options)
+    assert run.uncertainty_db[-25, 0] == pytest.approx(error_db(run, rir, 500, -25), abs=6)
+
+
+def test_a_sweep_that_ends_where_the_room_is_deaf_is_no_disturbance(tmp_path):
+    period = 10240
+    loop = np.fft.irfft(np.exp(-2j * np.pi * np.arange(period // 2 + 1) ** 2 / period))
+    feed = np.resize(0.1 * loop / loop.std(), 3 * RATE)  # it begins with a trace of its end
+    mic = in_a_room(feed, filtered(room_rir(0.3), 6500, "low", 8), 5100)
+    assert run_on(tmp_path, feed, mic).events == []
 
 
 @pytest.mark.parametrize("speed_m_s", [0.1, 0.25])
