@@ -140,7 +140,12 @@ class Pipeline:
         step = step._replace(residual=self._monitor.judge(weighed, step.rirs, step.residual))
         if step.is_disturbed is not None:
             self.front_end.log_disturbance(block, step.is_disturbed)
-        error_energy, octave_errors = self._errors(block, step)
+        if step.error_spectra is None:
+            error_energy, octave_errors = self._tracker_error.follow(block, step)
+            step = step._replace(rirs=self._tracker_error.without_unheard(step.rirs))
+        else:
+            error_energy = step.error_energy
+            octave_errors = by_octave(step.error_spectra, self._plan.settings.samplerate)
         uncertainty_db = ratio_db(error_energy, energies(step.rirs) + error_energy)
         folded = min(self.front_end.feed_check.folded_fraction, 1.0)  # as known by now, since a room keeps its decay
         if isinstance(weighed.least_error, np.ndarray) or weighed.least_error or folded:
@@ -157,9 +162,3 @@ class Pipeline:
         )
         hidden = max(weighed.hidden_fraction, folded)
         return Outcome(estimate, step.residual.T[: block.valid], block, step, octave_errors, hidden)
-
-    def _errors(self, block: AlignedBlock, step: Step) -> tuple[Array, Array]:
-        """Of each microphone's RIRs: in all, and by octave."""
-        if step.error_spectra is None:
-            return self._tracker_error.follow(block, step)
-        return step.error_energy, by_octave(step.error_spectra, self._plan.settings.samplerate)

@@ -2,6 +2,7 @@
 
 - The total lies over frequency as the residual's power over the feed's does.
 - A band that the feed leaves out keeps the variance 1 / (1 / prior + information), however narrow it is.
+  Where the RIRs are louder in it than elsewhere, they are shrunk.
 - Precursors are sound before tap 0, so they show in the residual before the feed has them.
 """
 
@@ -10,7 +11,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.dsp.octaves import by_octave, edges_hz
 from streamrir.dsp.signals import TINY, Array, Channels
-from streamrir.dsp.spectra import energies, fade, moving_average, power
+from streamrir.dsp.spectra import energies, equalise, fade, moving_average, power
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.methods.interface import Step
 from streamrir.settings import Settings
@@ -41,6 +42,8 @@ class TrackerError:
         self._samplerate = settings.samplerate
         self._hop = HOP_BLOCKS * settings.block
         self._has_route = has_route
+        self._shrinks = settings.method != "paper"
+        self._gains: Array | None = None
         self._widths = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
         bands = self._hop // BINS_A_BAND + 1
         self._residuals = [np.zeros((channels.mics, settings.block), np.float32)] * HOP_BLOCKS
@@ -61,6 +64,10 @@ class TrackerError:
         octaves = np.maximum(step.error_energy[:, None] * self._shares, self._unheard)
         return total + self._before @ self._widths, octaves + self._before
 
+    def without_unheard(self, rirs: Array) -> Array:
+        """A tracker's noise builds up where nothing corrects it. The paper's filter is left as the paper has it."""
+        return rirs if self._gains is None else equalise(rirs, self._gains).astype(np.float32)
+
     def _take_frame(self, block: AlignedBlock, rirs: Array) -> None:
         window = fade(self._hop, 0, self._hop)
         feeds = rfft(block.recent_feed(len(window)) * window)
@@ -71,7 +78,7 @@ class TrackerError:
         self._powers = POWER_FORGETTING * self._powers + newest
         levels = _levels(rirs, self._hop // BINS_A_BAND)
         parts = np.array([*self._powers, levels])
-        resolved = _shape(*moving_average(parts, levels.shape[1] // (2 * RESOLVED_BANDS)))
+        resolved = _shape(*_resolved(parts))
         self._shares = by_octave(_shape(*parts), self._samplerate) / resolved.mean(axis=1, keepdims=True)
 
         if not self._has_route:
@@ -79,8 +86,22 @@ class TrackerError:
             is_recorded = residual_powers.any(axis=1, keepdims=True)
             observations = is_recorded * self._hop / rirs[0].size  # for each tap
             self._information += observations * feed_powers / (residual_powers + TINY)
-            unheard = _unheard_powers(self._information, levels)
-            self._unheard = by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
+            self._weigh_unheard(rirs, levels)
+
+    def _weigh_unheard(self, rirs: Array, levels: Array) -> None:
+        """The room is taken to be as loud there as where the feed is, and whatever the RIRs hold there to be wrong."""
+        feed_powers = self._powers[0, 0]
+        priors = np.mean(levels, axis=1, keepdims=True, where=feed_powers >= np.median(feed_powers))
+        unknown = 1 / (1 + priors * self._information)
+        unknown = np.maximum(unknown - UNHEARD_RATIO * unknown.min(axis=1, keepdims=True), 0)
+        surpluses = unknown * np.maximum(1 - priors / (_resolved(levels) + TINY), 0)
+        self._gains = 1 - surpluses if self._shrinks and surpluses.any() else None
+        unheard = unknown * (priors + levels * (1 - self._shrinks * surpluses) ** 2)
+        self._unheard = by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
+
+
+def _resolved(powers: Array) -> Array:
+    return moving_average(powers, powers.shape[-1] // (2 * RESOLVED_BANDS))
 
 
 def _in_bands(powers: Array) -> Array:
@@ -102,15 +123,6 @@ def _shape(feed_powers: Array, residual_powers: Array, levels: Array) -> Array:
     visible /= np.sqrt(noisiness)  # a Kalman filter's error grows as the root of its noise
     worst = WORST_ERROR * np.maximum(levels, levels.mean(axis=1, keepdims=True))
     return np.minimum(visible, worst) + TINY
-
-
-def _unheard_powers(information: Array, levels: Array) -> Array:
-    """The room is taken to be as loud there as where it was heard, and whatever the RIRs hold there to be wrong."""
-    is_heard = levels.mean(axis=1, keepdims=True) * information > 1
-    priors = np.sum(levels * is_heard, axis=1, keepdims=True) / (is_heard.sum(axis=1, keepdims=True) + TINY)
-    unknown = 1 / (1 + priors * information)
-    unknown = np.maximum(unknown - UNHEARD_RATIO * unknown.min(axis=1, keepdims=True), 0)
-    return unknown * (priors + levels)
 
 
 def _leakage(errors: Array, rirs: Array) -> Array:
