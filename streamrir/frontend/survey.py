@@ -7,7 +7,7 @@ from streamrir.dsp.history import History
 from streamrir.dsp.octaves import by_octave
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
-from streamrir.frontend.delay.aligner import ONSET_REACH_S, Placing
+from streamrir.frontend.delay.aligner import ONSET_REACH_S, Placing, onset_reach
 from streamrir.frontend.period import find_period
 from streamrir.frontend.whole import Whole
 from streamrir.machine import one_blas_thread
@@ -67,7 +67,7 @@ class Survey:
 
         The final fit will have `gain` times less error than this one.
         """
-        reach = min(round(ONSET_REACH_S * self._samplerate), 3 * settings.taps // 4)
+        reach = onset_reach(self._samplerate, settings.taps)
         onsets = np.min([_onsets(each, reach) for each in self._responses], axis=0)
         onsets = onsets[np.isfinite(onsets)].astype(int)
         if not len(onsets):

@@ -6,6 +6,7 @@ from scipy.signal import chirp, resample
 
 from apps.benchmark.voices import babble
 from streamrir import RIRStream, Route, misalignment_db
+from streamrir.methods.adaptive import tracker
 from streamrir.simulation import Room, straight_path, white_noise
 from streamrir.streaming.stream import track_whole
 from tests.echoes import echo_of, hiss, removed_db, room_rir
@@ -26,6 +27,15 @@ def test_it_beats_the_papers_filter_with_and_without_a_route():
 def test_the_tail_keeps_up_with_reflections_that_move_beyond_the_taps():
     scene = record(straight_path(), Room(order=1), taps=128)
     assert scene.track(scene.route())[0].mean() < -24  # −23 if it is renewed faster than it can be learned
+
+
+def test_judging_rates_by_the_nearer_taps_costs_a_reverberant_room_little(monkeypatch):
+    scene = record(straight_path()[: 2 * RATE], Room(order=8, reflection=0.8), taps=384)
+    by_nearer_db = scene.track()[0][SECOND:].mean()
+    monkeypatch.setattr(tracker, "REACH_KNOTS", scene.taps)
+    by_all_db = scene.track()[0][SECOND:].mean()
+    assert by_nearer_db != by_all_db
+    assert by_nearer_db < by_all_db + 0.3
 
 
 def test_a_route_helps_in_heavy_noise():

@@ -118,6 +118,11 @@ def check_delay(delay: object, samplerate: int, timing: Timing) -> int:
     return whole_number("delay", delay, 0 if timing is Timing.CAUSAL else -most, most)
 
 
+def onset_reach(samplerate: int, taps: int) -> int:
+    """Samples before the loudest arrival in which the direct sound is sought. Both must fit in the taps."""
+    return min(round(ONSET_REACH_S * samplerate), 3 * taps // 4)
+
+
 def heard_mics(mics: int) -> Array:
     """Those in which the echo is sought."""
     return np.unique(np.linspace(0, mics - 1, MOST_MICS).astype(int))
@@ -144,7 +149,7 @@ class Aligner:
         self._audio = Audio(feed, History(searched + 2 * self._block, channels.mics), rate)
         self._heard_mics = heard_mics(channels.mics)
         self._heard = History(searched + self._block, len(self._heard_mics))
-        reach = min(round(ONSET_REACH_S * rate), 3 * self._taps // 4)
+        reach = onset_reach(rate, self._taps)
         looks_ahead = timing is not Timing.CAUSAL
         self._finder = EchoFinder(Audio(feed, self._heard, rate), reach, delay, looks_ahead) if searches else None
 

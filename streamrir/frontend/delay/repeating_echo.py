@@ -68,14 +68,19 @@ def first_heard_lag(audio: Audio, step: float, lag: int, lags: range) -> int:
     places = range(first, first + candidates[-1] - candidates[0] + 2 * view)
     powers = _powers(_faded(played[begins : begins + size]), mic.read(start, mic.end), rate, places)
     before, after = powers[(candidates - candidates[0])[:, None] + np.arange(2 * view).reshape(2, 1, view)]
+    # If the feed fades in, its first period's own echo is that much fainter than the later ones.
+    energies = uniform_filter1d(power(played).sum(axis=1), size, mode="constant")
+    first_fraction = energies[min(begins + size // 2, len(played) - 1)] / energies.max()
+    return int(candidates[_first_echo(before, after, first_fraction)])
+
+
+def _first_echo(before: Array, after: Array, fraction: float) -> int:
+    """Of (candidates, lags) powers on both sides of each, the first with an echo of this fraction of the usual."""
     noises = np.maximum(before.mean(axis=1), np.median(after, axis=1))
     passing_noises = np.maximum(noises - np.median(noises), 0)
     heights = np.maximum(after.max(axis=1) - NOISE_PEAK * passing_noises, 0)
     usual = np.median(heights[heights >= BEGUN**2 * heights.max()])
-    # If the feed fades in, its first period's own echo is that much fainter than the later ones.
-    energies = uniform_filter1d(power(played).sum(axis=1), size, mode="constant")
-    first_fraction = energies[min(begins + size // 2, len(played) - 1)] / energies.max()
-    return int(candidates[np.argmax(heights >= BEGUN * first_fraction * usual)])
+    return int(np.argmax(heights >= BEGUN * fraction * usual))
 
 
 def _period_powers(audio: Audio, size: int, first: int, stop: int) -> Array:

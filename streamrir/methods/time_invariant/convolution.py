@@ -86,7 +86,10 @@ class Convolution:
         self.scale = float(np.abs(played).max()) + TINY
         played /= self.scale
         # Its frame t + frames − 1 − j is what the mic's frame t hears through the response's frame j.
-        self._powers = grid.hop * cell_powers(played[:, half:], grid.hop)
+        powers = grid.hop * cell_powers(played[:, half:], grid.hop)
+        self._total_powers = powers.sum(axis=1, keepdims=True)
+        self._frames_size = next_fast_len(powers.shape[1], real=True)
+        self._power_spectra = rfft(powers, self._frames_size, axis=1)
         self.size = 2 * next_fast_len(played.shape[1] // 2 + 1, real=True)
         self.spectra = rfft(played, self.size)
         self.energy = float(power(played).sum())
@@ -107,17 +110,17 @@ class Convolution:
 
     def sound_powers(self, variances: Array) -> Array:
         """Of the mic's cells, if the response's have these variances."""
-        size = next_fast_len(self._powers.shape[1], real=True)
-        spectra = np.sum(rfft(self._powers, size, axis=1) * rfft(variances, size, axis=1), axis=0)
+        size = self._frames_size
+        spectra = np.sum(self._power_spectra * rfft(variances, size, axis=1), axis=0)
         powers = irfft(spectra, size, axis=0)[self.grid.frames - 1 :][: self._samples // self.grid.hop]
         return np.asarray(np.maximum(powers, 0))
 
     def weighted_fractions(self, weights: Array) -> Array:
         """For each cell of the response, the mean of these weights of the mic's cells over all of its sound."""
-        size = next_fast_len(self._powers.shape[1], real=True)
-        spectra = rfft(self._powers, size, axis=1) * rfft(weights, size, axis=0).conj()
+        size = self._frames_size
+        spectra = self._power_spectra * rfft(weights, size, axis=0).conj()
         sums = irfft(spectra, size, axis=1)[:, self.grid.frames - 1 :: -1]
-        return np.asarray(np.maximum(sums, 0) / (self._powers.sum(axis=1, keepdims=True) + TINY))
+        return np.asarray(np.maximum(sums, 0) / (self._total_powers + TINY))
 
     def _smoothed(self, powers: Array) -> Array:
         """As far as so short a response can tell, by the lag window of Parzen (1961), which keeps them positive."""

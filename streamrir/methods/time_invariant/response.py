@@ -42,9 +42,11 @@ class Response(NamedTuple):
         hop = self.grid.hop
         first = max(self.grid.lead + kept.start, 0)
         stop = self.grid.lead + kept.stop
+        found = inverse_mdct(self.cells)
         # What was not measured is taken to lie within its frames as the rest does, which is mostly at the direct sound.
         unmeasured = self.variances**2 / self.prior
-        sizes = np.sqrt(self.variances + (self._concentration(first, stop) - 1) * unmeasured)[:, : stop // hop + 2]
+        concentration = (power(found[:, first:stop]).sum() + TINY) / (self._even_energy(first, stop) + TINY)
+        sizes = np.sqrt(self.variances + (concentration - 1) * unmeasured)[:, : stop // hop + 2]
         oversampling = next_fast_len(sizes.shape[1] // 2 + 1) | 1
 
         def spectrum(taps: Array) -> Array:
@@ -52,7 +54,7 @@ class Response(NamedTuple):
 
         random = np.random.default_rng(0)
         within = np.zeros(hop * oversampling + 1)
-        before = spectrum(inverse_mdct(self.cells)[:, :first])
+        before = spectrum(found[:, :first])
         for _ in range(DRAWS):
             error = inverse_mdct(sizes * random.choice([-1.0, 1.0], sizes.shape))
             within += spectrum(error[:, first:stop]) / DRAWS
@@ -60,8 +62,7 @@ class Response(NamedTuple):
         within, before = moving_average(np.array([within, before]), oversampling // 2)[:, ::oversampling]
         return Errors(within, np.maximum(before, 0))
 
-    def _concentration(self, first: int, stop: int) -> float:
-        """The energy between these lags, over what it would be if each frame's were spread evenly."""
+    def _even_energy(self, first: int, stop: int) -> float:
+        """Between these lags, if each frame's energy were spread evenly."""
         edges = np.clip(np.arange(self.grid.frames + 1) * self.grid.hop, first, stop)
-        even = power(self.cells).sum(axis=(0, 2)) @ np.diff(edges) / self.grid.hop
-        return float((power(inverse_mdct(self.cells)[:, first:stop]).sum() + TINY) / (even + TINY))
+        return float(power(self.cells).sum(axis=(0, 2)) @ np.diff(edges) / self.grid.hop)

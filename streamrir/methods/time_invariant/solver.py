@@ -46,6 +46,7 @@ class Solver:
         self._information = (1 / unknown[:, None] - 1) / peaks
 
         excess = noise.variances / noise.steady
+        self._heard_fractions = self._fractions(np.ones_like(excess))
         self._weights = self._relative(1 / excess)
         counted = self._fractions(self._weights)
         noisier = np.maximum(self._fractions(self._weights**2 * excess) / counted, 1)
@@ -68,7 +69,7 @@ class Solver:
 
     def leverages(self) -> Array:
         """Roughly, the fraction of each mic cell that the fit takes up, if none is disturbed."""
-        variances = 1 / (1 / self._prior + self._information * self._fractions(np.ones_like(self._weights)))
+        variances = 1 / (1 / self._prior + self._information * self._heard_fractions)
         return np.asarray(self._convolution.sound_powers(variances) / self._steady)
 
     def _relative(self, weights: Array) -> Array:
@@ -76,7 +77,7 @@ class Solver:
 
         Under a sweep that may be nothing. Then a disturbed cell is taken as it is, and G shrinks it for its noise.
         """
-        heard = self._fractions(np.ones_like(weights))
+        heard = self._heard_fractions
         usual = minimum_filter1d(self._fractions(weights) / heard, SMEARED_FRAMES, axis=1)
         sound, weighted = (self._convolution.sound_powers(self._prior * heard * each) + TINY for each in (1, usual))
         return np.asarray(np.minimum(weights * np.maximum(sound / weighted, 1), 1))
