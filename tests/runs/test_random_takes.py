@@ -36,6 +36,7 @@ class TestEveryMethod:
         pytest.param(19, "talker", -30, id="likewise a talker, who spoils only the bass"),
         pytest.param(1013, "mute", -55, id="a mute in one of many sweeps does not discredit that moment of them all"),
         pytest.param(1000, "jump", -35, id="a jump while the delay of a mic that leads is still being settled"),
+        pytest.param(1018, "dropout", -12, id="what a gap takes from one sweep is lost, however quiet the room"),
         pytest.param(1076, "2 loudspeakers", -60, id="half a period early, two loudspeakers' loops fit each other"),
     ],
 )

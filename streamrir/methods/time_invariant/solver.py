@@ -52,6 +52,8 @@ class Solver:
         noisier = np.maximum(self._fractions(self._weights**2 * excess) / counted, 1)
         self._gains = (1 / peaks + self._information) / (noisier / prior + self._information)
         self.rough_variances = 1 / (1 / prior + self._information * counted / noisier)  # as if cells were independent
+        if convolution.is_swept_once:  # no other moment can make up for the part of a cell that a gap takes
+            self.rough_variances = np.maximum(self.rough_variances, prior * (1 - self._heard_fractions) ** 2)
 
     def solve(self, mic_cells: Array) -> Array:
         shape = self._prior.shape
