@@ -21,6 +21,7 @@ METHODS: dict[str, dict] = {
     "still": {"method": "smooth", "speed_m_s": 0},
 }
 BRIEF_FLAWS = {"dropout": (0.02, 0.3), "mute": (0.1, 0.4), "bang": (5, 25), "talker": (-10, 5)}
+HEARD_FLAWS = ("bang", "talker", "rumble")  # these come first, so that a dropout silences them too
 TAIL_S = 0.4  # that is recorded after the feed has ended
 
 
@@ -158,4 +159,4 @@ def _flaws(random: np.random.Generator, span_s: np.ndarray, rate: int, is_one_sw
     ]
     flaws = [each for each in flaws if not (is_one_sweep and each.kind in ("mute", "jump", "clock"))]
     chosen = random.choice(len(flaws), random.choice(3, p=[0.45, 0.35, 0.2]), replace=False)
-    return [flaws[each] for each in sorted(chosen)]
+    return sorted((flaws[each] for each in sorted(chosen)), key=lambda flaw: flaw.kind not in HEARD_FLAWS)

@@ -52,6 +52,7 @@ def test_a_still_take_that_once_failed(seed, words, most_db):
         pytest.param(2089, "jump", id="a jump moves tap 0 to before all that the lagged bands model"),
         pytest.param(2072, "rumble", id="rumble in the residual must not draw all of a tracker's error to the bass"),
         pytest.param(64, "speech", id="above the band of speech, a fast move fills a tracker's RIR with its own noise"),
+        pytest.param(3017, "sweeps", id="with a lag, sweeps test each band seldom and show the speed only roughly"),
         pytest.param(2062, "sweeps", id="repeated sweeps in noise, where the gaps say nothing of the tracker"),
         pytest.param(2038, "speech", id="speech has treble only now and then, and the variance rises in between"),
     ],

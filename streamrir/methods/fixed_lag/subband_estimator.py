@@ -43,6 +43,8 @@ UNPREDICTED = 0.03  # of the sound's power, about what is left in the innovation
 TOLERATED = 0.01  # of a stage; a microphone that has lost so much more than the best one teaches nothing
 RECOVERY_S = 0.1  # in which a microphone makes up for audio that it missed, by a factor of e
 RATIO_REACH_S, RATIO_RADIUS = 0.15, 3  # on each side, in time and in bands
+SWEPT_RATIO_REACH_S = 0.6  # a sweep tests each band only once in about so long
+SWEPT_MOTION_FACTOR = 2.0  # of the error; the speed that sweeps show is rough, and a period or two old
 SPEED_STAGES = 19  # the top speed is one that held for most of this many; the filter's own overshoots for moments
 
 
@@ -170,8 +172,10 @@ class SubbandEstimator:
         if not self._innovation_ratios:
             return np.ones((len(times), self._bank.bands))
         starts, ratios = map(np.array, zip(*self._innovation_ratios, strict=True))
-        is_near = np.abs(starts + self._samples / 2 - times[:, None]) * self._bank.step_s <= RATIO_REACH_S
-        return np.asarray(np.max(is_near[..., None] * moving_average(ratios, RATIO_RADIUS), axis=1, initial=1))
+        reach_s = RATIO_REACH_S if self.given_speed_m_s is None else SWEPT_RATIO_REACH_S
+        is_near = np.abs(starts + self._samples / 2 - times[:, None]) * self._bank.step_s <= reach_s
+        largest = np.max(is_near[..., None] * moving_average(ratios, RATIO_RADIUS), axis=1, initial=1)
+        return np.asarray(largest * (SWEPT_MOTION_FACTOR if self.given_speed_m_s else 1))
 
     def shift(self, taps: int) -> None:
         self.smoother.shift(taps)
