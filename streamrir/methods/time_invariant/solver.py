@@ -27,6 +27,7 @@ CAUTION = 4.0
 TOLERANCE = 0.1  # of the error that the response would have if all bands were as good as ...
 BEST_BANDS = 0.05  # ... this fraction of them is
 SMEARED_FRAMES = 5  # over which a brief disturbance shows in the response's cells
+CUT_FRAMES = 2  # at the end, where a feed that goes on is cut off with a click that was never played
 ROUNDING = 1e-6  # of the response, in single precision
 LEAST_FRACTION = 1e-12  # of a cell's sound counts as heard, which keeps quotients finite
 
@@ -53,7 +54,9 @@ class Solver:
         self._gains = (1 / peaks + self._information) / (noisier / prior + self._information)
         self.rough_variances = 1 / (1 / prior + self._information * counted / noisier)  # as if cells were independent
         if convolution.is_swept_once:  # no other moment can make up for the part of a cell that a gap takes
-            self.rough_variances = np.maximum(self.rough_variances, prior * (1 - self._heard_fractions) ** 2)
+            is_inside = np.arange(len(excess))[:, None] < len(excess) - CUT_FRAMES
+            lost = 1 - self._fractions(is_inside)
+            self.rough_variances = np.maximum(self.rough_variances, prior * lost**2)
 
     def solve(self, mic_cells: Array) -> Array:
         shape = self._prior.shape
