@@ -90,8 +90,8 @@ class TrackerError:
 
     def _weigh_unheard(self, rirs: Array, levels: Array) -> None:
         """The room is taken to be as loud there as where the feed is, and whatever the RIRs hold there to be wrong."""
-        feed_powers = self._powers[0, 0]
-        priors = np.mean(levels, axis=1, keepdims=True, where=feed_powers >= np.median(feed_powers))
+        feed_amplitudes = np.sqrt(self._powers[0, 0]) + TINY
+        priors = np.average(levels, axis=1, weights=feed_amplitudes, keepdims=True)
         unknown = 1 / (1 + priors * self._information)
         unknown = np.maximum(unknown - UNHEARD_RATIO * unknown.min(axis=1, keepdims=True), 0)
         surpluses = unknown * np.maximum(1 - priors / (_resolved(levels) + TINY), 0)

@@ -123,11 +123,12 @@ def test_a_recorder_that_misses_part_of_the_sweep_keeps_the_rest_and_is_named(tm
     assert ("below" if first else "above") in not_measured(run)
 
 
-@pytest.mark.parametrize("kept", [42000, 43100, 44300])
+@pytest.mark.parametrize("kept", [42000, 42260, 42390])
 def test_the_click_of_a_sweep_that_is_cut_off_measures_nothing(tmp_path, kept):
-    take = Take.of(swept(3, kind="linear"), room_rir(0.1), snr_db=50)
+    take = Take.of(swept(3, kind="linear"), np.pad(room_rir(0.1), (30, 0)), snr_db=50)
     take = take._replace(mic=take.mic[:kept])
-    take.judged(take.run(tmp_path, length_s=0.032))
+    run = take.run(tmp_path, length_s=0.032)
+    assert take.judged(run)[0] == pytest.approx(run.uncertainty_db[-1, 0], abs=1.5)
 
 
 @pytest.mark.parametrize("kind", ["disturbance", "dropout"])

@@ -153,7 +153,7 @@ class Aligner:
         looks_ahead = timing is not Timing.CAUSAL
         self._finder = EchoFinder(Audio(feed, self._heard, rate), reach, delay, looks_ahead) if searches else None
 
-        self._margin, self._spread = placing or Placing.usual(settings)
+        self._placing = placing or Placing.usual(settings)
         self._home = self._margin, self._margin  # the taps between which the direct sound is expected
         self._moves: deque[_Move] = deque()  # for blocks that are still held back
         if self.is_settled:
@@ -173,7 +173,7 @@ class Aligner:
     @property
     def spread(self) -> int:
         """Samples from the nearest loudspeaker's direct sound to the furthest's."""
-        return self._finder.spread if self._finder else self._spread
+        return self._finder.spread if self._finder else self._placing.spread
 
     @property
     def frames_wanted(self) -> int:
@@ -240,6 +240,10 @@ class Aligner:
 
     def retime(self, times_s: Array) -> None:
         self.route = self.route and replace(self.route, times_s=times_s)
+
+    @property
+    def _margin(self) -> int:
+        return self._placing.margin
 
     @property
     def _held_frames(self) -> int:

@@ -100,7 +100,6 @@ class FixedLagSmoother(Method):
         self._settings = settings
         self._channels = channels
         self._route = route
-        self._block = settings.block
         self._lag = int((settings.lag_s - LAG_SLACK_S) * settings.samplerate)
         self._sweep_speed_m_s: float | None = None
         self._mic_path: MicPath | None = None
@@ -117,6 +116,10 @@ class FixedLagSmoother(Method):
         self._dc = DcOffset(channels.mics)
         self._waiting: deque[_Waiting] = deque()
         self._noises: dict[int, Array] = {}  # (bands, mics, samples) of recent stages, by their first band sample
+
+    @property
+    def _block(self) -> int:
+        return self._settings.block
 
     @property
     def findings(self) -> list[Finding]:
