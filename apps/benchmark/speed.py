@@ -9,6 +9,7 @@ run gives a ratio of its own.
 """
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -115,6 +116,7 @@ def turns_here(case: Case, feed: np.ndarray, mic: np.ndarray) -> Iterator[Calls]
         return time.process_time() - processor_s, time.perf_counter() - clock_s, len(feed[piece]) / rate
 
     process(feed[:settling], mic[:settling])
+    gc.collect()  # of what loading the loops left, which would take 0.1 s out of whichever call it fell in
     yield []
     for turn in turns:
         yield [*map(timed, turn)]

@@ -39,6 +39,11 @@ def moving_average(values: Array, radius: int) -> Array:
     return moving_average_rows(rows, radius).reshape(values.shape)
 
 
+def row_medians(rows: Array) -> Array:
+    """(rows, 1). numpy sorts in a fraction of the time that its `median` takes."""
+    return np.sort(rows)[:, rows.shape[1] // 2, None]
+
+
 def interpolated(rows: Array, size: int) -> Array:
     """(..., size) in float32: each row joined by straight lines, from its first value to its last."""
     lines = np.empty((*rows.shape[:-1], size), np.float32)

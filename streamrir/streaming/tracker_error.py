@@ -11,7 +11,7 @@ from scipy.fft import irfft, rfft
 
 from streamrir.dsp.octaves import by_octave, edges_hz
 from streamrir.dsp.signals import TINY, Array, Channels
-from streamrir.dsp.spectra import energies, equalise, fade, moving_average, power
+from streamrir.dsp.spectra import energies, equalise, fade, moving_average, power, row_medians
 from streamrir.frontend.delay.aligner import AlignedBlock
 from streamrir.methods.interface import Step
 from streamrir.settings import Settings
@@ -26,6 +26,7 @@ LOUDEST = 300.0  # ... up to this excess; with more, the feed leaves out most ba
 NOISY_RATIO = 4.0  # over the usual residual, beyond which a band holds noise of its own, such as rumble
 # A band is unheard as far as it is so many times less known than the best. At a cold start, all are still poor.
 UNHEARD_RATIO = 30.0
+NOTABLE_SURPLUS = 0.1  # shrinking by less, under 1 dB, is not worth two transforms in every block
 LAST_FRACTION = 0.125  # of the taps, which show how loud the RIRs are where they are cut off
 
 CROSS_FORGETTING = 0.9  # a hop; longer would blur a moving microphone's precursors
@@ -74,7 +75,9 @@ class TrackerError:
         residuals = rfft(np.hstack(self._residuals) * window)
         self._before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
 
-        newest = _in_bands(np.array(np.broadcast_arrays(power(feeds).mean(axis=0), power(residuals))))
+        newest = np.empty_like(self._powers)
+        newest[0] = _in_bands(power(feeds).mean(axis=0))
+        newest[1] = _in_bands(power(residuals))
         self._powers = POWER_FORGETTING * self._powers + newest
         levels = _levels(rirs, self._hop // BINS_A_BAND)
         parts = np.array([*self._powers, levels])
@@ -91,12 +94,13 @@ class TrackerError:
     def _weigh_unheard(self, rirs: Array, levels: Array) -> None:
         """The room is taken to be as loud there as where the feed is, and whatever the RIRs hold there to be wrong."""
         feed_amplitudes = np.sqrt(self._powers[0, 0]) + TINY
-        priors = np.average(levels, axis=1, weights=feed_amplitudes, keepdims=True)
+        priors = levels @ feed_amplitudes[:, None] / feed_amplitudes.sum()
         unknown = 1 / (1 + priors * self._information)
         unknown = np.maximum(unknown - UNHEARD_RATIO * unknown.min(axis=1, keepdims=True), 0)
         surpluses = unknown * np.maximum(1 - priors / (_resolved(levels) + TINY), 0)
-        self._gains = 1 - surpluses if self._shrinks and surpluses.any() else None
-        unheard = unknown * (priors + levels * (1 - self._shrinks * surpluses) ** 2)
+        self._gains = 1 - surpluses if self._shrinks and surpluses.max() > NOTABLE_SURPLUS else None
+        kept = levels if self._gains is None else levels * self._gains**2
+        unheard = unknown * (priors + kept)
         self._unheard = by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
 
 
@@ -116,8 +120,8 @@ def _levels(rirs: Array, steps: int) -> Array:
 
 def _shape(feed_powers: Array, residual_powers: Array, levels: Array) -> Array:
     """How the error lies over frequency, but for a factor."""
-    loudness = np.maximum(feed_powers / (np.median(feed_powers[0]) + TINY), 1)
-    usual_residuals = np.median(residual_powers, axis=1, keepdims=True) * loudness
+    loudness = np.maximum(feed_powers / (row_medians(feed_powers) + TINY), 1)
+    usual_residuals = row_medians(residual_powers) * loudness
     noisiness = np.maximum(residual_powers / (NOISY_RATIO * usual_residuals + TINY), 1)
     visible = residual_powers / (feed_powers + TINY) * np.minimum(loudness, LOUDEST) ** UNUSED_EXPONENT
     visible /= np.sqrt(noisiness)  # a Kalman filter's error grows as the root of its noise

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.fft import rfft
 
 from streamrir.dsp.signals import TINY, Array, Channels
-from streamrir.dsp.spectra import fade
+from streamrir.dsp.spectra import fade, row_medians
 from streamrir.jit import compiled, empty, subroutine
 from streamrir.jit.layouts import Complex, Double, Integer, Matrices, Matrix, ReadOnly, Vector
 from streamrir.settings import block_frames
@@ -90,11 +90,11 @@ class LagSearch:
         # A hum or a steady tone in both signals raises every lag alike.
         is_heard = np.abs(self._lags) < (self._chunks - 2) * CHUNK_BLOCKS
         if is_heard.sum() >= FEWEST_LAGS:
-            scores -= np.maximum(_medians(scores[:, is_heard]), 0) * is_heard
+            scores -= np.maximum(row_medians(scores[:, is_heard]), 0) * is_heard
         self._evidence = EVIDENCE_FORGETTING * self._evidence + scores
         if self._at is None:
             self._overlaps = EVIDENCE_FORGETTING * self._overlaps + np.sqrt(variances[-1])
-        self._choose((self._evidence - np.maximum(_medians(self._evidence), 0)).max(axis=0), scores)
+        self._choose((self._evidence - np.maximum(row_medians(self._evidence), 0)).max(axis=0), scores)
 
     def move_to(self, lag: int) -> None:
         """The echo is known to lie here."""
@@ -131,11 +131,6 @@ def _preferred(evidence: Array, lags: Array) -> int:
     padded = np.pad(evidence, 1)
     is_peak = (evidence >= np.maximum(padded[:-2], padded[2:])) & (evidence >= NEARLY_AS_MUCH * evidence.max())
     return int(np.argmax(is_peak & (lags >= -1)) if is_peak[lags >= -1].any() else evidence.argmax())
-
-
-def _medians(rows: Array) -> Array:
-    """numpy sorts in a fraction of the time that its `median` takes."""
-    return np.sort(rows)[:, rows.shape[1] // 2, None]
 
 
 @compiled
