@@ -6,6 +6,8 @@
 - Precursors are sound before tap 0, so they show in the residual before the feed has them.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.fft import irfft, rfft
 
@@ -61,9 +63,9 @@ class TrackerError:
         if len(self._residuals) == 2 * HOP_BLOCKS:
             self._take_frame(block, step.rirs)
             del self._residuals[:HOP_BLOCKS]
-        total = np.maximum(step.error_energy, self._unheard @ self._widths)
+        total = np.maximum(step.error_energy, self._unheard.dot(self._widths))
         octaves = np.maximum(step.error_energy[:, None] * self._shares, self._unheard)
-        return total + self._before @ self._widths, octaves + self._before
+        return total + self._before.dot(self._widths), octaves + self._before
 
     def without_unheard(self, rirs: Array) -> Array:
         """A tracker's noise builds up where nothing corrects it. The paper's filter is left as the paper has it."""
@@ -71,8 +73,9 @@ class TrackerError:
 
     def _take_frame(self, block: AlignedBlock, rirs: Array) -> None:
         window = fade(self._hop, 0, self._hop)
-        feeds = rfft(block.recent_feed(len(window)) * window)
-        residuals = rfft(np.hstack(self._residuals) * window)
+        frames = np.concatenate([block.recent_feed(len(window)), np.concatenate(self._residuals, axis=1)])
+        spectra = rfft(frames * window)
+        feeds, residuals = spectra[: -len(rirs)], spectra[-len(rirs) :]
         self._before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
 
         newest = np.empty_like(self._powers)
@@ -135,9 +138,15 @@ def _leakage(errors: Array, rirs: Array) -> Array:
     last = rirs[..., -max(round(LAST_FRACTION * taps), 1) :]
     edges = energies(last) / (LAST_FRACTION * energies(rirs) + TINY)
     correlations = irfft(errors)
-    lags = np.arange(correlations.shape[1])
-    overlaps = np.maximum(1 - np.minimum(lags, len(lags) - lags) / taps, 0)
-    return edges[:, None] * np.maximum(rfft(correlations * overlaps).real - errors, 0)
+    spread = rfft(correlations * _overlaps(correlations.shape[1], taps)).real
+    return edges[:, None] * np.maximum(spread - errors, 0)
+
+
+@lru_cache(maxsize=8)
+def _overlaps(size: int, taps: int) -> Array:
+    """Of the taps with themselves, at each lag of a circular correlation."""
+    lags = np.arange(size)
+    return np.maximum(1 - np.minimum(lags, size - lags) / taps, 0)
 
 
 class _Precursors:
