@@ -45,7 +45,7 @@ class OctaveMeter:
     def uncertainty_db(self, outcome: Outcome) -> Array:
         """(mics, octaves)."""
         levels = by_octave(power(rfft(outcome.step.rirs, self._size)).sum(axis=1), self._samplerate)
-        errors = outcome.octave_errors
+        errors = outcome.octave_errors()
         found_db = ratio_db(np.maximum((errors + TINY) / (levels + errors + TINY), outcome.hidden_fraction))
         places = np.searchsorted(LEVELS_DB[:-1], found_db)
         self._counts[*np.indices(places.shape), places] += outcome.mic.std(axis=0, dtype=float)[:, None] + TINY

@@ -1,6 +1,6 @@
 """What the pipeline gives for each block, and how that is put back on the mic's own clock."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +21,8 @@ class Outcome(NamedTuple):
     output: Array  # (frames, mics): the residual, which adds up to as many frames as the mic has at the working rate
     block: AlignedBlock
     step: Step
-    octave_errors: Array  # (mics, octaves): the expected power of the error in the RIRs' frequency responses
+    # Gives the (mics, octaves) power of the error in the RIRs' frequency responses. Only a stored run pays for that.
+    octave_errors: Callable[[], Array]
     hidden_fraction: float  # of the RIRs, by a feed whose channels are alike, or whose period is too short
 
     @property

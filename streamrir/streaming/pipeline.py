@@ -145,7 +145,7 @@ class Pipeline:
             step = step._replace(rirs=self._tracker_error.without_unheard(step.rirs))
         else:
             error_energy = step.error_energy
-            octave_errors = by_octave(step.error_spectra, self._plan.settings.samplerate)
+            octave_errors = partial(by_octave, step.error_spectra, self._plan.settings.samplerate)
         uncertainty_db = ratio_db(error_energy, energies(step.rirs) + error_energy)
         folded = min(self.front_end.feed_check.folded_fraction, 1.0)  # as known by now, since a room keeps its decay
         if isinstance(weighed.least_error, np.ndarray) or weighed.least_error or folded:

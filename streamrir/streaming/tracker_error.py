@@ -6,7 +6,9 @@
 - Precursors are sound before tap 0, so they show in the residual before the feed has them.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.fft import irfft, rfft
@@ -38,6 +40,25 @@ PRECURSOR_MARGIN = 8.0  # over their mean noise: 4 for chance, and 2 as the fram
 REGULARISATION = 3e-3  # of the feed's mean power; the noise of an unheard band would leak into all others
 
 
+@dataclass(frozen=True)
+class _Spread:
+    """What one frame shows of where the error lies."""
+
+    samplerate: int
+    powers: Array  # (3, mics, bands): of the feed, the residual and the RIRs
+    unheard: Array  # (mics, octaves): the error in bands that the feed leaves out
+    before: Array  # likewise, that of the precursors
+
+    def octave_errors(self, error_energy: Array) -> Array:
+        """(mics, octaves): the power of the whole error, given the tracker's own total."""
+        return np.maximum(error_energy[:, None] * self._shares, self.unheard) + self.before
+
+    @cached_property
+    def _shares(self) -> Array:
+        resolved = _shape(*_resolved(self.powers))
+        return by_octave(_shape(*self.powers), self.samplerate) / resolved.mean(axis=1, keepdims=True)
+
+
 class TrackerError:
     """Powers are those of frequency responses, summed over the loudspeakers. With a route, every band is known."""
 
@@ -53,48 +74,48 @@ class TrackerError:
         self._powers = np.zeros((2, channels.mics, bands))  # of the feed and the residual, lately
         self._information = np.zeros((channels.mics, bands))  # so far
         self._precursors = _Precursors(channels, self._hop + 1)
-        self._shares = np.ones((channels.mics, len(self._widths)))  # of the tracker's total
-        self._unheard = np.zeros_like(self._shares)
-        self._before = np.zeros_like(self._shares)
+        nothing = np.zeros((channels.mics, len(self._widths)))
+        self._spread = _Spread(self._samplerate, np.ones((3, channels.mics, bands)), nothing, nothing)
+        self._unheard_energy = self._before_energy = np.zeros(channels.mics)
 
-    def follow(self, block: AlignedBlock, step: Step) -> tuple[Array, Array]:
-        """Take each block's step. Returns the (mics,) energy of its whole error, and the (mics, octaves) power."""
+    def follow(self, block: AlignedBlock, step: Step) -> tuple[Array, Callable[[], Array]]:
+        """Take each block's step. Returns the (mics,) energy of its whole error, and a way to get that by octave."""
         self._residuals.append(step.residual)
         if len(self._residuals) == 2 * HOP_BLOCKS:
-            self._take_frame(block, step.rirs)
+            self._spread = self._take_frame(block, step.rirs)
+            self._unheard_energy = self._spread.unheard @ self._widths
+            self._before_energy = self._spread.before @ self._widths
             del self._residuals[:HOP_BLOCKS]
-        total = np.maximum(step.error_energy, self._unheard.dot(self._widths))
-        octaves = np.maximum(step.error_energy[:, None] * self._shares, self._unheard)
-        return total + self._before.dot(self._widths), octaves + self._before
+        total = np.maximum(step.error_energy, self._unheard_energy) + self._before_energy
+        return total, partial(self._spread.octave_errors, step.error_energy)
 
     def without_unheard(self, rirs: Array) -> Array:
         """A tracker's noise builds up where nothing corrects it. The paper's filter is left as the paper has it."""
         return rirs if self._gains is None else equalise(rirs, self._gains).astype(np.float32)
 
-    def _take_frame(self, block: AlignedBlock, rirs: Array) -> None:
+    def _take_frame(self, block: AlignedBlock, rirs: Array) -> _Spread:
         window = fade(self._hop, 0, self._hop)
         frames = np.concatenate([block.recent_feed(len(window)), np.concatenate(self._residuals, axis=1)])
         spectra = rfft(frames * window)
         feeds, residuals = spectra[: -len(rirs)], spectra[-len(rirs) :]
-        self._before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
+        before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
 
         newest = np.empty_like(self._powers)
         newest[0] = _in_bands(power(feeds).mean(axis=0))
         newest[1] = _in_bands(power(residuals))
         self._powers = POWER_FORGETTING * self._powers + newest
         levels = _levels(rirs, self._hop // BINS_A_BAND)
-        parts = np.array([*self._powers, levels])
-        resolved = _shape(*_resolved(parts))
-        self._shares = by_octave(_shape(*parts), self._samplerate) / resolved.mean(axis=1, keepdims=True)
 
+        unheard = np.zeros_like(before)
         if not self._has_route:
             feed_powers, residual_powers = newest
             is_recorded = residual_powers.any(axis=1, keepdims=True)
             observations = is_recorded * self._hop / rirs[0].size  # for each tap
             self._information += observations * feed_powers / (residual_powers + TINY)
-            self._weigh_unheard(rirs, levels)
+            unheard = self._weigh_unheard(rirs, levels)
+        return _Spread(self._samplerate, np.array([*self._powers, levels]), unheard, before)
 
-    def _weigh_unheard(self, rirs: Array, levels: Array) -> None:
+    def _weigh_unheard(self, rirs: Array, levels: Array) -> Array:
         """The room is taken to be as loud there as where the feed is, and whatever the RIRs hold there to be wrong."""
         feed_amplitudes = np.sqrt(self._powers[0, 0]) + TINY
         priors = levels @ feed_amplitudes[:, None] / feed_amplitudes.sum()
@@ -104,7 +125,7 @@ class TrackerError:
         self._gains = 1 - surpluses if self._shrinks and surpluses.max() > NOTABLE_SURPLUS else None
         kept = levels if self._gains is None else levels * self._gains**2
         unheard = unknown * (priors + kept)
-        self._unheard = by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
+        return by_octave(unheard + _leakage(unheard, rirs), self._samplerate)
 
 
 def _resolved(powers: Array) -> Array:
