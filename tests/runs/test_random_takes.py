@@ -38,6 +38,7 @@ class TestEveryMethod:
         pytest.param(1000, "jump", -35, id="a jump while the delay of a mic that leads is still being settled"),
         pytest.param(1018, "dropout", -12, id="what a gap takes from one sweep is lost, however quiet the room"),
         pytest.param(1076, "2 loudspeakers", -60, id="half a period early, two loudspeakers' loops fit each other"),
+        pytest.param(4223, "jump", -55, id="a jump that brings the direct sound to where a reflection was"),
     ],
 )
 def test_a_still_take_that_once_failed(seed, words, most_db):
@@ -55,6 +56,7 @@ def test_a_still_take_that_once_failed(seed, words, most_db):
         pytest.param(3017, "sweeps", id="with a lag, sweeps test each band seldom and show the speed only roughly"),
         pytest.param(2062, "sweeps", id="repeated sweeps in noise, where the gaps say nothing of the tracker"),
         pytest.param(2038, "speech", id="speech has treble only now and then, and the variance rises in between"),
+        pytest.param(4250, "sweeps", id="the click with which the feed ends is no jump"),
     ],
 )
 def test_a_take_of_a_kind_that_once_failed(seed, words):

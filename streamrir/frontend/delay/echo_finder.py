@@ -200,7 +200,9 @@ class EchoFinder:
         frames, estimators = self._onset_estimators(lag)
         scales = np.max([each.powers for each in estimators], axis=0)
         newest = -1 if scales[-1].any() else -2
-        look = Look(scales[newest], frames.newest(SCALES[newest][0] // 2), scales.max(axis=0))
+        response = frames.newest(SCALES[newest][0] // 2)
+        has_sound = response.spectra.any()  # or else the feed has just ended, and its last click shows false arrivals
+        look = Look(scales[newest] * has_sound, response, scales.max(axis=0))
         return look, [each.onset(self._reach) for each in estimators]
 
     def _look(self, lag: int) -> LatencyStep | None:
@@ -218,7 +220,7 @@ class EchoFinder:
         return step
 
     def _step_to(self, look: Look, moved: int) -> LatencyStep | None:
-        """A step counts if it is plain, or two looks in a row suggest it, or the search has leapt by as much."""
+        """A step counts if it is plain. One unlike motion also does if two looks suggest it, or the search leapt."""
         rate = self._audio.samplerate
         leap = moved * self._is_leap(moved)
         stop = look.response.stop
@@ -227,15 +229,17 @@ class EchoFinder:
         if not self._looks:
             return LatencyStep(stop, leap) if leap else None
         before = self._looks[0]
-        samples = self._within_a_period(suggested_step(before, look, rate) if look.newest.any() else leap)
+        samples, is_unlike_motion = suggested_step(before, look, rate) if look.newest.any() else (leap, True)
+        samples = self._within_a_period(samples)
         if abs(samples) <= SMALLEST_STEP_S * rate:
             return None
         first = before.response.stop - SCALES[-2][0] * self._audio.hop
         start = min(max(first, self.stepped_at, stop - round(LONGEST_UNNOTICED_S * rate)), stop - 1)
         step = placed_step(self._audio, before.response, look.response, start, samples)
-        if step.is_plain or leap or (suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate):
+        is_repeated = suspected and abs(samples - suspected) <= SMALLEST_STEP_S * rate
+        if step.is_plain or (is_unlike_motion and (leap or is_repeated)):
             return step
-        self._suspected = samples
+        self._suspected = samples if is_unlike_motion else 0
         return None
 
     def _move(self, samples: int) -> None:

@@ -38,14 +38,18 @@ class Look(NamedTuple):
     known: Array  # from any number of frames
 
 
-def suggested_step(before: Look, now: Look, samplerate: int) -> int:
-    """Samples by which the arrivals come later; 0 if that may be motion."""
+def suggested_step(before: Look, now: Look, samplerate: int) -> tuple[int, bool]:
+    """Samples by which the arrivals come later, and whether motion fits far worse.
+
+    A step that brings one loud arrival to where another was fits motion too.
+    """
     spacing = 2 * VIEW_S * samplerate / (len(now.newest) - 1)
     fine, coarse = (gaussian_filter1d(before.known, each * samplerate / spacing) for each in (BLUR_S, SMALLEST_STEP_S))
     fits = np.correlate(now.newest, fine - coarse, "same")  # what is left of a smooth decay fits no shift
     steps = (np.arange(len(fits)) - len(fits) // 2) * spacing + now.response.lag - before.response.lag
     as_motion = fits[np.abs(steps) <= SMALLEST_STEP_S * samplerate].max(initial=0)
-    return round(steps[fits.argmax()]) if fits.max() > STEP_MARGIN * as_motion else 0
+    samples = round(steps[fits.argmax()]) if fits.max() > as_motion else 0
+    return samples, bool(fits.max() > STEP_MARGIN * as_motion)
 
 
 def placed_step(audio: Audio, before: Response, after: Response, start: int, samples: int) -> LatencyStep:
