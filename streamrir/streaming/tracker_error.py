@@ -1,6 +1,6 @@
 """A tracker's error by octave. The tracker itself knows only a total, and its covariance misses two parts of that.
 
-- The total lies over frequency as the residual's power over the feed's does.
+- The total lies over frequency as the residual's power over the feed's does, less the share of any predicted tail.
 - A band that the feed leaves out keeps the variance 1 / (1 / prior + information), however narrow it is.
   Where the RIRs are louder in it than elsewhere, they are shrunk.
 - Precursors are sound before tap 0, so they show in the residual before the feed has them.
@@ -27,6 +27,7 @@ RESOLVED_BANDS = 12  # by a covariance in short tiles; what is narrower does not
 WORST_ERROR = 10.0  # times the RIRs' power, beyond which the residual says nothing more
 UNUSED_EXPONENT = 0.3  # of a band's excess of feed, which such a covariance cannot make full use of, ...
 LOUDEST = 300.0  # ... up to this excess; with more, the feed leaves out most bands
+LEAST_KEPT_FRACTION = 0.25  # of the predicted sound, that is put down to the taps; less is a notch or a pause
 NOISY_RATIO = 4.0  # over the usual residual, beyond which a band holds noise of its own, such as rumble
 # A band is unheard as far as it is so many times less known than the best. At a cold start, all are still poor.
 UNHEARD_RATIO = 30.0
@@ -45,7 +46,7 @@ class _Spread:
     """What one frame shows of where the error lies."""
 
     samplerate: int
-    powers: Array  # (3, mics, bands): of the feed, the residual and the RIRs
+    powers: Array  # (4, mics, bands): of the feed, the residual, the mic and the RIRs
     unheard: Array  # (mics, octaves): the error in bands that the feed leaves out
     before: Array  # likewise, that of the precursors
 
@@ -55,8 +56,13 @@ class _Spread:
 
     @cached_property
     def _shares(self) -> Array:
-        resolved = _shape(*_resolved(self.powers))
-        return by_octave(_shape(*self.powers), self.samplerate) / resolved.mean(axis=1, keepdims=True)
+        feed_powers, residual_powers, mic_powers, levels = self.powers
+        # The tail is predicted best in the bass, and takes its share of the error there.
+        kept, explained = _resolved(np.array([levels * feed_powers, mic_powers - residual_powers]))
+        kept_fractions = 1 / np.clip(explained / (kept + TINY), 1, 1 / LEAST_KEPT_FRACTION)
+        parts = np.array([feed_powers, residual_powers, levels])
+        resolved = kept_fractions * _shape(*_resolved(parts))
+        return by_octave(kept_fractions * _shape(*parts), self.samplerate) / resolved.mean(axis=1, keepdims=True)
 
 
 class TrackerError:
@@ -71,21 +77,23 @@ class TrackerError:
         self._widths = np.diff(edges_hz(settings.samplerate)) / (settings.samplerate / 2)
         bands = self._hop // BINS_A_BAND + 1
         self._residuals = [np.zeros((channels.mics, settings.block), np.float32)] * HOP_BLOCKS
-        self._powers = np.zeros((2, channels.mics, bands))  # of the feed and the residual, lately
+        self._mics = self._residuals.copy()
+        self._powers = np.zeros((3, channels.mics, bands))  # of the feed, the residual and the mic, lately
         self._information = np.zeros((channels.mics, bands))  # so far
         self._precursors = _Precursors(channels, self._hop + 1)
         nothing = np.zeros((channels.mics, len(self._widths)))
-        self._spread = _Spread(self._samplerate, np.ones((3, channels.mics, bands)), nothing, nothing)
+        self._spread = _Spread(self._samplerate, np.ones((4, channels.mics, bands)), nothing, nothing)
         self._unheard_energy = self._before_energy = np.zeros(channels.mics)
 
     def follow(self, block: AlignedBlock, step: Step) -> tuple[Array, Callable[[], Array]]:
         """Take each block's step. Returns the (mics,) energy of its whole error, and a way to get that by octave."""
         self._residuals.append(step.residual)
+        self._mics.append(block.mic.T)
         if len(self._residuals) == 2 * HOP_BLOCKS:
             self._spread = self._take_frame(block, step.rirs)
             self._unheard_energy = self._spread.unheard @ self._widths
             self._before_energy = self._spread.before @ self._widths
-            del self._residuals[:HOP_BLOCKS]
+            del self._residuals[:HOP_BLOCKS], self._mics[:HOP_BLOCKS]
         total = np.maximum(step.error_energy, self._unheard_energy) + self._before_energy
         return total, partial(self._spread.octave_errors, step.error_energy)
 
@@ -95,20 +103,23 @@ class TrackerError:
 
     def _take_frame(self, block: AlignedBlock, rirs: Array) -> _Spread:
         window = fade(self._hop, 0, self._hop)
-        frames = np.concatenate([block.recent_feed(len(window)), np.concatenate(self._residuals, axis=1)])
-        spectra = rfft(frames * window)
-        feeds, residuals = spectra[: -len(rirs)], spectra[-len(rirs) :]
+        feed = block.recent_feed(len(window))
+        residual = np.concatenate(self._residuals, axis=1)
+        mic = np.concatenate(self._mics, axis=1)
+        spectra = rfft(np.concatenate([feed, residual, mic]) * window)
+        feeds, residuals = spectra[: len(feed)], spectra[len(feed) : -len(mic)]
         before = by_octave(self._precursors.update(feeds, residuals), self._samplerate)
 
         newest = np.empty_like(self._powers)
-        newest[0] = _in_bands(power(feeds).mean(axis=0))
-        newest[1] = _in_bands(power(residuals))
+        powers = _in_bands(power(spectra))
+        newest[0] = powers[: len(feed)].mean(axis=0)
+        newest[1:] = powers[len(feed) :].reshape(2, len(residual), -1)
         self._powers = POWER_FORGETTING * self._powers + newest
         levels = _levels(rirs, self._hop // BINS_A_BAND)
 
         unheard = np.zeros_like(before)
         if not self._has_route:
-            feed_powers, residual_powers = newest
+            feed_powers, residual_powers, _ = newest
             is_recorded = residual_powers.any(axis=1, keepdims=True)
             observations = is_recorded * self._hop / rirs[0].size  # for each tap
             self._information += observations * feed_powers / (residual_powers + TINY)
