@@ -42,11 +42,12 @@ REGULARISATION = 3e-3  # of the feed's mean power; the noise of an unheard band 
 
 
 @dataclass(frozen=True)
-class _Spread:
+class _Frame:
     """What one frame shows of where the error lies."""
 
     samplerate: int
-    powers: Array  # (4, mics, bands): of the feed, the residual, the mic and the RIRs
+    powers: Array  # (3, mics, bands): of the feed, the residual and the mic
+    levels: Array  # (mics, bands): of the RIRs
     unheard: Array  # (mics, octaves): the error in bands that the feed leaves out
     before: Array  # likewise, that of the precursors
 
@@ -56,11 +57,11 @@ class _Spread:
 
     @cached_property
     def _shares(self) -> Array:
-        feed_powers, residual_powers, mic_powers, levels = self.powers
+        feed_powers, residual_powers, mic_powers = self.powers
         # The tail is predicted best in the bass, and takes its share of the error there.
-        kept, explained = _resolved(np.array([levels * feed_powers, mic_powers - residual_powers]))
+        kept, explained = _resolved(np.array([self.levels * feed_powers, mic_powers - residual_powers]))
         kept_fractions = 1 / np.clip(explained / (kept + TINY), 1, 1 / LEAST_KEPT_FRACTION)
-        parts = np.array([feed_powers, residual_powers, levels])
+        parts = np.array([feed_powers, residual_powers, self.levels])
         resolved = kept_fractions * _shape(*_resolved(parts))
         return by_octave(kept_fractions * _shape(*parts), self.samplerate) / resolved.mean(axis=1, keepdims=True)
 
@@ -82,7 +83,8 @@ class TrackerError:
         self._information = np.zeros((channels.mics, bands))  # so far
         self._precursors = _Precursors(channels, self._hop + 1)
         nothing = np.zeros((channels.mics, len(self._widths)))
-        self._spread = _Spread(self._samplerate, np.ones((4, channels.mics, bands)), nothing, nothing)
+        flat = np.ones_like(self._powers)
+        self._frame = _Frame(self._samplerate, flat, flat[0], nothing, nothing)
         self._unheard_energy = self._before_energy = np.zeros(channels.mics)
 
     def follow(self, block: AlignedBlock, step: Step) -> tuple[Array, Callable[[], Array]]:
@@ -90,18 +92,18 @@ class TrackerError:
         self._residuals.append(step.residual)
         self._mics.append(block.mic.T)
         if len(self._residuals) == 2 * HOP_BLOCKS:
-            self._spread = self._take_frame(block, step.rirs)
-            self._unheard_energy = self._spread.unheard @ self._widths
-            self._before_energy = self._spread.before @ self._widths
+            self._frame = self._take_frame(block, step.rirs)
+            self._unheard_energy = self._frame.unheard @ self._widths
+            self._before_energy = self._frame.before @ self._widths
             del self._residuals[:HOP_BLOCKS], self._mics[:HOP_BLOCKS]
         total = np.maximum(step.error_energy, self._unheard_energy) + self._before_energy
-        return total, partial(self._spread.octave_errors, step.error_energy)
+        return total, partial(self._frame.octave_errors, step.error_energy)
 
     def without_unheard(self, rirs: Array) -> Array:
         """A tracker's noise builds up where nothing corrects it. The paper's filter is left as the paper has it."""
         return rirs if self._gains is None else equalise(rirs, self._gains).astype(np.float32)
 
-    def _take_frame(self, block: AlignedBlock, rirs: Array) -> _Spread:
+    def _take_frame(self, block: AlignedBlock, rirs: Array) -> _Frame:
         window = fade(self._hop, 0, self._hop)
         feed = block.recent_feed(len(window))
         residual = np.concatenate(self._residuals, axis=1)
@@ -124,7 +126,7 @@ class TrackerError:
             observations = is_recorded * self._hop / rirs[0].size  # for each tap
             self._information += observations * feed_powers / (residual_powers + TINY)
             unheard = self._weigh_unheard(rirs, levels)
-        return _Spread(self._samplerate, np.array([*self._powers, levels]), unheard, before)
+        return _Frame(self._samplerate, self._powers, levels, unheard, before)
 
     def _weigh_unheard(self, rirs: Array, levels: Array) -> Array:
         """The room is taken to be as loud there as where the feed is, and whatever the RIRs hold there to be wrong."""
@@ -170,8 +172,8 @@ def _leakage(errors: Array, rirs: Array) -> Array:
     last = rirs[..., -max(round(LAST_FRACTION * taps), 1) :]
     edges = energies(last) / (LAST_FRACTION * energies(rirs) + TINY)
     correlations = irfft(errors)
-    spread = rfft(correlations * _overlaps(correlations.shape[1], taps)).real
-    return edges[:, None] * np.maximum(spread - errors, 0)
+    leaked = rfft(correlations * _overlaps(correlations.shape[1], taps)).real
+    return edges[:, None] * np.maximum(leaked - errors, 0)
 
 
 @lru_cache(maxsize=8)

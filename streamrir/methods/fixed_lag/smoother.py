@@ -19,6 +19,7 @@ import numpy as np
 from streamrir.dsp.history import History
 from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import Array, Channels, Repeats
+from streamrir.dsp.spectra import row_medians
 from streamrir.methods.adaptive.tracker import companion_tracker
 from streamrir.methods.fixed_lag.fusion import fuse, unfused
 from streamrir.methods.fixed_lag.subband_estimator import Known, StageWeights, SubbandEstimator, band_tap_counts
@@ -272,7 +273,7 @@ class FixedLagSmoother(Method):
 
     def _is_tracker_behind(self, tracked: Step, error_spectra: Array) -> Array:
         """For each microphone. Where reverberation leaves it far behind, it only makes the bands' estimate worse."""
-        of_bands = np.sort(error_spectra)[:, self._bank.bands // 2] * (tracked.rirs.shape[2] / self._settings.taps)
+        of_bands = row_medians(error_spectra)[:, 0] * (tracked.rirs.shape[2] / self._settings.taps)
         is_far_worse = tracked.error_energy > IDLE_ERROR_RATIO * of_bands
         return is_far_worse & self._tracker.assessment.is_limited_by_reverberation
 
