@@ -14,7 +14,8 @@ from streamrir.dsp.signals import Array, as_samplerate
 from streamrir.files.columns import AXES
 from streamrir.files.rirs import LONGEST_FILE_S, StoredRir, read_rir
 from streamrir.files.table import Table
-from streamrir.motion.route import Route, path_of
+from streamrir.motion.route import Route, path_of, rows_of
+from streamrir.report.advice import notes_of
 from streamrir.report.errors import InputError
 from streamrir.settings import LONGEST_RIR_S, MAX_SPEED_M_S
 
@@ -41,7 +42,8 @@ def read_route(path: str | Path, samplerate: int | None = None, *, body: str | N
         [0.0, 0.5]
     """
     table = Table(Path(path), body)
-    notes = [f"These columns of {table.path.name} are not used: {', '.join(table.ignored)}."] if table.ignored else []
+    ignored = [each for each in table.ignored if each != "error_m"]  # which `locate` writes
+    notes = [f"These columns of {table.path.name} are not used: {', '.join(ignored)}."] if ignored else []
     times_s = table.numbers("time_s", needed=True)
     names = table.texts("rir")
     if times_s[0] > CALENDAR_S:
@@ -49,7 +51,7 @@ def read_route(path: str | Path, samplerate: int | None = None, *, body: str | N
         notes.append(f"The times in {table.path.name} are dates, so they are counted from its first row.")
     has_rir = np.array([*map(bool, names)])
     kept = _rising_rows(table, times_s, has_rir)
-    positions_m = _positions(table, times_s)
+    positions_m, is_placed = _positions(table, times_s)
     if "azimuth" in table:
         is_kept = np.isfinite(azimuths_deg := _azimuths(table))[kept]
         return replace(Route.from_azimuths(times_s[kept][is_kept], azimuths_deg[kept][is_kept]), notes=tuple(notes))
@@ -70,6 +72,10 @@ def read_route(path: str | Path, samplerate: int | None = None, *, body: str | N
         route = replace(route, times_s=times_s[kept], positions_m=kept_m, rir_rows=rows)
     else:
         route = Route.from_positions(times_s[kept], np.asarray(positions_m)[kept])
+    if positions_m is not None:
+        route = replace(route, lines=np.where(is_placed, table.lines, 0)[kept])
+        rows_given, is_stray = rows_of(route)
+        notes += notes_of(rows_given.left_out(is_stray, "leap"))
     _check_speed(
         route,
         str(path),
@@ -134,6 +140,12 @@ def write_log(path: Path, times_s: Array, values: Array) -> None:
     np.savetxt(path, np.column_stack([times_s, values]), "%.6f", ",", header=header, comments="")
 
 
+def write_path(path: Path, times_s: Array, positions_m: Array, errors_m: Array) -> None:
+    """A log with the expected error of each row."""
+    rows = np.column_stack([times_s, positions_m, errors_m])
+    np.savetxt(path, rows, "%.6f", ",", header="time_s,x_m,y_m,z_m,error_m", comments="")
+
+
 def _rising_rows(table: Table, times_s: Array, has_rir: Array) -> Array:
     """A log may give one time twice, and then one row counts: that with an RIR, or else the first."""
     for rows, is_wrong in ((np.arange(len(times_s)), np.less), (np.flatnonzero(has_rir), np.less_equal)):
@@ -155,14 +167,14 @@ def _azimuths(table: Table, needed: bool = False) -> Array:
     return azimuths
 
 
-def _positions(table: Table, times_s: Array) -> Array | None:
-    """An axis without a column is 0. A row with no position at all lies between its neighbours."""
+def _positions(table: Table, times_s: Array) -> tuple[Array | None, Array]:
+    """And which rows give one; the others lie between their neighbours. An axis without a column is 0."""
     roles = ("along", "y", "z") if "along" in table else AXES
     placed = np.any([[*map(bool, table.texts(role))] for role in roles], axis=0)
     if not placed.any():
-        return None
+        return None, placed
     axes = np.array([table.numbers(role, placed) if role in table else np.zeros(len(placed)) for role in roles])
-    return np.where(placed, axes, [np.interp(times_s, times_s[placed], each[placed]) for each in axes]).T
+    return np.where(placed, axes, [np.interp(times_s, times_s[placed], each[placed]) for each in axes]).T, placed
 
 
 def _read(table: Table, row: int, name: str, samplerate: float | None, delay_samples: float) -> StoredRir:

@@ -41,7 +41,7 @@ class Table:
             lines = tracked[1:]
         else:
             above, delimiter, self._headings = self._find_header(lines)
-        self._lines: list[int] = []
+        self.lines: list[int] = []
         self._rows: list[list[str]] = []
         self._read_rows(lines, above, delimiter)
         self._columns: dict[str, tuple[int, Column]] = {}
@@ -59,7 +59,7 @@ class Table:
         return role in self._columns
 
     def where(self, row: int) -> str:
-        return f"{self.path}, line {self._lines[row]}"
+        return f"{self.path}, line {self.lines[row]}"
 
     def heading(self, role: str) -> str:
         return self._headings[self._columns[role][0]]
@@ -132,7 +132,7 @@ class Table:
                     raise InputError(
                         f"{self.path}, line {line}: more cells than the header has; quote any that hold '{delimiter}'."
                     )
-                self._lines.append(line)
+                self.lines.append(line)
                 self._rows.append(cells + [""] * (width - len(cells)))
         except csv.Error as error:
             raise InputError(f"{self.path}, line {above + reader.line_num}: {error}; check its quotes.") from None
@@ -166,7 +166,7 @@ class Table:
                 self._columns["azimuth"] = self._columns.pop(role)[0], Column("azimuth", scale, False, True)
             elif role in LENGTHS and unit:
                 raise InputError(f"{self.where(0)}: {unit!r} is no unit of length; use m, cm, mm, in or ft.")
-        del self._rows[0], self._lines[0]
+        del self._rows[0], self.lines[0]
 
     def _take_title_unit(self, title: list[str]) -> None:
         """For the positions that have none of their own."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.linalg import solveh_banded
 
 from streamrir.dsp.signals import TINY, Array
+from streamrir.motion.rows import Rows
 
 WAYPOINTS_APART_S = 0.25  # a spline through rows so far apart would only guess
 FEWEST_ROWS = 16  # likewise
@@ -27,30 +28,55 @@ SPEED_STEP_S, SPEED_QUANTILE = 0.02, 0.98  # the top speed passes over moments i
 class Log(NamedTuple):
     """Its times are the mic's."""
 
+    rows: Rows  # that it goes through
     curve: Callable[[Array], Array]  # (n, 3) metres or (n, 1) degrees, at times of the log's own
     span_s: tuple[float, float]  # of those times
     is_turntable: bool
     known_s: tuple[float, float]  # likewise: the span, and beyond either end at which the microphone rests
+    gaps_s: Array  # likewise, (gaps, 2): in which the tracker gave no rows
     start_after_s: float = 0.0
     scale: float = 1.0  # of the positions; on a turntable, the radius in metres
     clock_ratio: float = 1.0  # of the log's seconds to the mic's
+    losses: tuple[tuple[float, float], ...] = ()  # when the recorder lost audio and the tracker went on, and how much
 
     @classmethod
     def through(cls, times_s: Array, values: Array) -> Self:
         """From (rows, 3) positions, or (rows, 1) angles that do not wrap."""
+        return cls.of(Rows(times_s, values, 1 + np.arange(len(times_s))))
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
         from scipy.interpolate import make_interp_spline  # here, as it would slow every command's start by a tenth
 
-        is_sparse = len(times_s) < FEWEST_ROWS or np.median(np.diff(times_s)) >= WAYPOINTS_APART_S
+        times_s, values, *_ = rows
+        is_sparse = are_waypoints(times_s)
         curve = make_interp_spline(times_s, values, 1) if is_sparse else _smoothed(times_s, values)
         first_s, last_s = float(times_s[0]), float(times_s[-1])
         places = curve(np.linspace(first_s, last_s, 2 + int((last_s - first_s) / END_S)))
         steps = np.linalg.norm(np.diff(places, axis=0), axis=1)
         moves = (steps[[0, -1]] > RESTING_FRACTION * steps.max()) & (not is_sparse)
         known_s = first_s if moves[0] else -np.inf, last_s if moves[1] else np.inf
-        return cls(curve, (first_s, last_s), values.shape[1] == 1, known_s)
+        gaps_s = np.zeros((0, 2)) if is_sparse else rows.gaps_s
+        return cls(rows, curve, (first_s, last_s), values.shape[1] == 1, known_s, gaps_s)
+
+    def without(self, is_wrong: Array) -> Self:
+        """Those rows, which leave gaps however few they are."""
+        other = self.of(self.rows.only(~is_wrong))
+        kept = np.flatnonzero(~is_wrong)
+        befores = np.flatnonzero(np.diff(kept) > 1)
+        gaps_s = np.r_[other.gaps_s, other.rows.times_s[np.c_[befores, befores + 1]]]
+        return self._replace(rows=other.rows, curve=other.curve, span_s=other.span_s, gaps_s=np.unique(gaps_s, axis=0))
 
     def own_s(self, times_s: Array) -> Array:
-        return (times_s - self.start_after_s) * self.clock_ratio
+        lost_s = sum(seconds * (times_s >= at_s) for at_s, seconds in self.losses)
+        return (times_s + lost_s - self.start_after_s) * self.clock_ratio
+
+    def mic_s(self, own_s: Array) -> Array:
+        """The reverse. Times that the recorder lost all fall on one."""
+        times_s = own_s / self.clock_ratio + self.start_after_s
+        for at_s, seconds in self.losses:
+            times_s = np.where(times_s < at_s, times_s, np.maximum(times_s - seconds, at_s))
+        return times_s
 
     def later(self, by_s: float) -> Self:
         return self._replace(start_after_s=self.start_after_s + by_s)
@@ -68,7 +94,8 @@ class Log(NamedTuple):
     def covers(self, times_s: Array) -> Array:
         """Whether the place is known. A log that begins or ends in motion says nothing of the time beyond."""
         own_s = self.own_s(times_s)
-        return np.asarray((self.known_s[0] <= own_s) & (own_s <= self.known_s[1]))
+        is_in_gap = np.searchsorted(self.gaps_s.ravel(), own_s) % 2 == 1
+        return np.asarray((self.known_s[0] <= own_s) & (own_s <= self.known_s[1]) & ~is_in_gap)
 
     def values_at(self, times_s: Array) -> Array:
         return np.asarray(self.curve(np.clip(self.own_s(times_s), *self.span_s)))
@@ -91,6 +118,10 @@ class Log(NamedTuple):
     def usual_speed_m_s(self) -> float:
         """The top speed, with a turntable's radius taken to be a head's or so."""
         return self._replace(scale=USUAL_RADIUS_M).top_speed_m_s if self.is_turntable else self.top_speed_m_s
+
+
+def are_waypoints(times_s: Array) -> bool:
+    return len(times_s) < FEWEST_ROWS or bool(np.median(np.diff(times_s)) >= WAYPOINTS_APART_S)
 
 
 def unwrapped(degrees: Array) -> Array:

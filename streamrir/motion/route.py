@@ -13,8 +13,9 @@ from streamrir.dsp.responses import resized
 from streamrir.dsp.signals import MAX_LOUDSPEAKERS, MAX_MICS, Array, Channels, as_channels, as_samplerate
 from streamrir.motion import dtw
 from streamrir.motion.arrivals import onset
-from streamrir.motion.log import Log, unwrapped
+from streamrir.motion.log import Log, are_waypoints, unwrapped
 from streamrir.motion.path import MicPath
+from streamrir.motion.rows import Rows, are_strays
 from streamrir.motion.transition import REFLECTION_WIDTH, Transition
 from streamrir.report.errors import InputError
 from streamrir.settings import DEFAULT_SAMPLERATE
@@ -73,6 +74,7 @@ class Route:
     rir_rows: Array | None = None  # which waypoints `rirs` belong to, if not to all
     notes: tuple[str, ...] = ()  # on how its file was read
     azimuths_deg: Array | None = None  # (waypoints,) of a turntable, without its wraps at 360, or None
+    lines: Array | None = None  # (waypoints,): each one's line in its file, or 0 if that gave no position
 
     @classmethod
     def from_rirs(
@@ -185,17 +187,30 @@ def measured_part(route: Route) -> Route | None:
 def path_of(route: Route) -> MicPath | None:
     if route.positions_m is None:
         return None
-    return (MicPath if route.rir_rows is None else MicPath.from_log)(route.times_s, route.positions_m)
+    if route.rir_rows is None:
+        return MicPath(route.times_s, route.positions_m)
+    rows, is_stray = rows_of(route)
+    return MicPath.from_log(rows.times_s[~is_stray], rows.values[~is_stray])
+
+
+def rows_of(route: Route) -> tuple[Rows, Array]:
+    """Those that give a position or an angle, and which of them cannot be true."""
+    values = np.asarray(route.positions_m) if route.azimuths_deg is None else route.azimuths_deg[:, None]
+    numbers = 1 + np.arange(len(values)) if route.lines is None else route.lines
+    rows = Rows(route.times_s, values, numbers, route.lines is not None).only(numbers > 0)
+    is_checked = route.azimuths_deg is None and not are_waypoints(rows.times_s)
+    return rows, are_strays(rows.times_s, rows.values) if is_checked else np.zeros(len(rows.times_s), bool)
 
 
 def log_of(route: Route, may_rest: bool = False) -> Log | None:
     """None unless it has positions or angles that change, or that may rest."""
-    values = route.positions_m if route.azimuths_deg is None else route.azimuths_deg[:, None]
+    values = route.positions_m if route.azimuths_deg is None else route.azimuths_deg
     if values is None or not (may_rest or np.ptp(values, axis=0).any()):
         return None
-    if len(values) == 1:
-        return Log.through(route.times_s[0] + np.array([-1, 0]), values[[0, 0]])
-    return Log.through(route.times_s, values)
+    rows, is_stray = rows_of(route)
+    if len(rows.times_s) == 1:
+        return Log.through(rows.times_s[0] + np.array([-1, 0]), rows.values[[0, 0]])
+    return Log.of(rows.only(~is_stray))
 
 
 def check_route(route: Route | None, channels: Channels | None = None) -> None:

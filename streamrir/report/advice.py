@@ -6,6 +6,19 @@ from collections.abc import Iterable
 from streamrir.report import findings
 from streamrir.report.findings import Finding
 
+MOST_LISTED = 6  # spans in one message
+NOMINAL_KELVIN, ZERO_CELSIUS = 293.15, 273.15  # at which sound has the speed that is assumed
+WHY_UNKNOWN = {
+    "still": "the microphone hardly moved. Wave it through half a metre or so, in every direction.",
+    "fast": "the microphone moved too fast. Keep to about 0.3 m/s, which is a slow sweep of the hand.",
+    "narrow": "too little treble was heard at each moment. Play white or pink noise, well above the room's own.",
+    "dead": "there are too few clear reflections. Work nearer to hard walls, or add loudspeakers with other noise.",
+    "unclear": (
+        "no one set of reflections fits it. Play noise, move at about 0.3 m/s, cross your own path often within half "
+        "a metre, do not turn the microphone, and keep everything else still."
+    ),
+}
+
 
 def warnings_of(found: Iterable[Finding]) -> list[str]:
     return [_words(each) for each in found if _needs_action(each)]
@@ -22,7 +35,9 @@ def _needs_action(finding: Finding) -> bool:
         return not finding.is_taken_out
     limits = findings.LimitedByReverberation | findings.LimitedBySweep | findings.NotMeasured
     assumptions = findings.ClocksUnknown | findings.SweepHidesClocks | findings.TakenAsStill
-    return not isinstance(finding, findings.RouteMoved | limits | assumptions)
+    of_log = findings.RowsLeftOut | findings.LogGaps | findings.LogCorrected | findings.LogAgrees
+    of_path = findings.LogUnchecked | findings.LogScaleDiffers | findings.AxesGuessed
+    return not isinstance(finding, findings.RouteMoved | limits | assumptions | of_log | of_path)
 
 
 def _words(finding: Finding) -> str:
@@ -120,6 +135,11 @@ def _words(finding: Finding) -> str:
                 "The log's times do not fit the sound, so the RIRs are not those of their places. The sound fits if "
                 f"the log's clock starts {start_after_s:z.4f} s into the recording; give --start-after auto."
             )
+        case findings.LogOffsetMoved(start_after_s):
+            return (
+                f"The log's times did not fit the sound. They do if its clock starts {start_after_s:z.3f} s into the "
+                "recording, so that was used. Give --start-after auto."
+            )
         case findings.LogOffsetUnknown():
             return (
                 "The sound does not tell when the log's clock starts, so all places may be shifted or mirrored. "
@@ -141,15 +161,70 @@ def _words(finding: Finding) -> str:
                 "log of another take, or of another body? Are its times in seconds? Did the loudspeaker "
                 "move, or does the recorder have a clock of its own?"
             )
+        case findings.RowsLeftOut(spans, are_lines, cause):
+            numbers = _listed([f"{first}" if first == last else f"{first} to {last}" for first, last in spans])
+            noun = ("line" if are_lines else "row") + "s" * (len(spans) > 1 or spans[0][0] != spans[0][1])
+            why = "the position leaps away and back" if cause == "leap" else "the sound puts the microphone elsewhere"
+            return f"Left out of the log, as {why}: {noun} {numbers}."
+        case findings.LogGaps(spans_s, are_located):
+            remedy = "was located from the sound" if are_located else "was left out"
+            return f"The log has no positions at {_times(spans_s)}, so that part {remedy}."
+        case findings.LogCorrected(by_m):
+            return f"The sound has corrected the log by {1000 * by_m:.1f} mm RMS, and kept its axes and its scale."
+        case findings.LogAgrees(within_m):
+            return (
+                f"The sound agrees with the log to {1000 * within_m:.1f} mm RMS, so the log is taken as exact, and "
+                "so is its scale."
+            )
+        case findings.LogUnchecked():
+            return (
+                "The sound does not tell the path well enough to check the log, so the result assumes that the log is "
+                "exact, and so is its scale."
+            )
+        case findings.LogScaleDiffers(factor):
+            celsius = NOMINAL_KELVIN * factor**2 - ZERO_CELSIUS
+            return (
+                f"The log's distances are {abs(factor - 1):.1%} {'larger' if factor > 1 else 'smaller'} than the sound "
+                f"makes them. They were kept. Unless the air was at about {celsius:.0f} °C, the log's scale is off."
+            )
+        case findings.LogSetAside():
+            return "The log was set aside, so the path is from the sound alone, and in axes of its own."
+        case findings.TurnsClockwise():
+            return (
+                "By which ear hears first, the head turned clockwise as the log's angles grew, or the right ear is "
+                "the first channel. Either mirrors the head. Negate the angles, or give --mic-channel 2,1."
+            )
+        case findings.PathUnknown(cause):
+            return f"The sound does not tell where the microphone was: {WHY_UNKNOWN[cause]}"
+        case findings.PathLost(spans_s):
+            return (
+                f"The sound does not tell where the microphone was at {_times(spans_s)}, so the path there is a guess, "
+                "with a large error. Keep the feed playing and the room quiet, and move slowly."
+            )
+        case findings.AxesGuessed(3):
+            return (
+                "With no log, the origin is the path's middle, and the axes follow the walls. Which way is up is a "
+                "guess, and the sound cannot tell the room from its mirror image."
+            )
+        case findings.AxesGuessed():
+            return (
+                "With no log, the origin is the path's middle, and x is along it. A path that does not fill a volume "
+                "cannot tell on which side a reflection lies, so it gives no walls."
+            )
         case findings.PassesDisagree():
             return (
                 "Early and late passes disagree, so the field is their mean. The room may have changed (a door, a "
                 "person, the temperature), or a clock may drift. Map a shorter part of the scan, or scan again."
             )
+        case findings.LateEcho(lag_s, fraction):
+            return (
+                f"An echo comes {lag_s:.2f} s after the direct sound, at about {10 * math.log10(fraction):.0f} dB. The "
+                "field's RIRs end before it, and the uncertainty counts it. If a loudspeaker plays it, turn that off."
+            )
         case findings.RegionTooLarge(top_hz):
             return (
-                f"The region is too large for more than {top_hz:.0f} Hz, so the field holds nothing above that. For "
-                "more, map a smaller region or fewer channels at a time."
+                f"The region is too large for more than {top_hz:.0f} Hz, so the field holds at most the early "
+                "reflections above that. For more, map a smaller region or fewer channels at a time."
             )
         case findings.FeedAfterEcho(late_s):
             return (
@@ -159,6 +234,15 @@ def _words(finding: Finding) -> str:
         case findings.Overflowed():
             return "The numbers overflowed, so tracking started afresh. Scale both signals to peak between 0.001 and 1."
     raise NotImplementedError(f"{finding} has no words.")
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - MOST_LISTED} more" if len(items) > MOST_LISTED else ""
+    return ", ".join(items[:MOST_LISTED]) + more
+
+
+def _times(spans_s: tuple[tuple[float, float], ...]) -> str:
+    return _listed([f"{start_s:.1f} to {end_s:.1f} s" for start_s, end_s in spans_s])
 
 
 def _pace(ppm: float) -> str:

@@ -115,6 +115,13 @@ class LogOffsetWrong(Finding):
     start_after_s: float  # that fits the sound
 
 
+@dataclass(frozen=True)
+class LogOffsetMoved(Finding):
+    """The one that was given was wrong, and this one was used."""
+
+    start_after_s: float
+
+
 class LogOffsetUnknown(Finding):
     """The sound fits as well with the log a little earlier or later."""
 
@@ -133,10 +140,79 @@ class LogUnrelated(Finding):
 
 
 @dataclass(frozen=True)
+class RowsLeftOut(Finding):
+    """Of a log."""
+
+    spans: tuple[tuple[int, int], ...]  # the first and the last of each
+    are_lines: bool  # of its file
+    cause: str  # "leap" or "sound"
+
+
+@dataclass(frozen=True)
+class LogGaps(Finding):
+    spans_s: tuple[tuple[float, float], ...]  # on the mic's clock
+    are_located: bool  # by the sound; or else they are left out
+
+
+@dataclass(frozen=True)
+class LogCorrected(Finding):
+    by_m: float  # RMS
+
+
+@dataclass(frozen=True)
+class LogAgrees(Finding):
+    within_m: float  # RMS
+
+
+class LogUnchecked(Finding):
+    """The sound does not tell the path."""
+
+
+@dataclass(frozen=True)
+class LogScaleDiffers(Finding):
+    factor: float  # of its distances to the sound's
+
+
+class LogSetAside(Finding):
+    """The path is from the sound alone."""
+
+
+class TurnsClockwise(Finding):
+    """By which ear hears first, a turntable's angles grow the wrong way."""
+
+
+@dataclass(frozen=True)
+class PathUnknown(Finding):
+    cause: str  # "still", "fast", "narrow", "dead" or "unclear"
+
+
+@dataclass(frozen=True)
+class PathLost(Finding):
+    """The sound does not tell the path at these times."""
+
+    spans_s: tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class AxesGuessed(Finding):
+    """No log gave them."""
+
+    dimensions: int  # of the path
+
+
+@dataclass(frozen=True)
 class PassesDisagree(Finding):
     """The field changes as the scan goes on."""
 
     error_fraction: float  # of the mic's power, that one field leaves unpredicted
+
+
+@dataclass(frozen=True)
+class LateEcho(Finding):
+    """From beyond the lags that a field models."""
+
+    lag_s: float
+    error_fraction: float  # of the RIRs' energy, in the bass
 
 
 @dataclass(frozen=True)
