@@ -36,6 +36,7 @@ class Shape(StrEnum):
     line = "line"
     plane = "plane"
     circle = "circle"
+    wave = "wave"
 
 
 def simulate(
@@ -51,9 +52,13 @@ def simulate(
     rest: Annotated[float, Option(metavar="S", help="How long it rests before it moves.")] = 0.0,
     scan: Annotated[
         Shape | None,
-        Option(help="Scan between --start and --end, for `map`; route.csv is then a log. [default: one pass]"),
+        Option(
+            help="Scan between --start and --end, for `map` or `locate`; route.csv is then a log. [default: one pass]"
+        ),
     ] = None,
-    passes: Annotated[int, Option(metavar="N", min=1, help="Of a scan: to or fro, across the plane, or round.")] = 8,
+    passes: Annotated[
+        int, Option(metavar="N", min=1, help="Of a scan: to or fro, across the plane or box, or round.")
+    ] = 8,
     order: Annotated[int, Option(metavar="N", help="The most wall bounces.")] = 1,
     reflection: Annotated[float, Option(metavar="0..1", help="The walls' pressure reflection.")] = 0.9,
     feed: Annotated[Path | None, Option(metavar="WAV", help="Play this, looped; a channel a loudspeaker.")] = None,
@@ -74,7 +79,9 @@ def simulate(
     sources = [source, *(options.numbers("--extra-source", [each]) for each in extra_source or [])]
     whole_number("The number of loudspeakers", len(sources), 1, MAX_LOUDSPEAKERS)
     scenes = [Room(room, each, order, reflection, samplerate) for each in sources]
-    way_m = np.linalg.norm(np.subtract(end, start)) * (passes * (1 if scan == "line" else np.pi) if scan else 1)
+    way_m = np.linalg.norm(np.subtract(end, start)) * (
+        passes * (1 if scan in ("line", "wave") else np.pi) if scan else 1
+    )
     if not (speed > 0 and 0.1 <= way_m / speed <= LONGEST_S):
         raise InputError(f"The move must last 0.1 to {LONGEST_S:g} s; check --start, --end and --speed.")
     if snr is not None and not abs(snr) <= 200:
@@ -82,7 +89,7 @@ def simulate(
     if not 0 <= rest <= LONGEST_S:
         raise InputError(f"--rest must be from 0 to {LONGEST_S:g} s, not {rest}.")
     resting = round(rest * samplerate)
-    scanned = scan and scans.scan_path(scan.value, np.array([start, end]), passes, speed, samplerate)
+    scanned = scan and scans.scan_path(scan.value, np.array([start, end]), passes, speed, samplerate, seed)
     move = scanned.positions_m if scanned else straight_path(start, end, speed, samplerate)
     path = np.pad(move, ((resting, 0), (0, 0)), "edge")
     flaws = [parse_flaw(each, len(path) / samplerate) for each in flaw or []]

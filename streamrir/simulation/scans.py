@@ -11,6 +11,8 @@ from streamrir.report.errors import InputError
 RAMP_S, REST_S = 0.3, 0.5
 SLOWER_SIDE = 0.732  # of a plane's two frequencies; an irrational ratio, near enough, so the loops do not repeat
 LOG_RATE_HZ = 100
+HAND_DEGREE = 5  # of its spline; a hand's jerk is smooth
+HAND_REACH = 0.6  # of the way from the middle to each side of the box, that a stroke aims at least
 
 
 class ScanPath(NamedTuple):
@@ -18,14 +20,18 @@ class ScanPath(NamedTuple):
     azimuths_deg: Array | None = None  # (frames,), on a circle
 
 
-def scan_path(shape: str, ends_m: Array, passes: int, speed_m_s: float, samplerate: int) -> ScanPath:
-    """`ends_m` lie opposite each other: on a line, at the corners of a level plane, or on a level circle."""
+def scan_path(shape: str, ends_m: Array, passes: float, speed_m_s: float, samplerate: int, seed: int = 0) -> ScanPath:
+    """`ends_m` lie opposite each other: on a line, at the corners of a level plane or a box, or on a level circle."""
     start_m = ends_m[0]
     span_m = ends_m[1] - ends_m[0]
     if shape == "line":
         length_m = float(np.linalg.norm(span_m))
-        fractions = _travelled([length_m * (-1) ** each for each in range(passes)], speed_m_s, samplerate) / length_m
+        fractions = (
+            _travelled([length_m * (-1) ** each for each in range(round(passes))], speed_m_s, samplerate) / length_m
+        )
         return ScanPath(start_m + np.outer(fractions, span_m))
+    if shape == "wave":
+        return ScanPath(start_m + _waved(span_m, passes * float(np.linalg.norm(span_m)), speed_m_s, samplerate, seed))
     if not (span_m[:2].all() if shape == "plane" else span_m[:2].any()):
         raise InputError(
             f"A {shape} lies level, so --start and --end must differ in x {'and' if shape == 'plane' else 'or'} y."
@@ -41,6 +47,20 @@ def scan_path(shape: str, ends_m: Array, passes: int, speed_m_s: float, samplera
     turned_deg = np.degrees(_travelled([passes * 2 * np.pi * radius_m], speed_m_s, samplerate) / radius_m)
     middle_m = start_m + span_m * [0.5, 0.5, 0]
     return ScanPath(middle_m + radius_m * on_circle(first_deg + turned_deg), (first_deg + turned_deg) % 360)
+
+
+def _waved(span_m: Array, way_m: float, speed_m_s: float, samplerate: int, seed: int) -> Array:
+    """By hand, in a box: strokes towards random corners, which slow down at the turns. The speed is the mean."""
+    from scipy.interpolate import BSpline
+
+    random = np.random.default_rng(seed)
+    strokes = 2 * HAND_DEGREE + round(12 * way_m / np.linalg.norm(span_m))  # far more than the way needs
+    sides = np.cumprod(random.choice([-1, 1], (strokes, 3), p=[0.6, 0.4]), axis=0)
+    aims_m = span_m * (1 + sides * random.uniform(HAND_REACH, 1, (strokes, 3))) / 2
+    curve = BSpline(np.arange(strokes + HAND_DEGREE + 1) - HAND_DEGREE, aims_m, HAND_DEGREE)
+    tried = np.arange(0, strokes - HAND_DEGREE, 0.02)
+    gone_m = np.r_[0, np.linalg.norm(np.diff(curve(tried), axis=0), axis=1).cumsum()]
+    return np.asarray(curve(_travelled([way_m], speed_m_s, samplerate) / way_m * np.interp(way_m, gone_m, tried)))
 
 
 def _travelled(legs_m: list[float], speed_m_s: float, samplerate: int) -> Array:
