@@ -16,6 +16,8 @@ RETURNED = {
     "Smoothed": "streaming.offline",
     "Run": "runs.reader",
     "Field": "field.field",
+    "Location": "geometry.location",
+    "Source": "files.sources",
     "EchoStatus": "cancel.status",
     "Status": "live.rig",
     "Leg": "motion.route",

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from streamrir.field.folder import open_field
     from streamrir.field.mapping import map_field
     from streamrir.files.routes import read_route
+    from streamrir.geometry.location import locate
     from streamrir.live.rig import LiveRig
     from streamrir.motion.route import Route
     from streamrir.report.events import Event
@@ -27,6 +28,7 @@ __all__ = [
     "LiveRig",
     "RIRStream",
     "Route",
+    "locate",
     "map_field",
     "misalignment_db",
     "open_field",
@@ -44,6 +46,7 @@ _HOMES = {
     "LiveRig": "live.rig",
     "RIRStream": "streaming.stream",
     "Route": "motion.route",
+    "locate": "geometry.location",
     "map_field": "field.mapping",
     "misalignment_db": "dsp.responses",
     "open_field": "field.folder",

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Real
-from typing import Self
+from typing import NamedTuple, Self
 
 from streamrir.frontend.clock.known import AUTO, Clock
 from streamrir.frontend.delay.aligner import Placing, Timing, check_delay
@@ -15,6 +15,11 @@ from streamrir.settings import Settings
 
 NEVER_S = 1e9  # the start of a route whose clock is not running yet
 NO_POSITIONS = "A turntable's angles give a run no positions. `streamrir map` gives the RIR at any angle."
+
+
+class Jump(NamedTuple):
+    time_s: float  # on the mic's clock
+    samples: int  # by which the echo comes later from then on
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class Plan:
     placing: Placing | None = None  # if the prescan has seen the response
     is_single_sweep: bool = False  # as far as the prescan has looked
     findings: tuple[Finding, ...] = ()  # of the prescan
+    jumps: tuple[Jump, ...] = ()  # whose sizes a scan has shown better than one reading can
 
     def __post_init__(self) -> None:
         check_route(self.route)

@@ -18,6 +18,7 @@ class Clock(NamedTuple):
     ppm: float | None = None  # by which it runs fast, which is taken out; None if that is not known
     findings: tuple[Finding, ...] = ()
     is_watched: bool = False  # it is measured during the run, for a warning
+    is_given: bool = False  # by the user or by a live run, so that no scan may refine it
 
     @property
     def ratio(self) -> float:
