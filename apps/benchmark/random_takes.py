@@ -54,13 +54,13 @@ def draw(seed: int, method: str | None = None) -> Take:
     is_still = method == "still" or random.random() < 0.25
     rate = int(random.choice([8000, 16000, 44100, 48000] if method == "still" else [8000, 16000, 16000, 24000]))
     mics, loudspeakers = (int(random.choice([1, most], p=[0.8, 0.2])) for most in (3, 2))
-    kind = _pick(random, white=3, pink=3, speech=2, sweeps=1, mls=is_still, sweep=8 * (method == "still"))
+    kind = pick(random, white=3, pink=3, speech=2, sweeps=1, mls=is_still, sweep=8 * (method == "still"))
     frames = round(random.uniform(3, 6) * rate)
     speed_m_s = 0 if is_still else np.exp(random.uniform(*np.log([0.01, 0.04] if kind == "sweeps" else [0.03, 0.5])))
 
-    feed = _feed(random, kind, frames, rate, loudspeakers)
-    colour, colour_words = _colour(random, rate)
-    rooms = _rooms(random, rate, loudspeakers, order=12 if is_still else int(random.integers(3, 7)))
+    feed = drawn_feed(random, kind, frames, rate, loudspeakers)
+    colour, colour_words = drawn_colour(random, rate)
+    rooms = drawn_rooms(random, rate, loudspeakers, order=12 if is_still else int(random.integers(3, 7)))
     paths_m = _paths(random, rooms[0], mics, frames + round(TAIL_S * rate), speed_m_s)
     played = fftconvolve(np.pad(feed, ((0, round(TAIL_S * rate)), (0, 0))), colour[:, None], axes=0)
     echo = np.transpose([_heard(rooms, played, path_m) for path_m in paths_m])
@@ -68,10 +68,8 @@ def draw(seed: int, method: str | None = None) -> Take:
     latency = round(rate * (random.uniform(0.005, 0.8) if kind in ("sweeps", "mls") else random.uniform(-0.3, 1.5)))
     snr_db = random.uniform(15, 55)
     mic = np.pad(echo, ((max(latency, 0), 0), (0, 0)))[max(-latency, 0) :]
-    mic += (
-        echo.std() * 10 ** (-snr_db / 20) * generator(_pick(random, white=2, pink=1), rate, mics, seed=seed)(len(mic))
-    )
-    flaws = _flaws(random, (latency + frames * np.array([0.45, 0.8])) / rate, rate, kind == "sweep")
+    mic += echo.std() * 10 ** (-snr_db / 20) * generator(pick(random, white=2, pink=1), rate, mics, seed=seed)(len(mic))
+    flaws = drawn_flaws(random, (latency + frames * np.array([0.45, 0.8])) / rate, rate, kind == "sweep")
     mic = np.transpose([as_recorded(own, rate, flaws, seed + at) for at, own in enumerate(mic.T)])
     gain = 10 ** random.uniform(-2, -0.1) / np.abs(mic).max()
 
@@ -83,11 +81,11 @@ def draw(seed: int, method: str | None = None) -> Take:
     return Take(", ".join(words), options, feed, gain * mic, rooms, paths_m, gain * colour, latency, flaws)
 
 
-def _pick(random: np.random.Generator, **weights: float) -> str:
+def pick(random: np.random.Generator, **weights: float) -> str:
     return str(random.choice(list(weights), p=np.array(list(weights.values())) / sum(weights.values())))
 
 
-def _feed(random: np.random.Generator, kind: str, frames: int, rate: int, loudspeakers: int) -> np.ndarray:
+def drawn_feed(random: np.random.Generator, kind: str, frames: int, rate: int, loudspeakers: int) -> np.ndarray:
     seed = int(random.integers(1000))
     if kind in ("white", "pink"):
         return 0.1 * generator(kind, rate, loudspeakers, seed=seed)(frames)
@@ -102,13 +100,13 @@ def _feed(random: np.random.Generator, kind: str, frames: int, rate: int, loudsp
         return np.transpose([np.resize(each, frames) for each in shifted])
     times_s = np.arange(frames // loudspeakers) / rate
     top_hz = min(random.choice([20000, 0.45 * rate, 0.5 * rate]), 0.5 * rate)
-    shape = _pick(random, logarithmic=4, linear=1)
+    shape = pick(random, logarithmic=4, linear=1)
     sweep = chirp(times_s, random.choice([10, 20, 80]), times_s[-1], top_hz, shape, phi=-90)
     in_turn = np.kron(np.eye(loudspeakers), 0.3 * sweep * tukey(len(sweep), random.choice([0, 0.01, 0.05]))).T
     return np.pad(in_turn, ((0, frames - len(in_turn)), (0, 0)))
 
 
-def _colour(random: np.random.Generator, rate: int) -> tuple[np.ndarray, list[str]]:
+def drawn_colour(random: np.random.Generator, rate: int) -> tuple[np.ndarray, list[str]]:
     """A woofer's roll-off and a converter's, in either polarity, and now and then an equaliser that rings early."""
     band_hz = random.uniform(35, 200), random.uniform(0.38, 0.47) * rate
     colour = random.choice([-1, 1]) * sosfilt(
@@ -123,7 +121,7 @@ def _colour(random: np.random.Generator, rate: int) -> tuple[np.ndarray, list[st
     return np.convolve(colour, equaliser), ["a linear-phase equaliser"]
 
 
-def _rooms(random: np.random.Generator, rate: int, loudspeakers: int, order: int) -> list[Room]:
+def drawn_rooms(random: np.random.Generator, rate: int, loudspeakers: int, order: int) -> list[Room]:
     size_m = random.uniform([4.5, 4, 2.5], [8, 6, 3.5])
     reflection = random.uniform(0.55, 0.88)
     sources_m = size_m * random.uniform([0.08, 0.25, 0.3], [0.22, 0.75, 0.6], (loudspeakers, 3))
@@ -149,7 +147,7 @@ def _heard(rooms: list[Room], played: np.ndarray, path_m: np.ndarray) -> np.ndar
     return np.sum(sounds, axis=0)[: len(path_m)]
 
 
-def _flaws(random: np.random.Generator, span_s: np.ndarray, rate: int, is_one_sweep: bool) -> list[Flaw]:
+def drawn_flaws(random: np.random.Generator, span_s: np.ndarray, rate: int, is_one_sweep: bool) -> list[Flaw]:
     """One sweep cannot show a mute, a jump or a clock, as the manual says, so it gets none of those."""
     flaws = [Flaw(kind, random.uniform(*span_s), random.uniform(*each)) for kind, each in BRIEF_FLAWS.items()]
     flaws += [

@@ -10,14 +10,15 @@ from typing import Annotated
 import typer
 
 from streamrir import __version__, machine
-from streamrir.cli import analyse, compiling, demo, live, measure, recordings, results, simulate
+from streamrir.cli import analyse, compiling, demo, live, measure, recordings, results, scans, simulate
 from streamrir.report.errors import DeviceError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (
     demo.demo,
     recordings.replay,
-    recordings.map,
+    scans.locate,
+    scans.map,
     live.live,
     measure.measure,
     measure.devices,

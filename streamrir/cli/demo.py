@@ -13,6 +13,7 @@ from streamrir.settings import LIVE_LAG_S
 from streamrir.simulation.room import Room, straight_path, white_noise
 
 if TYPE_CHECKING:
+    from streamrir.files.sources import Source
     from streamrir.streaming.stream import RIRStream
 
 TAPS = 320  # holds the direct sound and all six first-order reflections
@@ -22,6 +23,9 @@ SCAN_PASSES = 6
 SCAN_SPEED_M_S = 0.6
 SCAN_ROOM = Room(order=5, reflection=0.85, samplerate=8000)
 SCAN_PLACES = 100
+WAVE_BOX_M = np.array([[2.3, 1.7, 1.0], [2.9, 2.2, 1.4]])
+WAVE_PASSES, WAVE_SPEED_M_S = 3, 0.35
+WAVE_ROOM = Room(order=4, reflection=0.85)
 
 
 def demo(
@@ -30,7 +34,7 @@ def demo(
     ] = None,
     force: options.Force = False,
 ) -> None:
-    """Track a simulated microphone, and map a small scan; needs no device."""
+    """Track a simulated microphone, map a small scan and locate a wave; needs no device."""
     from streamrir.files.output import check_output
     from streamrir.motion.route import Route
     from streamrir.plots.comparison import Mapped, plot_comparison
@@ -58,7 +62,7 @@ def demo(
         f"smooth, with a lag of {LIVE_LAG_S} s": RIRStream(rate, REVERBERANT_TAPS, method="smooth"),
     }
     rirs, curves = _compare("In a reverberant room, with no route", REVERBERANT_ROOM, path, streams)
-    plot_comparison(rirs, rate, curves, Mapped(*_map_scan()), output)
+    plot_comparison(rirs, rate, curves, Mapped(*_map_scan()), _locate_wave(), output)
     print(f"\nLower misalignment is better. The picture is in {output}.")
 
 
@@ -101,3 +105,23 @@ def _map_scan() -> tuple[Array, int, float]:
     errors = misalignment_db(rirs, [SCAN_ROOM.rir(place, rirs.shape[1]) for place in places])
     print(f"  {f'the whole RIR, at {SCAN_PLACES} places':42}{errors.mean():9.1f} dB")
     return rirs[:, : REVERBERANT_TAPS * rate // REVERBERANT_ROOM.samplerate], rate, length_m
+
+
+def _locate_wave() -> tuple[Array, list["Source"]]:
+    """Print how well the path matches. Returns it, and the sources."""
+    from scipy.linalg import orthogonal_procrustes
+
+    from streamrir.geometry.location import locate
+    from streamrir.simulation.scans import scan_path
+
+    rate = WAVE_ROOM.samplerate
+    path = scan_path("wave", WAVE_BOX_M, WAVE_PASSES, WAVE_SPEED_M_S, rate).positions_m
+    feed = white_noise(len(path))
+    print(f"\nLocated from the sound of a {len(path) / rate:.0f} s wave, with no tracker")
+    location = locate(feed, WAVE_ROOM.record(feed, path), rate)
+    true_m = path.take((location.times_s * rate).astype(int), axis=0, mode="clip")
+    found_m, true_m = (each - each.mean(axis=0) for each in (location.positions_m, true_m))
+    misses_m = np.linalg.norm(found_m @ orthogonal_procrustes(found_m, true_m)[0] - true_m, axis=1)
+    print(f"  {'the path, RMS error':42}{1000 * np.sqrt(np.mean(misses_m**2)):9.1f} mm")
+    print(f"  {'walls found':42}{sum(each.kind == 'wall' for each in location.sources):9}")
+    return location.positions_m, location.sources

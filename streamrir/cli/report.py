@@ -10,11 +10,13 @@ import numpy as np
 
 from streamrir.dsp.octaves import USABLE_DB, USABLE_FRACTION, octave_label, span_label
 from streamrir.dsp.signals import Channels
+from streamrir.files.sources import Source
 from streamrir.report.events import Event, described
 from streamrir.settings import LONGEST_RIR_S
 
 if TYPE_CHECKING:
     from streamrir.field.field import Field
+    from streamrir.geometry.location import Location
     from streamrir.runs.reader import Run
 
 
@@ -72,7 +74,11 @@ def summarise_field(field: "Field", folder: Path, elapsed_s: float) -> None:
     else:
         rows["Region"] = f"{np.ptp(field.path):.0f} degrees, as if at a radius of {info['radius_m']:.2g} m"
     rate = f", and gains {info['log_clock_ppm']:+.0f} ppm on the mic's" if info["log_clock_ppm"] else ""
-    rows |= {"Log's clock": f"starts {info['start_after_s']:.4f} s into the recording{rate}"} | _timing(info)
+    error = f", to about {1000 * info['path_error_m']:.1f} mm" if info["path_error_m"] else ", which is taken as exact"
+    rows |= {"Path": f"from the {info['path_from']}{error}"} | _room(field.sources)
+    if info["path_from"] != "sound":
+        rows["Log's clock"] = f"starts {info['start_after_s']:.4f} s into the recording{rate}"
+    rows |= _timing(info)
     rows |= {"Uncertainty": "(median along the path)"} | _octaves(info, "path")
     if more := info["next_octave"]:
         rows["For an octave more"] = (
@@ -80,6 +86,37 @@ def summarise_field(field: "Field", folder: Path, elapsed_s: float) -> None:
             f"to reach {more['top_hz']:.0f} Hz if the echo is strong there"
         )
     _print(rows | _prediction(info) | _events(field.events, "field.json"), info, elapsed_s, {"Field": str(folder)})
+
+
+def summarise_location(location: "Location", files: list[Path], elapsed_s: float) -> None:
+    sizes = " by ".join(f"{each:.2f}" for each in np.ptp(location.positions_m, axis=0))
+    typical_mm, most_mm = 1000 * np.quantile(location.errors_m, [0.5, 1])
+    rows = {
+        "Path": f"a {location.shape} within {sizes} m",
+        "Expected error": f"{typical_mm:.1f} mm (median), {most_mm:.1f} mm at most",
+    } | _room(location.sources)
+    if location.start_after_s is not None:
+        rows["Log's clock"] = f"starts {location.start_after_s:z.3f} s into the recording"
+    if location.clock_ppm is not None:
+        rows["Mic's clock"] = f"{location.clock_ppm:+.1f} ppm beside the feed's"
+    info = {"duration_s": location.times_s[-1], "notes": location.notes}
+    _print(rows | _events(location.events), info, elapsed_s, {"Wrote": ", ".join(map(str, files))})
+
+
+def _room(sources: list[Source]) -> dict[str, str]:
+    """Each loudspeaker, and the walls as the first one shows them."""
+    rows = {"Sources": str(len(sources))} if sources else {}
+    loudspeakers = sorted((each for each in sources if each.kind == "loudspeaker"), key=lambda each: each.loudspeaker)
+    for each in loudspeakers:
+        place = ", ".join(f"{value:z.2f}" for value in each.position_m)
+        name = f"Loudspeaker {each.loudspeaker}" if len(loudspeakers) > 1 else "Loudspeaker"
+        rows[name] = f"at {place} m, to within {each.error_m:.2f} m"
+    walls = [each for each in sources if each.wall_m and each.loudspeaker == loudspeakers[0].loudspeaker]
+    for number, wall in enumerate(sorted(walls, key=lambda each: each.wall_m or 0), 1):
+        offset_m = np.subtract(wall.position_m, loudspeakers[0].position_m)
+        normal = ", ".join(f"{value:z.2f}" for value in offset_m / np.linalg.norm(offset_m))
+        rows[f"  wall {number}"] = f"{wall.wall_m:.2f} m from it towards {normal}; reflects {wall.reflection:.2f}"
+    return rows
 
 
 def _figures(values: Iterable[float]) -> str:
@@ -116,8 +153,8 @@ def _prediction(info: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def _events(events: list[Event], file: str) -> dict[str, str]:
-    more = f"; and {len(events) - MOST_NAMED} more in {file}" if len(events) > MOST_NAMED else ""
+def _events(events: list[Event], file: str = "") -> dict[str, str]:
+    more = f"; and {len(events) - MOST_NAMED} more{file and f' in {file}'}" if len(events) > MOST_NAMED else ""
     return {"Events": "; ".join(map(described, events[:MOST_NAMED])) + more} if events else {}
 
 

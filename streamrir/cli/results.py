@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streamrir.cli import options, report
+from streamrir.report.errors import InputError
 from streamrir.settings import DEFAULT_SAMPLERATE
 
 
@@ -98,16 +99,22 @@ def plot(
         int | None, Option(metavar="N", help="Which one. [default: a run's all, a field's first]")
     ] = None,
     leg: Annotated[int, Option(metavar="N", help="For a route: which leg, counted from 1.")] = 1,
+    sources: Annotated[
+        Path | None, Option(metavar="CSV", help="For a path from `locate`: its sources, to draw the room.")
+    ] = None,
+    room: Annotated[bool, Option("--room", help="For a field: draw its path and the walls.")] = False,
     by_time: Annotated[bool, Option("--by-time", help="Draw against time even if positions are known.")] = False,
     force: options.Force = False,
 ) -> None:
-    """Draw a run, a field, or the DTW of a route."""
+    """Draw a run, a field, a path in its room, or the DTW of a route."""
     from streamrir.field import folder
-    from streamrir.field.field import channels_of
+    from streamrir.field.field import channels_of, is_turntable
     from streamrir.files.output import check_output
     from streamrir.files.routes import read_route
+    from streamrir.files.sources import read_sources
     from streamrir.plots.common import can_show
     from streamrir.plots.field import plot_field
+    from streamrir.plots.room import plot_room
     from streamrir.plots.route import plot_route
     from streamrir.plots.run import plot_run
     from streamrir.results.selection import check_channel
@@ -118,14 +125,22 @@ def plot(
     if output is None and not can_show():
         output = source.with_suffix(".png") if source.is_file() else source / "plot.png"
     if output:
-        check_output(output, force, [source])
-    if field:
+        check_output(output, force, [source, *filter(None, [sources])])
+    if (sources and not source.is_file()) or (room and not field):
+        raise InputError("--sources is for a route file, and --room for a field.")
+    if field and room:
+        if is_turntable(field):
+            raise InputError(f"{source} is from a turntable, which gives no path through the room.")
+        plot_room(field.path, field.sources, source.resolve().name, output)
+    elif field:
         check_channel(source, channels_of(field), mic, shown := 1 if loudspeaker is None else loudspeaker)
         plot_field(field, report.title(source, channels_of(field), mic, shown), output, mic, shown)
         report.warn(field.warnings)
     elif run:
         plot_run(run, output, mic, by_time, loudspeaker)
+    elif (route := read_route(source, DEFAULT_SAMPLERATE)).positions_m is not None and (sources or not route.legs):
+        plot_room(route.positions_m, read_sources(sources) if sources else [], source.name, output)
     else:
-        plot_route(read_route(source, DEFAULT_SAMPLERATE), output, leg, mic)
+        plot_route(route, output, leg, mic)
     if output:
         print(f"Wrote {output}")

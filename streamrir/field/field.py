@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamrir.dsp.signals import Array, Channels
+from streamrir.dsp.octaves import edges_hz
+from streamrir.dsp.signals import SOUND_SPEED_M_S, Array, Channels, ratio_db
 from streamrir.field.spectra import FieldSpectra
+from streamrir.files.sources import Source
 from streamrir.motion.log import on_circle
 from streamrir.report.errors import InputError
 from streamrir.report.events import Event
 
+SHARED_ERROR = 0.35  # of a path's error, that is alike on every pass, and so moves the field
 FURTHEST_M = 1e6  # no place is further from the origin of a log
 
 
@@ -26,6 +29,7 @@ class Field:
     info: dict[str, Any]  # the contents of field.json
     path: Array  # the places that were scanned, evenly spaced in time: (n, 3), or (n,) azimuths
     _spectra: FieldSpectra
+    _path_errors_m: Array | None = None
 
     @property
     def samplerate(self) -> int:
@@ -42,8 +46,13 @@ class Field:
         """Dropouts, disturbances and the like, earliest first. The audio counted for less during each."""
         return [Event(**each) for each in self.info["events"]]
 
+    @property
+    def sources(self) -> list[Source]:
+        """The loudspeakers, their images and the walls, the loudest first. It is empty if the sound did not tell."""
+        return [Source(**each | {"position_m": tuple(each["position_m"])}) for each in self.info.get("sources", [])]
+
     def rir_at(self, place: ArrayLike) -> Array:
-        """(mics, taps), or (mics, loudspeakers, taps) for several. Far from the scan it fades to zero.
+        """(mics, taps), or (mics, loudspeakers, taps) for several. Far from the scan it fades away.
 
         All places share one time origin: tap 0 is `info["delay_samples"]` after the feed.
         """
@@ -54,6 +63,9 @@ class Field:
         """(mics, octaves): the expected misalignment in each of `info["octaves_hz"]`. At 0 dB nothing is known."""
         places_m, leading = in_metres(self, place)
         found_db = np.maximum(self._spectra.uncertainties_db(places_m), self.info["least_uncertainty_db"])
+        if error_m := self.info.get("path_error_m"):
+            phases = 2 * np.pi * edges_hz(self.samplerate)[1:] / SOUND_SPEED_M_S * SHARED_ERROR * error_m
+            found_db = np.minimum(ratio_db(10 ** (found_db / 10) + phases**2 / 3), 0)
         return found_db.reshape(*leading, *found_db.shape[1:])
 
 
@@ -63,6 +75,11 @@ def channels_of(field: Field) -> Channels:
 
 def is_turntable(field: Field) -> bool:
     return field.info["radius_m"] is not None
+
+
+def path_errors_of(field: Field) -> Array:
+    """0 where a log was taken as exact."""
+    return np.zeros(len(field.path)) if field._path_errors_m is None else field._path_errors_m
 
 
 def spectra_of(field: Field) -> FieldSpectra:

@@ -48,5 +48,5 @@ def _next_octave(field: Field, levels_db: Array, usable: range) -> dict[str, flo
         if hertz[-1] < edges[at + 1]:
             return None
         before, after = np.interp(edges[at : at + 2], hertz, [each.modes.size for each in bands])
-        factor = min(factor, after / (before + TINY))
+        factor = min(factor, max(after / (before + TINY), 2))
     return {"top_hz": float(edges[at + 1].round()), "times_as_long": round(float(max(factor, 1.1)), 1)}

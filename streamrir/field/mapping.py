@@ -1,9 +1,9 @@
-"""From a recorded scan and its log to a field."""
+"""From a recorded scan, and any log, to a field."""
 
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,46 +11,43 @@ from numpy.typing import ArrayLike
 from streamrir import __version__
 from streamrir.dsp.octaves import octaves_hz
 from streamrir.dsp.signals import as_samplerate, ratio_db
+from streamrir.field.ears import mirrored_head
 from streamrir.field.field import Field
 from streamrir.field.figures import figures
 from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band
+from streamrir.field.fit.late_echo import late_echo
 from streamrir.field.folder import check_field_folder, save_field
-from streamrir.field.log import log_check
-from streamrir.field.log.bands import TestBands
-from streamrir.field.timing import Timed, Timer
+from streamrir.field.imaging import Remainder, images_of
+from streamrir.field.near_field import with_near_field
+from streamrir.field.placing import Placed, by_log, by_sound, with_true_jumps
+from streamrir.field.scan import Scan
+from streamrir.field.timing import Timer
 from streamrir.files.pair import ArrayPair, Progress, Recording
 from streamrir.frontend.clock.known import AUTO
-from streamrir.frontend.plan import Plan, given_start
-from streamrir.frontend.prescan import chosen_clock, prescanned
+from streamrir.frontend.plan import given_start
+from streamrir.frontend.steady import SteadyReader, steady_plan
+from streamrir.geometry.location import ScanChoices, route_notes
+from streamrir.geometry.room import sources_of
 from streamrir.machine import one_blas_thread
+from streamrir.motion.log import Log
 from streamrir.motion.route import Route, check_route, log_of
 from streamrir.report import findings
 from streamrir.report.advice import notes_of, warnings_of
 from streamrir.report.errors import InputError
 from streamrir.report.events import describe_events
 from streamrir.report.findings import Finding
-from streamrir.settings import DEFAULT_SAMPLERATE, Settings, check_channels
+from streamrir.settings import DEFAULT_SAMPLERATE
 
-SEARCHED_S = 0.032  # of the RIR, in which its direct sound is kept in view
-READING, CHECKING = 0.08, 0.2  # the parts of the work that are done when the audio has been read, and the log checked
+READ, PLACED = 0.03, 0.35  # the parts of the work that are done when the audio has been read, and the path found
 FEWEST_BANDS = 3
 PATH_STEP_S, MOST_PATH_PLACES = 0.02, 2**15  # of the path that is kept
 NOTHING_KNOWN_DB, ALL_KNOWN_DB = 0.0, -200.0
 
 
-class ScanChoices(NamedTuple):
-    """What the user says of a scan."""
-
-    route: Route
-    start_after_s: float | str
-    clock_ppm: float | str | None
-    samplerate: int  # to work at
-
-
 def map_field(
     feed: ArrayLike,
     mic: ArrayLike,
-    route: Route,
+    route: Route | None = None,
     samplerate: int = DEFAULT_SAMPLERATE,
     *,
     start_after_s: float | str = 0.0,
@@ -66,7 +63,8 @@ def map_field(
     Args:
         feed: (frames,) or (frames, loudspeakers).
         mic: (frames,) or (frames, mics). Each gets a field of its own, over the same logged places.
-        route: The log: from `read_route`, `Route.from_positions` or `Route.from_azimuths`.
+        route: The log: from `read_route`, `Route.from_positions` or `Route.from_azimuths`. The sound checks it.
+            Without one the path is found from the sound, as by `locate`.
         samplerate: Of both signals and of the field, in Hz.
         start_after_s: When the log's clock starts, on the mic's. "auto" finds that from the sound.
         clock_ppm: By how much the mic's clock runs fast, which is taken out. "auto" measures it where the mic rests.
@@ -78,7 +76,7 @@ def map_field(
 
     Raises:
         ValueError for signals that are empty, not finite, of different lengths or without an echo; a route that does
-        not move; or a region that is far too large.
+        not move, or no route where the sound does not tell the path; or a region that is far too large.
 
     Example:
         >>> route = streamrir.Route.from_positions([0, 1], path[[0, -1]])
@@ -100,38 +98,76 @@ def map_field(
 
 def map_pair(pair: Recording, given: ScanChoices, progress: Progress | None) -> Field:
     check_route(given.route)
-    if not (log := given.route and log_of(given.route)):
+    log = given.route and log_of(given.route)
+    if given.route and not log:
         raise InputError("A field needs a route with positions or angles that change; see docs/formats.md.")
     start_after_s = given_start(given.start_after_s)
-    rate = given.samplerate
-    plan = Plan.for_run(Settings(rate, round(SEARCHED_S * rate), "smooth"), None, 0.0, None)
-    check_channels(plan.settings, pair.channels)
-    clock = chosen_clock(given.clock_ppm, plan, pair)
+    plan = steady_plan(pair, given.samplerate, given.clock_ppm)
     report = progress or (lambda done, total: None)
-    with ExitStack() as stack, one_blas_thread():
-        timer = Timer(pair, stack, lambda done_s: report(READING * done_s / pair.duration_s, 1))
-        timed = timer.timed(prescanned(plan, pair, clock), log, start_after_s, is_clock_given=clock is not None)
-        if len(modes := modes_by_band(timed.scan, timed.log)) < FEWEST_BANDS:
-            raise InputError(
-                "The log's region is too large for a field, even in the bass. Check its unit, or scan less."
-            )
-        log, found = log_check.checked(TestBands(timed.scan), timed.log, start_after_s is not None)
-        timed = timed._replace(log=log, findings=timed.findings + found)
-        fit = fit_field(timed.scan, timed.log, modes, lambda done: report(CHECKING + (1 - CHECKING) * done, 1))
-    duration_s = pair.duration_s
+
+    def on_placing(done: float) -> None:
+        report(READ + (PLACED - READ) * done, 1)
+
+    with ExitStack() as of_take, ExitStack() as of_scan, one_blas_thread():
+        timer = Timer(pair, of_scan, lambda done_s: report(READ * done_s / pair.duration_s, 1))
+        timed = timer.timed(plan, log, start_after_s) if log else None
+        if log and timed and timed.reader.jumps:
+            timed = timer.timed(with_true_jumps(pair, plan, timed.log), log, start_after_s)
+        if timed:
+            _check_region(timed.scan, timed.log)
+            placed = by_log(timed, start_after_s is not None, of_take, on_placing)
+        else:
+            placed = by_sound(pair, plan, of_take, on_placing)
+        images = placed.located and placed.take and images_of(placed.located, placed.take, placed.log)
+        if images and placed.take:
+            remainder = Remainder(images, placed.take, placed.log)
+            quietly = timer._replace(on_progress=lambda done_s: None)
+            reader, scan = quietly.read(placed.plan, placed.log.top_speed_m_s, remainder.of)
+            _check_region(scan, placed.log)
+        else:
+            assert timed
+            reader, scan = timed.reader, timed.scan
+        scan = with_near_field(scan, placed.log)
+        fit = fit_field(scan, placed.log, images, lambda done: report(PLACED + (1 - PLACED) * done, 1))
+    gains = remainder.gains if images else np.ones(1)
+    fit.held_out_energies[0] *= gains
+    if not reader.front_end.feed_check.repeats:
+        placed.findings.extend(late_echo(fit.late_fractions / gains.min(), scan.taps * scan.step_s, scan.step_s))
+    return _field_of(fit, reader, placed, given.route)
+
+
+def _check_region(scan: Scan, log: Log) -> None:
+    if len(modes_by_band(scan, log)) < FEWEST_BANDS:
+        raise InputError("The log's region is too large for a field, even in the bass. Check its unit, or scan less.")
+
+
+def _field_of(fit: FieldFit, reader: SteadyReader, placed: Placed, route: Route | None) -> Field:
+    log = placed.log
+    duration_s = reader.recording.duration_s
     times_s = np.linspace(0, duration_s, min(int(duration_s / PATH_STEP_S) + 2, MOST_PATH_PLACES))
-    path = timed.log.values_at(times_s)[:, 0] if log.is_turntable else timed.log.at(times_s)
-    field = Field(_describe(pair, timed, fit), path, fit.spectra)
-    field.info["notes"][:0] = given.route.notes
-    return replace(field, info=field.info | figures(field))
+    path = log.values_at(times_s)[:, 0] if log.is_turntable else log.at(times_s)
+    info = _describe(fit, reader, placed)
+    errors_m = None
+    if placed.located and placed.is_from_sound:
+        errors_m = np.interp(times_s, placed.located.trace.times_s, placed.located.trace.errors_m)
+        info["path_error_m"] = round(float(np.median(errors_m[log.covers(times_s)])), 5)
+    field = Field(info, path, fit.spectra, errors_m)
+    info["notes"][:0] = route_notes(route)
+    info["warnings"] += warnings_of(mirrored_head(field))
+    return replace(field, info=info | figures(field))
 
 
-def _describe(pair: Recording, timed: Timed, fit: FieldFit) -> dict[str, Any]:
-    plan, reader, scan, log, of_log = timed
-    rate = timed.plan.settings.samplerate
-    found = [*of_log, *plan.clock.findings]
+def _describe(fit: FieldFit, reader: SteadyReader, placed: Placed) -> dict[str, Any]:
+    pair = reader.recording
+    plan, log, of_path, located, *_ = placed
+    rate = plan.settings.samplerate
+    found = [
+        *of_path,
+        *(each for each in plan.clock.findings if not (located and isinstance(each, findings.ClocksUnknown))),
+    ]
     if fit.top_hz:
         found.append(findings.RegionTooLarge(fit.top_hz))
+    logged = located.log if located else log
     return {
         "streamrir_version": __version__,
         "samplerate": rate,
@@ -140,16 +176,19 @@ def _describe(pair: Recording, timed: Timed, fit: FieldFit) -> dict[str, Any]:
         "taps": fit.spectra.taps,
         "delay_samples": (reader.delay or 0) - fit.lead,
         "duration_s": pair.duration_s,
-        "start_after_s": round(log.start_after_s, 4) + 0.0,
-        "log_clock_ppm": round(1e6 * (log.clock_ratio - 1), 1),
+        "path_from": "log" if not placed.is_from_sound else "log and sound" if logged else "sound",
+        "path_error_m": None,
+        "start_after_s": round(logged.start_after_s, 4) + 0.0 if logged else 0.0,
+        "log_clock_ppm": round(1e6 * (logged.clock_ratio - 1), 1) if logged else 0.0,
         "clock_ppm": plan.clock.ppm and round(plan.clock.ppm, 2),
         "radius_m": log.scale if log.is_turntable else None,
         "top_speed_m_s": round(log.top_speed_m_s, 3),
-        "decay_s": round(scan.decay_s, 3),
+        "decay_s": round(plan.settings.decay_s, 3),
         "held_out_db": ratio_db(*fit.held_out_energies).round(2).tolist(),
-        "least_uncertainty_db": _least_uncertainty_db(of_log),
+        "least_uncertainty_db": _least_uncertainty_db(of_path),
         "octaves_hz": octaves_hz(rate),
         "source": pair.source,
+        "sources": [each._asdict() for each in sources_of(located.survey, located.registration)] if located else [],
         "events": describe_events(reader.front_end.events),
         "warnings": pair.warnings + reader.warnings + warnings_of(found),
         "notes": pair.notes(rate) + notes_of(found),
@@ -157,12 +196,11 @@ def _describe(pair: Recording, timed: Timed, fit: FieldFit) -> dict[str, Any]:
 
 
 def _least_uncertainty_db(found: list[Finding]) -> float:
-    """The posterior takes the log for true, and the room for unchanged."""
-    for each in found:
-        if isinstance(each, findings.PassesDisagree):
-            return round(float(ratio_db(each.error_fraction)), 1)
-        if isinstance(
-            each, findings.LogOffsetWrong | findings.LogTooSmall | findings.LogTooLarge | findings.LogUnrelated
-        ):
-            return NOTHING_KNOWN_DB
-    return ALL_KNOWN_DB
+    """The posterior takes the log for true, the room for unchanged, and its own lags for all that there are."""
+    wrong_logs = findings.LogOffsetWrong | findings.LogTooSmall | findings.LogTooLarge | findings.LogUnrelated
+    if any(isinstance(each, wrong_logs) for each in found):
+        return NOTHING_KNOWN_DB
+    fraction = sum(
+        each.error_fraction for each in found if isinstance(each, findings.PassesDisagree | findings.LateEcho)
+    )
+    return min(round(float(ratio_db(fraction)), 1), NOTHING_KNOWN_DB) if fraction else ALL_KNOWN_DB

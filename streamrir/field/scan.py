@@ -40,6 +40,7 @@ class Scan(NamedTuple):
     step_s: float  # from row to row, on the mic's clock
     taps: int  # band taps from lag 0 on that may be modelled
     decay_s: float
+    near_field: float = 0.0  # κ of `near_field`, in radians a metre
 
     @property
     def duration_s(self) -> float:

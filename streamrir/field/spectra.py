@@ -1,6 +1,6 @@
 """A fitted field, as spectra of its modes: the RIR at any place, and how far each octave of it can be trusted.
 
-H(f, r) = Σ_bands φ(r) · spectra(f)        h(n, r) = irfft(H)
+H(f, r) = Σ_bands φ(r) · spectra(f)        h(n, r) = irfft(H) + the `images`
 """
 
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import numpy as np
 from scipy.fft import irfft, rfft
 
 from streamrir.dsp.octaves import by_octave
-from streamrir.dsp.signals import Array, ratio_db
-from streamrir.dsp.spectra import power
+from streamrir.dsp.signals import Array, Channels, ratio_db
+from streamrir.dsp.spectra import interpolated, power
 from streamrir.field.fit.modes import Modes
+from streamrir.field.images import Images
 
 VALUES_AT_ONCE = 2**22  # of the spectra, which bounds the memory for many places
 
@@ -35,6 +36,7 @@ class FieldSpectra(NamedTuple):
     size: int  # of the Fourier transform
     taps: int
     samplerate: int
+    images: Images | None = None  # their lags count from tap 0
 
     def rirs(self, places_m: Array) -> Array:
         """(places, mics, loudspeakers, taps)."""
@@ -49,7 +51,11 @@ class FieldSpectra(NamedTuple):
         return np.array_split(places_m, min(1 + values // VALUES_AT_ONCE, len(places_m)))
 
     def _rirs(self, places_m: Array) -> Array:
-        return self._joined([_mixed(band.modes.at(places_m), band.spectra) for band in self.bands])
+        rirs = self._joined([_mixed(band.modes.at(places_m), band.spectra) for band in self.bands])
+        return np.asarray(rirs + self._of_images(self.images, places_m)[0]) if self.images else rirs
+
+    def _of_images(self, images: Images, places_m: Array) -> tuple[Array, Array]:
+        return images.rirs_and_errors(places_m, Channels(*self.bands[0].spectra.shape[1:3]), self.taps, self.samplerate)
 
     def _joined(self, by_band: list[Array]) -> Array:
         """(places, mics, loudspeakers, taps) from each band's spectra."""
@@ -71,6 +77,10 @@ class FieldSpectra(NamedTuple):
             errors = list(map(_mixed, modes, drawn))
             wrong += power(rfft(self._joined(errors), self.size)).sum(axis=2) / draws
         rirs = self._joined([_mixed(own, band.spectra) for band, own in zip(self.bands, modes, strict=True)])
+        if self.images:
+            early, early_errors = self._of_images(self.images, places_m)
+            rirs += early
+            wrong += interpolated(early_errors, wrong.shape[2])
         levels = power(rfft(rirs, self.size)).sum(axis=2)
         return ratio_db(by_octave(wrong, self.samplerate), by_octave(levels + wrong, self.samplerate))
 

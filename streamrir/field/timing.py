@@ -9,10 +9,12 @@ from streamrir.field.log import log_check
 from streamrir.field.log.bands import TestBands
 from streamrir.field.log.clocks import drift_ppm
 from streamrir.field.scan import Scan, bank_for
-from streamrir.field.scanning import ScanReader, Spool
+from streamrir.field.scanning import Through, read_scan
 from streamrir.files.pair import Recording
+from streamrir.files.spool import Spool
 from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.plan import Plan
+from streamrir.frontend.steady import SteadyReader
 from streamrir.motion.log import Log
 from streamrir.report.errors import InputError
 from streamrir.report.findings import ClocksDrift, Finding
@@ -23,7 +25,7 @@ DRIFT_ROUNDS = 3  # a large drift blurs the log's offset, which then blurs the d
 
 class Timed(NamedTuple):
     plan: Plan
-    reader: ScanReader
+    reader: SteadyReader
     scan: Scan
     log: Log
     findings: list[Finding]
@@ -34,25 +36,25 @@ class Timer(NamedTuple):
     stack: ExitStack  # that holds the band samples
     on_progress: Callable[[float], None]
 
-    def timed(self, plan: Plan, log: Log, start_after_s: float | None, is_clock_given: bool) -> Timed:
+    def timed(self, plan: Plan, log: Log, start_after_s: float | None) -> Timed:
         timed = self._once(plan, log, start_after_s)
-        for _ in range(DRIFT_ROUNDS * (not is_clock_given)):
+        for _ in range(DRIFT_ROUNDS * (not plan.clock.is_given)):
             if not (more_ppm := drift_ppm(TestBands(timed.scan).opening, timed.log, plan.clock.ppm is not None)):
                 break
             ppm = (plan.clock.ppm or 0) + more_ppm
             plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
             timed = self._once(plan, log, start_after_s)
         if WIDER_BANDS * bank_for(plan.settings.samplerate, timed.log.top_speed_m_s).step < timed.scan.bank.step:
-            return Timed(plan, *self._read(plan, timed.log.top_speed_m_s), timed.log, timed.findings)
+            return Timed(plan, *self.read(plan, timed.log.top_speed_m_s), timed.log, timed.findings)
         return timed
 
     def _once(self, plan: Plan, log: Log, start_after_s: float | None) -> Timed:
-        reader, scan = self._read(plan, log.usual_speed_m_s)
+        reader, scan = self.read(plan, log.usual_speed_m_s)
         return Timed(plan, reader, scan, *log_check.timed(TestBands(scan), log, start_after_s))
 
-    def _read(self, plan: Plan, speed_m_s: float) -> tuple[ScanReader, Scan]:
+    def read(self, plan: Plan, speed_m_s: float, through: Through = iter) -> tuple[SteadyReader, Scan]:
         self.stack.close()
-        reader = ScanReader(self.pair, plan)
-        if not reader.can_fit(scan := reader.read(self.stack.enter_context(Spool()), speed_m_s, self.on_progress)):
+        reader = SteadyReader(self.pair, plan)
+        if not (scan := read_scan(reader, self.stack.enter_context(Spool()), speed_m_s, self.on_progress, through)):
             raise InputError(" ".join(reader.warnings) or "The recording is too short for a field; scan for longer.")
         return reader, scan

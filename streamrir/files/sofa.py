@@ -15,7 +15,7 @@ from streamrir.report.errors import InputError
 NO_POSITIONS = "The listener, source and receiver positions are not known, and are given as zero."
 PATH_TWICE = (
     "ListenerPosition is the microphone's path. ReceiverPosition repeats it for readers that take no other, such as "
-    "pyfar, and is no offset from it. The source's position is not known, and is given as zero."
+    "pyfar, and is no offset from it."
 )
 CHUNK_VALUES = 2**19  # libmysofa 1.3 refuses twice as many, and any chunks of four dimensions
 MYSOFA_VALUES, MYSOFA_PLAIN_VALUES = 16 * 10**6, 4 * 10**6  # that it is sure to take, compressed and not
@@ -23,9 +23,11 @@ CARTESIAN = {"Type": "cartesian", "Units": "metre"}
 SPHERICAL = {"Type": "spherical", "Units": "degree, degree, metre"}
 GENERAL, ROOM, HEAD = "GeneralFIR", "SingleRoomSRIR", "SimpleFreeFieldHRIR"
 OF_A_ROOM = (
-    "ListenerPosition is the logged place, and ListenerView a turntable's angle. The source's position and the "
-    "receivers' offsets are not known, and are given as zero."
+    "ListenerPosition is the microphone's place, and ListenerView a turntable's angle. The receivers' offsets are not "
+    "known, and are given as zero."
 )
+NO_SOURCE = "The source's position is not known, and is given as zero."
+FOUND_SOURCE = "SourcePosition was found from the sound. With several loudspeakers, EmitterPosition has their offsets."
 OF_A_HEAD = (
     "The head turned, and faced the source at an angle of 0. The source's distance and the ears' positions are "
     "nominal. The latency is left out."
@@ -43,6 +45,7 @@ class Selection(NamedTuple):
     delays_samples: Array  # of tap 0; they differ only by jumps
     positions_m: Array | None
     azimuths_deg: Array | None = None
+    loudspeakers_m: Array | None = None  # (loudspeakers, 3), if all are known
 
 
 def open_sofa(path: Path, mode: Literal["r", "w"] = "r") -> Any:
@@ -98,11 +101,12 @@ def write_sofa(path: Path, samplerate: int, selection: Selection, convention: st
 def _general(selection: Selection) -> tuple[Variables, dict[str, str]]:
     positions_m = selection.positions_m
     has_emitters = selection.rirs.ndim == 4
+    source_m, emitters_m, comment = _source(selection)
     variables: Variables = {
         "ListenerPosition": ("IC", 0, CARTESIAN) if positions_m is None else ("MC", positions_m, CARTESIAN),
         "ReceiverPosition": ("RC", 0, CARTESIAN) if positions_m is None else ("RCM", positions_m.T, CARTESIAN),
-        "SourcePosition": ("IC", 0, CARTESIAN),
-        "EmitterPosition": ("EC" if has_emitters else "ECI", 0, CARTESIAN),
+        "SourcePosition": ("IC", source_m, CARTESIAN),
+        "EmitterPosition": ("EC", emitters_m, CARTESIAN) if has_emitters else ("ECI", 0, CARTESIAN),
     }
     if selection.azimuths_deg is not None:
         variables |= _facing("Listener", selection.azimuths_deg)
@@ -110,19 +114,28 @@ def _general(selection: Selection) -> tuple[Variables, dict[str, str]]:
         "SOFAConventions": GENERAL + ("-E" if has_emitters else ""),
         "SOFAConventionsVersion": "2.0" if has_emitters else "1.0",
         "RoomDescription": "Not recorded",
-        "Comment": NO_POSITIONS if positions_m is None else PATH_TWICE,
+        "Comment": NO_POSITIONS if positions_m is None else f"{PATH_TWICE} {comment}",
     }
+
+
+def _source(selection: Selection) -> tuple[Array, Array, str]:
+    """The first loudspeaker's place, each one's offset from that, and a word on them."""
+    if (places_m := selection.loudspeakers_m) is None:
+        return np.zeros(3), np.zeros((1, 3)), NO_SOURCE
+    return places_m[0], places_m - places_m[0], FOUND_SOURCE
 
 
 def _room(selection: Selection) -> tuple[Variables, dict[str, str]]:
+    source_m, emitters_m, comment = _source(selection)
     variables: Variables = {
         "ListenerPosition": ("MC", 0 if selection.positions_m is None else selection.positions_m, CARTESIAN),
         "ReceiverPosition": ("RCI", 0, CARTESIAN),
-        "SourcePosition": ("MC", 0, CARTESIAN),
-        "EmitterPosition": ("ECI", 0, CARTESIAN),
+        "SourcePosition": ("MC", source_m, CARTESIAN),
+        "EmitterPosition": ("ECI", emitters_m[..., None], CARTESIAN),
     }
     name = "SingleRoomMIMOSRIR" if selection.rirs.ndim == 4 else ROOM
-    attributes = {"SOFAConventions": name, "RoomDescription": "Not recorded", "DatabaseName": "", "Comment": OF_A_ROOM}
+    attributes = {"SOFAConventions": name, "RoomDescription": "Not recorded", "DatabaseName": ""}
+    attributes["Comment"] = f"{OF_A_ROOM} {comment}"
     return variables | _facing("Listener", selection.azimuths_deg) | _facing("Source", None), attributes
 
 

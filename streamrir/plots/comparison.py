@@ -1,4 +1,7 @@
-"""The demo's picture: a tracked RIR over time, above each method's error against the truth, beside a mapped line."""
+"""The demo's picture: a tracked RIR over time, above each method's error against the truth, beside a mapped line.
+
+Below those is a path in its room, as found from the sound.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -6,7 +9,9 @@ from typing import NamedTuple
 import matplotlib
 
 from streamrir.dsp.signals import Array
+from streamrir.files.sources import Source
 from streamrir.plots.common import BLUE, ORANGE, STYLE, draw_history, levels_db, new_figure, save_or_show
+from streamrir.plots.room import draw_room
 
 
 class Mapped(NamedTuple):
@@ -16,13 +21,22 @@ class Mapped(NamedTuple):
 
 
 def plot_comparison(
-    rirs: Array, samplerate: int, curves: dict[str, tuple[Array, Array]], mapped: Mapped, path: Path
+    rirs: Array,
+    samplerate: int,
+    curves: dict[str, tuple[Array, Array]],
+    mapped: Mapped,
+    room: tuple[Array, list[Source]],
+    path: Path,
 ) -> None:
     """`curves` maps a method's name to its times and misalignments; `rirs` belongs to the last one."""
     end_s = max(times[-1] for times, _ in curves.values())
     levels = levels_db(rirs)
     with matplotlib.rc_context(STYLE):
-        figure = new_figure(12, 6.4, window=False)
+        whole = new_figure(12, 10.4, window=False)
+        grid = whole.add_gridspec(2, height_ratios=[6.4, 4])
+        figure, lower = (whole.add_subfigure(each) for each in (grid[0], grid[1]))
+        lower.suptitle("A waved microphone's path, the loudspeaker and the walls, found from the sound alone")
+        draw_room(lower, *room)
         panels = figure.subplot_mosaic("TS;BS", height_ratios=[2.2, 1], width_ratios=[2.6, 1])
         top, bottom, side = panels["T"], panels["B"], panels["S"]
         bottom.sharex(top)
@@ -37,4 +51,4 @@ def plot_comparison(
         bottom.set(xlabel="Time (s)", ylabel="Misalignment (dB)")
         bottom.grid(alpha=0.3)
         figure.legend(loc="outside lower center", ncols=len(curves), frameon=False)
-        save_or_show(figure, path)
+        save_or_show(whole, path)

@@ -110,7 +110,7 @@ def _write_wavs(path: Path, selection: Selection, samplerate: int, force: bool, 
 
 def _write_table(path: Path, selection: Selection, wavs: list[Path]) -> None:
     """A run's is a route file, and a field's a table of places."""
-    times_s, _, delays, positions_m, azimuths_deg = selection
+    times_s, _, delays, positions_m, azimuths_deg, _ = selection
     columns: dict[str, Any] = (
         {"place": range(len(wavs))} if times_s is None else {"time_s": map("{:.6f}".format, times_s)}
     )

@@ -20,6 +20,7 @@ from streamrir.settings import LONGEST_BLOCK_S
 
 AT_ONCE = 32  # places
 UNKNOWN_DB = -3.0  # in every usable octave: nothing is known there
+KNOWN_M = 0.5  # the most error of a loudspeaker's place that is worth a file
 CHECKED_PLACES = 400  # at most, for a warning
 SNAPSHOTS_A_CYCLE = 6  # of the highest Doppler shift, for rendering
 
@@ -29,7 +30,15 @@ def select(field: Field, places: Array) -> Selection:
         raise InputError(f"{len(places)} RIRs are too many for one export; choose fewer places.")
     delays = np.full(len(places), field.info["delay_samples"])
     positions_m, azimuths_deg = (None, places) if is_turntable(field) else (places, None)
-    return Selection(None, field.rir_at(places), delays, positions_m, azimuths_deg)
+    return Selection(None, field.rir_at(places), delays, positions_m, azimuths_deg, _loudspeakers_m(field))
+
+
+def _loudspeakers_m(field: Field) -> Array | None:
+    """None unless each is known. A line or a plane does not tell on which side one stands."""
+    found = {each.loudspeaker: each for each in field.sources if each.kind == "loudspeaker" and each.error_m < KNOWN_M}
+    if len(found) < field.info["loudspeakers"]:
+        return None
+    return np.array([found[each].position_m for each in sorted(found)])
 
 
 def weak_places(field: Field, places: Array) -> list[str]:

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 from streamrir.dsp.signals import as_channel_list
-from streamrir.field.scanning import Spool
 from streamrir.files.pair import FilePair, Progress
 from streamrir.files.recordings import make_way_for_replay
+from streamrir.files.spool import Spool
 from streamrir.frontend.plan import Plan, given_start
 from streamrir.frontend.prescan import chosen_clock, prescanned, still_if_swept
+from streamrir.frontend.steady import SteadyReader
 from streamrir.machine import one_blas_thread
 from streamrir.methods.catalogue import builder_for, check_method
 from streamrir.motion.log import FEWEST_ROWS
@@ -120,12 +123,11 @@ def _with_timed_route(plan: Plan, pair: FilePair, route: Route | None, given_s: 
             raise InputError("--start-after auto needs a route with positions or angles that change.")
         return plan, []
     from streamrir.field.log import bands, log_check
-    from streamrir.field.scanning import ScanReader
+    from streamrir.field.scanning import read_scan
 
     with Spool() as spool, one_blas_thread():
-        reader = ScanReader(pair, plan)
-        scan = reader.read(spool, log.usual_speed_m_s, longest_s=bands.OPENING_S)
-        if not reader.can_fit(scan):
+        opening = partial(takewhile, lambda block: block.start <= bands.OPENING_S * plan.settings.samplerate)
+        if not (scan := read_scan(SteadyReader(pair, plan), spool, log.usual_speed_m_s, through=opening)):
             unfound = "The log's clock could not be found from so little echo; it starts at 0."
             return plan, [unfound] if given_s is None else []
         if given_s is not None:

@@ -21,9 +21,10 @@ def test_every_public_name_loads_without_plots_or_portaudio():
 
 @pytest.mark.slow
 def test_the_demo_beats_its_baseline_and_saves_a_picture(tmp_path):
-    baseline, published, adaptive, reverberant, smoothed, mapped = map(
-        float, re.findall(r"(-[\d.]+) dB", succeeded(command("demo", cwd=tmp_path)).stdout)
-    )
+    printed = succeeded(command("demo", cwd=tmp_path)).stdout
+    baseline, published, adaptive, reverberant, smoothed, mapped = map(float, re.findall(r"(-[\d.]+) dB", printed))
+    error_mm, walls = re.search(r"([\d.]+) mm\s+walls found\s+(\d+)", printed).groups()
+    assert (float(error_mm) < 2, walls) == (True, "6")
     assert adaptive < published < baseline - 8
     assert smoothed < reverberant - 6
     assert mapped < -50

@@ -199,7 +199,7 @@ def test_like_passes_with_no_rest_do_not_tell_it_either():
     [
         (lambda: scan().route(1.3), "starts (1.300|1.299)"),
         (lambda: scan().route(0.02), "starts (0.020|0.019)"),
-        (lambda: scan().route(scale=0.01), "roughly 100 times as large"),
+        (lambda: scan().route(scale=0.01), "roughly (90|100) times as large"),
         (lambda: scan().route(scale=0.3048), "roughly 3 times as large"),
         (lambda: scan().route(scale=2.54), "far less than it would"),
     ],

@@ -5,6 +5,7 @@ import json
 import re
 import shutil
 import subprocess
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import soundfile
 from scipy.io import loadmat
 from scipy.signal import fftconvolve
 
-from streamrir import Route, map_field, misalignment_db, open_field, replay
+from streamrir import Route, map_field, misalignment_db, open_field, read_route, replay
 from streamrir.field.folder import save_field
 from streamrir.simulation import white_noise
 from streamrir.simulation.scans import scan_path
@@ -32,7 +33,9 @@ def plane(tmp_path_factory):
 
 def by_the_manual(folder, place):
     code = re.search(
-        r"```python\n(import numpy as np\n\n\ndef rir_at.*?)```", (ROOT / "docs/formats.md").read_text(), re.S
+        r"```python\n(import json\n\nimport numpy as np\n\n\ndef rir_at.*?)```",
+        (ROOT / "docs/formats.md").read_text(),
+        re.S,
     )
     exec(code[1], names := {})
     return names["rir_at"](folder, place)
@@ -45,8 +48,20 @@ def test_a_field_opens_as_it_was_and_with_numpy_alone(plane):
     assert misalignment_db(by_the_manual(plane, place)[0, 0], field.rir_at(place)[0]) < -80
 
 
-def test_a_field_of_format_1_keeps_opening():
-    field, expected = open_field(STORED), np.load(STORED / "expected.npz")
+def test_a_log_that_lies_in_a_fields_folder_is_never_replaced(tmp_path):
+    field = deepcopy(mapped("plane", 12))
+    for _ in range(2):
+        save_field(field, tmp_path)
+    np.testing.assert_allclose(read_route(tmp_path / "route.csv").positions_m, field.path, atol=1e-6)
+    (tmp_path / "route.csv").write_text("time_s,x\n0,0\n1,1\n")
+    save_field(field, tmp_path)
+    assert (tmp_path / "route.csv").read_text() == "time_s,x\n0,0\n1,1\n"
+    assert "of your own" in open_field(tmp_path).info["notes"][-1]
+
+
+@pytest.mark.parametrize("folder", [STORED, STORED.with_name("field2")], ids=["1", "2"])
+def test_a_field_of_each_format_keeps_opening(folder):
+    field, expected = open_field(folder), np.load(folder / "expected.npz")
     np.testing.assert_allclose(field.rir_at(expected["places"]), expected["rirs"], atol=1e-6)
     np.testing.assert_allclose(field.uncertainty_db_at(expected["places"]), expected["uncertainty_db"], atol=0.1)
 
@@ -54,7 +69,7 @@ def test_a_field_of_format_1_keeps_opening():
 @pytest.mark.parametrize(
     ("file", "content", "words"),
     [
-        ("field.json", b'{"format_version": 2}', "later release"),
+        ("field.json", b'{"format_version": 3}', "later release"),
         ("field.json", b'{"format_version": 1}', "damaged"),
         ("field.json", b"[", "damaged"),
         ("field.npz", (STORED / "field.npz").read_bytes()[:999], "damaged"),

@@ -6,7 +6,7 @@ A room that does not change has one RIR at each place. In each band of the `filt
 
 This is the offline smoother's Gaussian process, with the distance between places for the distance travelled, and in
 the space of its weights: `modes` has the φ, and `regression` the posterior of the g. Each `band` learns its
-decay and its noise, starting from those of a band below. `log_check` finds the log's clock, and what is wrong with it.
+decay and its noise, starting from those of a band below. `placing` gives the path, and `images` the prior mean.
 
 Its plain numpy twin is in `tests/field/test_regression.py`.
 """
@@ -23,9 +23,11 @@ from scipy.fft import fft, fftfreq, next_fast_len
 from streamrir.dsp.signals import SOUND_SPEED_M_S, TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.field.fit.band import Band, Guess, modes_by_time
+from streamrir.field.fit.late_echo import late_powers
 from streamrir.field.fit.modes import Modes
 from streamrir.field.fit.regression import BandRegression
 from streamrir.field.fit.stretches import LEAD_TAPS
+from streamrir.field.images import Images
 from streamrir.field.scan import Scan
 from streamrir.field.spectra import BandSpectra, FieldSpectra
 from streamrir.machine import on_both_cores
@@ -49,16 +51,16 @@ class FieldFit(NamedTuple):
     lead: int  # taps before lag 0
     held_out_energies: Array  # (2, mics): of the mic in the gaps, and of the error in predicting it
     top_hz: float | None  # up to which it was fitted, if the region is too large for more
+    late_fractions: Array  # of the power that was fitted, at each lag beyond the model's, in the mic that has most
 
 
 class _Fitted(NamedTuple):
     """One band of one microphone. Spectra are of its core."""
 
-    spectra: (
-        Array  # (1 + posterior samples, modes, loudspeakers, bins): the estimate, and the posterior samples' errors
-    )
+    spectra: Array  # (1 + posterior samples, modes, loudspeakers, bins): the estimate, and those samples' errors
     prior_powers: Array  # (bins,)
     held_out_energies: Array
+    late_powers: Array
 
 
 def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
@@ -84,10 +86,10 @@ def _bins(scan: Scan) -> int:
     return 2 * int(next_fast_len((LEAD_TAPS + scan.taps + scan.bank.design.synthesis_reach) // 2 + 1, real=True))
 
 
-def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[float], None]) -> FieldFit:
-    """`on_progress` takes the fraction that is done."""
+def fit_field(scan: Scan, log: Log, images: Images | None, on_progress: Callable[[float], None]) -> FieldFit:
+    """Of what the images leave. `on_progress` takes the fraction that is done."""
     mics = range(scan.channels.mics)
-    path_m = scan.path_m(log)
+    modes = modes_by_band(scan, log)
     size = _bins(scan)
     stopped = threading.Event()
     fitted = dict[tuple[int, int], _Fitted]()
@@ -105,7 +107,9 @@ def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[f
             regression.solve(holds_out=False)
             spectra, prior_powers = _spectra(band, regression, size)
             spectra[1:] *= np.sqrt(max(missed / (CHANCE * expected + TINY), 1))
-            fitted[number, mic] = _Fitted(spectra, prior_powers, np.array([heard, missed]))
+            fitted[number, mic] = _Fitted(
+                spectra, prior_powers, np.array([heard, missed]), late_powers(band, regression)
+            )
             guess = band.handed_on(guess, regression.prior)
             on_progress(sum(costs[each] for each, _ in list(fitted)) / sum(costs) / len(mics))
 
@@ -117,20 +121,39 @@ def fit_field(scan: Scan, log: Log, modes: list[Modes], on_progress: Callable[[f
             raise
 
     on_both_cores(fit_or_stop, list(product(mics, range(CHAINS))))
-    return _assembled(scan, modes, [[fitted[number, mic] for mic in mics] for number in range(len(modes))], path_m)
+    by_band = [[fitted[number, mic] for mic in mics] for number in range(len(modes))]
+    return _assembled(scan, modes, by_band, log, images)
 
 
-def _assembled(scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], path_m: Array) -> FieldFit:
-    """The RIRs begin early enough for the place that is nearest to the loudspeaker, wherever that is."""
+def _assembled(
+    scan: Scan, modes: list[Modes], by_band: list[list[_Fitted]], log: Log, images: Images | None
+) -> FieldFit:
+    """The RIRs begin early enough for the place that is nearest to the loudspeaker, wherever that is.
+
+    With images, that may be at the loudspeaker.
+    """
     bank = scan.bank
+    path_m = scan.path_m(log)
     size = _bins(scan)
     nearer_s = np.linalg.norm(path_m - path_m[0], axis=1).max() / SOUND_SPEED_M_S
+    nearer_s = max(nearer_s, -images.earliest_s if images else 0)
     lead = min(int(np.ceil(nearer_s / bank.step_s * bank.step)), LEAD_TAPS * bank.step)
     bands = [_joined(scan, number, modes[number], by_band[number], lead) for number in range(len(modes))]
-    spectra = FieldSpectra(bands, size * bank.step, lead + scan.taps * bank.step, round(bank.step / bank.step_s))
+    rate = round(bank.step / bank.step_s)
+    spectra = FieldSpectra(
+        bands, size * bank.step, lead + scan.taps * bank.step, rate, images and images.later(lead / rate)
+    )
     held_out = np.sum([[each.held_out_energies for each in band] for band in by_band], axis=0).T
     top_hz = Band(scan, len(modes) - 1, 0).hertz if len(modes) < bank.bands else None
-    return FieldFit(spectra._replace(taps=_sounding_taps(spectra, path_m)), lead, held_out, top_hz)
+    spectra = spectra._replace(taps=_sounding_taps(spectra, path_m))
+    return FieldFit(spectra, lead, held_out, top_hz, _late_fractions(scan, by_band))
+
+
+def _late_fractions(scan: Scan, by_band: list[list[_Fitted]]) -> Array:
+    late = np.array([[each.late_powers for each in band] for band in by_band])
+    powers = scan.powers[: len(late), scan.channels.loudspeakers :, None] * late.any(axis=2, keepdims=True)
+    fractions = np.sum(late * powers, axis=0) / (powers.sum(axis=0) + TINY)
+    return np.asarray(fractions[np.argmax(fractions.max(axis=1, initial=0))])
 
 
 def _spectra(band: Band, regression: BandRegression, size: int) -> tuple[Array, Array]:

@@ -51,7 +51,8 @@ class Band(NamedTuple):
 
     @property
     def wavenumber(self) -> float:
-        return 2 * np.pi * (self.hertz + TOP_FRACTION / self.scan.bank.step_s) / SOUND_SPEED_M_S
+        travelling = 2 * np.pi * (self.hertz + TOP_FRACTION / self.scan.bank.step_s) / SOUND_SPEED_M_S
+        return float(np.hypot(travelling, self.scan.near_field))
 
     @property
     def mic_power(self) -> float:

@@ -104,6 +104,12 @@ class BandRegression:
             energies += power(np.array([each.stretch.mic, *errors])) @ is_scored
         return energies
 
+    def first_residual(self) -> tuple[Stretch, Array]:
+        """The first stretch, and what the fit leaves of it where that counts."""
+        assert self._weighted
+        first = self._weighted[0]
+        return first.stretch, self._observed(0, first) * np.sqrt(first.precisions * self.prior.noise)
+
     def _weigh(self, holds_out: bool, earlier: Array | None) -> Kept[_Weighted]:
         noise = self.prior.noise
         stretches = self._stretches  # a closure over self would keep every band in memory

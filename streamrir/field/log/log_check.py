@@ -1,4 +1,4 @@
-"""What the sound says of a log: its offset, a turntable's radius, and the likely cause if it contradicts the sound.
+"""What a scan's passes say of its log: its clock, a turntable's radius, and whether they agree with each other.
 
 Each cause is a rival model of a test band, and is named if it predicts the held-out audio plainly better.
 """
@@ -10,25 +10,21 @@ from streamrir.field.fit.band import Band, modes_by_time
 from streamrir.field.log.bands import TELLING, TestBands, error_with, held_out_error
 from streamrir.field.log.clocks import sharpened, with_rate
 from streamrir.field.log.offset import guesses
+from streamrir.frontend.plan import Jump
 from streamrir.motion.log import USUAL_RADIUS_M, Log
 from streamrir.report import findings
 from streamrir.report.findings import Finding
 
 PLAINLY = 2.0  # a ratio of two held-out errors, at which a cause is named
+LEAST_CHANGE = 2e-3  # of the mic's power; in a quiet room, the iteration itself may leave half of this
 PLAIN_LOSS = 0.1  # of the explained energy, at which a first guess alone shows that an offset is wrong
 RADII_M = np.geomspace(0.025, 3.2, 8)
 RADIUS_HZ = 1000.0  # of the first test band for a turntable
 FINER_SCALES = np.geomspace(0.5, 2, 7)
 FIRST_MARGIN = 4.0  # so low a band is served by a radius that is up to this many times too small
 RADIUS_MARGIN = 1.25  # a test band's modes reach a little beyond the radius, and those of the treble less so
-UNIT_RATIO = 2.54  # the least between two units of length
 FREE_HZ, FREE_SPEED_M_S = 400.0, 0.5  # so low a band can be followed with no log at all, at up to about this speed
-ROUGHNESS_ERROR = 0.02  # a larger region also explains a log's or a rail's own errors, which leave less than this
-FEWEST_TELLING_MODES = 8  # with fewer, a smaller region would fit as well
-TELLING_ERROR = 0.03  # and likewise with more noise
-SCALE_HZ = 1500.0  # at which larger regions are tried, ...
-FASTEST_M_S = 2.5  # ... up to this speed
-MOST_UNIT_STEPS = 10
+TELLING_ERROR = 0.03  # with more noise, a smaller radius would fit as well
 
 
 def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple[Log, list[Finding]]:
@@ -69,29 +65,42 @@ def gross_offset(test_bands: TestBands, log: Log) -> list[Finding]:
     return [findings.LogOffsetWrong(better.start_after_s)] if tells and _is_better(test_bands, better, log) else []
 
 
-def checked(test_bands: TestBands, log: Log, is_offset_given: bool) -> tuple[Log, list[Finding]]:
-    """With its clock's rate, and only what was logged. Also the likeliest cause, if the sound contradicts it."""
+def with_clock(test_bands: TestBands, log: Log, is_offset_given: bool, jumps: list[Jump]) -> tuple[Log, list[Finding]]:
+    """With its clock's rate and steps, and only what was logged. Also says if the offset that was given is wrong."""
+    for jump in jumps:
+        log = _with_loss(test_bands, log, jump, is_offset_given)
     if not is_offset_given:
-        log = with_rate(test_bands, log)
-    else:
-        better, tells = sharpened(test_bands, log._replace(start_after_s=guesses(test_bands, log).best_s))
-        log = log._replace(clock_ratio=(better := with_rate(test_bands, better)).clock_ratio)
-        if tells and _is_better(test_bands, better, log):
-            return log.as_logged, [findings.LogOffsetWrong(better.start_after_s)]
-    return log.as_logged, _contradictions(test_bands, log.as_logged)
+        return with_rate(test_bands, log).as_logged, []
+    better, tells = sharpened(test_bands, log._replace(start_after_s=guesses(test_bands, log).best_s))
+    log = log._replace(clock_ratio=(better := with_rate(test_bands, better)).clock_ratio)
+    is_wrong = tells and _is_better(test_bands, better, log)
+    return log.as_logged, [findings.LogOffsetWrong(better.start_after_s)] if is_wrong else []
 
 
-def _contradictions(test_bands: TestBands, log: Log) -> list[Finding]:
+def _with_loss(test_bands: TestBands, log: Log, jump: Jump, is_offset_given: bool) -> Log:
+    """If it was the recorder that skipped, and not the player, the log's clock has stepped too."""
+    bank = test_bands.scan.bank
+    lost_s = -jump.samples * bank.step_s / bank.step
+    rival = log._replace(losses=(*log.losses, (jump.time_s, lost_s)))
+    if not is_offset_given:  # which has split the difference
+        rival = sharpened(test_bands, rival.later(lost_s * (1 - jump.time_s / test_bands.scan.duration_s)))[0]
+    top = test_bands.highest(test_bands.scan.path_m(log))
+    return min(log, rival, key=lambda each: held_out_error(top, each))
+
+
+def contradictions(test_bands: TestBands, log: Log) -> list[Finding]:
+    """Of a log that `geometry` cannot check."""
+    return changes(test_bands, log) or ([findings.LogUnrelated()] if _is_unrelated(test_bands, log) else [])
+
+
+def changes(test_bands: TestBands, log: Log) -> list[Finding]:
     top = test_bands.highest(test_bands.scan.path_m(log))
     error = held_out_error(top, log)
-    if not log.is_turntable:
-        if factor := _too_small_by(test_bands.near(min(top.hertz, SCALE_HZ)), log):
-            return [findings.LogTooSmall(factor)]
-        if _is_too_large(top, log, error):
-            return [findings.LogTooLarge()]
-    if PLAINLY * _error_if_changing(top, log) < error:
-        return [findings.PassesDisagree(error)]
-    return [findings.LogUnrelated()] if _is_unrelated(test_bands, log) else []
+    return (
+        [findings.PassesDisagree(error)]
+        if error > LEAST_CHANGE and PLAINLY * _error_if_changing(top, log) < error
+        else []
+    )
 
 
 def _is_unrelated(test_bands: TestBands, log: Log) -> bool:
@@ -100,8 +109,22 @@ def _is_unrelated(test_bands: TestBands, log: Log) -> bool:
 
 
 def _is_better(test_bands: TestBands, rival: Log, log: Log) -> bool:
+    """On one pass only the start and the stop tell, and few of their rows are held out. So the cost counts too."""
     top = test_bands.highest(test_bands.scan.path_m(rival))
-    return PLAINLY * held_out_error(top, rival) < held_out_error(top, log) and not _is_unrelated(test_bands, rival)
+    predicts_better = PLAINLY * held_out_error(top, rival) < held_out_error(top, log)
+    return (predicts_better or _cost_ratio(top, log, rival) > TELLING) and not _is_unrelated(test_bands, rival)
+
+
+def _cost_ratio(band: Band, log: Log, rival: Log) -> float:
+    if not (modes := band.modes(band.scan.path_m(rival))):
+        return 1.0
+    learned = band.learned(modes_by_time(modes, rival), band.prior(modes.size))
+
+    def cost(one: Log) -> float:
+        modes_at = modes_by_time(modes, one, lambda times_s: log.covers(times_s) & rival.covers(times_s))
+        return learned.cost_with(band.stretches(modes_at, learned.prior))
+
+    return cost(log) / (cost(rival) + TINY)
 
 
 def _smallest_scale(band: Band, log: Log, scales: Array) -> Log:
@@ -112,23 +135,6 @@ def _smallest_scale(band: Band, log: Log, scales: Array) -> Log:
         if len(errors) > 2 and TELLING * errors[-1] > errors[-3] and errors[-3] < TELLING_ERROR:
             break
     return log._replace(scale=float(scales[np.argmax(np.array(errors) < TELLING * min(errors))]))
-
-
-def _too_small_by(band: Band, log: Log) -> float | None:
-    """A region that is too small cannot explain the sound."""
-    most = np.log(FASTEST_M_S / (log.top_speed_m_s + TINY)) / np.log(UNIT_RATIO)
-    scales = UNIT_RATIO ** np.arange(np.clip(most, 1.5, MOST_UNIT_STEPS))
-    errors = np.array([held_out_error(band, log._replace(scale=each)) for each in scales])
-    if errors[0] <= max(PLAINLY * errors.min(), ROUGHNESS_ERROR):
-        return None
-    return _smallest_scale(band, log, scales[errors.argmin()] * FINER_SCALES).scale
-
-
-def _is_too_large(band: Band, log: Log, error: float) -> bool:
-    """One that is too large explains it no better than a smaller one, unless noise hides the difference."""
-    modes = band.modes(band.scan.path_m(log))
-    smaller = held_out_error(band, log._replace(scale=1 / UNIT_RATIO))
-    return bool(modes and modes.size >= FEWEST_TELLING_MODES and smaller < min(TELLING * error, TELLING_ERROR))
 
 
 def _straight_on(duration_s: float) -> Log:
