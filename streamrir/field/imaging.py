@@ -34,8 +34,9 @@ CHUNK_BLOCKS = 32
 def images_of(located: Located, take: Take, log: Log) -> Images:
     """For a field along this path. Their lags count from the reader's lag 0."""
     scene, frames, _ = located.survey
+    spanned = scene.spanned
     turn = polar(located.registration.matrix)[0]
-    matrix = turn.T / (located.registration.scale if scene.dimensions == 3 else 1)
+    matrix = turn.T / (located.registration.scale if spanned == 3 else 1)
     shift_m = -located.registration.shift_m @ matrix
     path_m = log.at(frames.times_s) @ matrix + shift_m
     is_logged = log.covers(frames.times_s)
@@ -60,7 +61,7 @@ def images_of(located: Located, take: Take, log: Log) -> Images:
         matrix,
         shift_m,
         whole_m[evenly_along(whole_m, PATH_PLACES)],
-        np.where(np.arange(3) < scene.dimensions, np.inf, np.abs(whole_m).max(axis=0)),
+        np.where(np.arange(3) < spanned, np.inf, np.abs(whole_m).max(axis=0)),
         places_m,
         _errors_m(places_m, np.concatenate(samples_m)),
         np.concatenate([each.lags_m for each in sources]) - (peak + take.lead) / take.samplerate * SOUND_SPEED_M_S,

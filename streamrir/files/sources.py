@@ -16,7 +16,7 @@ class Source(NamedTuple):
 
     position_m: tuple[float, ...]  # x, y and z, in the path's axes
     error_m: float  # the expected distance from the truth
-    level_db: float  # at the path's middle, from 200 to 1500 Hz, beside the loudest
+    level_db: float  # at the path's middle, from 500 to 2500 Hz, beside the loudest
     loudspeaker: int  # counted from 1
     kind: str  # "loudspeaker", "wall" for its first image in one, "image" for any other, or "scatterer"
     wall_m: float | None = None  # from the loudspeaker to the wall

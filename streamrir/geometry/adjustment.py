@@ -199,7 +199,7 @@ def priors_of(scene: Scene, frames: Frames, matches: list[Match], trust: Trust) 
     for _ in range(3):
         differences = differences[1:] - differences[:-1]
     is_logged = scene.guide.is_logged
-    course_m = scene.guide.places_m * is_logged.any()
+    course_m = scene.guide.course_m
     is_guess = (abs(differences) @ ~is_logged > 0) & is_logged.any()
     variances = np.where(is_guess, UNLOGGED_JERK_M, JERK_M) ** 2
     squares = np.square(differences @ (scene.path_m - course_m)).sum(axis=1)

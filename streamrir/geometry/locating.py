@@ -68,9 +68,7 @@ class Locator:
             return survey
         registration = own_axes(survey)
         trace = self._traced(survey, registration, None)
-        return Located(
-            survey, registration, trace, None, [findings.AxesGuessed(survey.scene.dimensions), *_lost(trace)]
-        )
+        return Located(survey, registration, trace, None, [findings.AxesGuessed(survey.scene.spanned), *_lost(trace)])
 
     def along(self, log: Log, is_timed: bool) -> Located | PathUnknown:
         """In the log's axes. Unless it `is_timed`, its offset is sought nearby."""
@@ -83,7 +81,7 @@ class Locator:
         times_s, path_m = frames.times_s[has_both], scene.path_m[has_both]
         for _ in range(OFFSET_ROUNDS * (not is_timed)):
             log = log.later(lateness_s(times_s, path_m, log))
-        registration = onto_log(times_s, path_m, log, scene.dimensions)
+        registration = onto_log(times_s, path_m, log, scene.spanned)
         trace = self._traced(survey, registration, log)
         if np.mean(trace.is_locked & log.covers(trace.times_s)) < LEAST_COMPARED:
             return PathUnknown("unclear")
@@ -96,7 +94,7 @@ class Locator:
         if Comparison.of(trace, log).miss_m > MOST_MISS * extent_m:
             return PathUnknown("unclear")
         least_ratio = np.hypot(SAME_SCALE, np.median(trace.errors_m) / extent_m)
-        if scene.dimensions == 3 and abs(registration.scale - 1) > least_ratio:
+        if scene.spanned == 3 and abs(registration.scale - 1) > least_ratio:
             found.append(findings.LogScaleDiffers(registration.scale))
         return Located(survey, registration, trace, log, found + _lost(trace, ~log.covers(trace.times_s)))
 

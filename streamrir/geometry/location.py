@@ -126,7 +126,7 @@ def locate_pair(pair: Recording, given: ScanChoices, progress: Progress | None) 
         trace.times_s,
         trace.places_m,
         trace.errors_m,
-        SHAPES[located.survey.scene.dimensions],
+        SHAPES[located.survey.scene.spanned],
         sources_of(located.survey, located.registration),
         located.log and located.log.start_after_s,
         locator.plan.clock.ppm,

@@ -17,7 +17,7 @@ from streamrir.geometry.scene import Scene
 FRAMES = 7  # over which that is judged
 LEAST_PRESENCE = 0.6  # of the curvature that is expected, in the direction that has least
 LEAST_EVIDENCE = 5.0  # log-likelihood a frame, likewise; a path that is free to follow the noise gains up to 3
-LEAP_M = 0.06  # a change of the step from one frame to the next that no rig can make
+LEAP_M = 0.02  # a change of the step from one frame to the next, at twice gravity; no hand does that
 ABSENT = 0.5  # of what is expected of a source, in one part of the path
 # A path is in doubt if so large a share of its sound is astray, or so many of its sources are absent from one part.
 # It is broken if both hold, or if far more are absent. Real walls end, so some images do come and go.
@@ -43,7 +43,7 @@ class Lock(NamedTuple):
         energy = sum(each.sources.energies.sum() for each in scene.channels)
         has_evidence = np.linalg.eigvalsh(expected)[:, 0] * energy > LEAST_EVIDENCE * sounds.sum()
         is_present = np.linalg.eigvalsh(observed - LEAST_PRESENCE * expected)[:, 0] > 0
-        leaps = np.linalg.norm(np.diff(scene.path_m, 2, axis=0), axis=1) > LEAP_M
+        leaps = np.linalg.norm(np.diff(scene.path_m - scene.guide.course_m, 2, axis=0), axis=1) > LEAP_M
         is_steady = ~maximum_filter1d(np.pad(leaps, 1), FRAMES)
         return cls(has_evidence, has_evidence & is_present & is_steady, sounds / sounds.sum())
 

@@ -28,7 +28,7 @@ def refined(scene: Scene, frames: Frames) -> Scene:
     noise_m = np.median(path_errors_m(scene, frames, matches, errors.none), axis=0)
     while scene.dimensions > 1 and (flatter := _flattened(scene, frames, noise_m)):
         scene = flatter
-    if scene.dimensions == 3:
+    if scene.spanned == 3:
         scene = _squared(scene, frames, errors.of_latencies(scene))
     for _ in range(POLISH_ROUNDS):
         scene = settled(scene, frames, TOP_HZ, POLISH)

@@ -6,13 +6,12 @@ import numpy as np
 
 from streamrir.dsp.signals import Array, ratio_db
 from streamrir.files.sources import Source
-from streamrir.geometry.adjustment import range_misses_m
 from streamrir.geometry.registration import Registration
 from streamrir.geometry.tracing import Survey
-from streamrir.geometry.walls import SQUARE, Wall, are_square, direct_of, levels_of, walls_of
+from streamrir.geometry.walls import SQUARE, Wall, are_scatterers, are_square, direct_of, levels_of, walls_of
 
-NEARER_M = 0.2  # than its lag, at which a source is no image
 LOWEST_CEILING_M = 2.0
+WORST_WALL_M = 0.35  # of its image's error; one that is known less well is no wall that anyone could use
 
 
 def sources_of(survey: Survey, registration: Registration) -> list[Source]:
@@ -23,19 +22,21 @@ def sources_of(survey: Survey, registration: Registration) -> list[Source]:
         if channel.mic != scene.first_mic or not (sources := channel.sources).size:
             continue
         places_m = sources.places_m.copy()
-        beside_m = np.linalg.norm(places_m[:, scene.dimensions :], axis=1)  # on which side is not known
-        if scene.dimensions < 3:
-            places_m[:, scene.dimensions :] = np.outer(beside_m, np.eye(3 - scene.dimensions)[-1])
+        beside_m = np.linalg.norm(places_m[:, scene.spanned :], axis=1)  # on which side is not known
+        if scene.spanned < 3:
+            places_m[:, scene.spanned :] = np.outer(beside_m, np.eye(3 - scene.spanned)[-1])
         errors_m = np.sqrt(np.square(samples_m).sum(axis=1).mean(axis=1) + 2 * beside_m**2)
         levels_db = ratio_db(levels_of(sources, frames.hertz) ** 2)
-        kinds = np.where(range_misses_m(scene, channel) < -NEARER_M, "scatterer", "image").tolist()
+        kinds = np.where(are_scatterers(sources), "scatterer", "image").tolist()
         kinds[direct_of(sources)] = "loudspeaker"
         columns = registration.applied(places_m).round(4).tolist(), errors_m.tolist(), levels_db.tolist(), kinds
         own = [
             Source(tuple(place), error, level, channel.loudspeaker + 1, kind)
             for place, error, level, kind in zip(*columns, strict=True)
         ]
-        for wall in walls_of(sources, frames.hertz) if scene.dimensions == 3 else ():
+        for wall in walls_of(sources, frames.hertz) if scene.spanned == 3 else ():
+            if errors_m[wall.source] > WORST_WALL_M:
+                continue
             distance_m = float(wall.distance_m * registration.scale)
             own[wall.source] = own[wall.source]._replace(kind="wall", wall_m=distance_m, reflection=wall.reflection)
         listed += own
@@ -49,7 +50,7 @@ def own_axes(survey: Survey) -> Registration:
     """Along two walls that are square, if there are such. Otherwise the path's own, the widest first."""
     scene = survey.scene
     sources = next(each.sources for each in scene.channels if each.sources.size)
-    walls = walls_of(sources, survey.frames.hertz) if scene.dimensions == 3 else []
+    walls = walls_of(sources, survey.frames.hertz) if scene.spanned == 3 else []
     square = [pair for pair in combinations(walls, 2) if are_square(*pair)]
     axes = np.eye(3)
     if square:

@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 from streamrir.dsp.signals import Array
 from streamrir.geometry.slip import Slip
 
-MOST_LEAPS = 10
+MOST_LEAPS = 10  # from one run of frames to the next
+SPANNING_M = 0.007  # RMS; a microphone that turns a little seems to wobble by a few millimetres
 
 
 class Sources(NamedTuple):
@@ -68,6 +69,11 @@ class Guide(NamedTuple):
     places_m: Array  # (frames, 3)
     is_logged: Array  # (frames,): where its course from moment to moment can be trusted
 
+    @property
+    def course_m(self) -> Array:
+        """What the path is expected to run alongside: a log, but no sketch."""
+        return np.asarray(self.places_m * self.is_logged.any())
+
 
 class Scene(NamedTuple):
     path_m: Array  # (frames, 3)
@@ -78,6 +84,11 @@ class Scene(NamedTuple):
     slip: Slip
     dimensions: int = 3  # the path keeps to so many of the first axes
     has_scatterers: bool = False  # not until the path is right, as their free ranges would let a wrong one fit
+
+    @property
+    def spanned(self) -> int:
+        """The dimensions in which the path is wide enough to tell on which side a source lies."""
+        return max(int(np.sum(self.path_m.std(axis=0) > SPANNING_M)), 1)
 
     @property
     def first_mic(self) -> int:

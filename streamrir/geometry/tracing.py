@@ -111,6 +111,6 @@ def _bridged(scene: Scene, times_s: Array, is_locked: Array) -> Scene:
     if not is_locked.any():
         return scene
     is_logged = scene.guide.is_logged
-    course_m = scene.guide.places_m * is_logged.any()
+    course_m = scene.guide.course_m
     path_m = course_m + between(times_s[is_locked], (scene.path_m - course_m)[is_locked], times_s)
     return scene._replace(path_m=path_m, guide=scene.guide if is_logged.any() else Guide(path_m, is_logged))

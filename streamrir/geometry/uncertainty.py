@@ -60,7 +60,7 @@ def errors_of(scene: Scene, frames: Frames, matches: list[Match]) -> Errors:
 
 def _bound_on_stretch(scene: Scene) -> float:
     """No ray is flatter than a line or a plane, and among many a few come close. The Gaussian knows no such bound."""
-    return GRAZING[scene.dimensions] / max(each.sources.size for each in scene.channels)
+    return GRAZING[scene.spanned] / max(each.sources.size for each in scene.channels)
 
 
 def path_errors_m(scene: Scene, frames: Frames, matches: list[Match], errors: Errors) -> Array:

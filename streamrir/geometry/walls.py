@@ -9,10 +9,11 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.geometry.scene import Normal, Sources
 
-LEVEL_HZ = (200, 1500)  # in which loudspeakers beam little, and small things scatter little
+LEVEL_HZ = (500, 2500)  # lower, the sources overlap; higher, loudspeakers beam
 DIRECT = 0.1  # of the strongest source's energy, that the direct sound has at least
 LEAST_REFLECTION = 0.3  # of a wall; what is weaker is furniture, ...
-PLAIN_REFLECTION = 0.5  # ... and so is what is weaker than this and askew to every other wall
+PLAIN_REFLECTION = 0.5  # ... and so is what is weaker than this and askew to the other walls
+DETOUR_M = 0.2  # beyond which a source is no image
 SQUARE = 0.1  # the cosine within which two walls are roughly square
 NEAREST_M = 0.05  # of a wall to the loudspeaker
 # An image is of a higher order if it lies this fraction of the way to a wall's image or more, with so much slack
@@ -48,21 +49,22 @@ def walls_of(sources: Sources, hertz: Array) -> list[Wall]:
     reflections = levels * sources.ranges_m / (levels[direct] * sources.ranges_m[direct] + TINY)
     offsets_m = sources.places_m - sources.places_m[direct]
     apart_m = np.linalg.norm(offsets_m, axis=1)
+    is_candidate = (reflections > LEAST_REFLECTION) & (apart_m > 2 * NEAREST_M) & ~are_scatterers(sources)
+    is_candidate &= sources.lags_m > sources.lags_m[direct]
     walls = list[Wall]()
-    for at in np.argsort(-levels).tolist():
-        if (
-            reflections[at] < LEAST_REFLECTION
-            or apart_m[at] < 2 * NEAREST_M
-            or sources.lags_m[at] < sources.lags_m[direct]
-        ):
-            continue
+    for at in sorted(np.flatnonzero(is_candidate).tolist(), key=lambda each: -sources.energies[each]):
         wall = Wall(at, offsets_m[at] / apart_m[at], apart_m[at] / 2, float(reflections[at]))
-        is_square = any(are_square(wall, each) for each in walls)
-        if (is_square or wall.reflection > PLAIN_REFLECTION) and not any(
-            _hides(wall, each) or _hides(each, wall) for each in walls
-        ):
+        is_aligned = all(are_square(wall, each) or abs(wall.normal @ each.normal) > 1 - SQUARE**2 for each in walls)
+        is_plain = (is_aligned and bool(walls)) or wall.reflection > PLAIN_REFLECTION
+        if is_plain and not any(_hides(wall, each) or _hides(each, wall) for each in walls):
             walls.append(wall)
     return walls
+
+
+def are_scatterers(sources: Sources) -> Array:
+    """They lie nearer than their lags imply, as the sound has come to them from the loudspeaker."""
+    detours_m = sources.lags_m - sources.ranges_m
+    return np.asarray(detours_m > detours_m[direct_of(sources)] + DETOUR_M)
 
 
 def are_square(first: Wall, second: Wall) -> bool:
