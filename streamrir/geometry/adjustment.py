@@ -25,6 +25,7 @@ RANGE_SPREAD_M = 0.012  # of an image source about its lag, as a wall's filter d
 # scatters from nearer than its lag.
 FREE_RANGE, WEAK = 3.5, 0.3
 THINNEST_M = 1e-3  # see `_occam_precision`
+LINE_SCALE = 0.03  # the spread that it is held by; less than the sketch's error, as real wavefronts mislead
 FLAT = 1e14  # the precision of an axis that the path keeps out of
 STEP_FRACTIONS = (1, 0.4, 0.1)
 
@@ -130,7 +131,7 @@ def adjusted(scene: Scene, frames: Frames, top_hz: float, effort: Effort) -> Sce
     for _ in range(effort.steps):
         priors = priors_of(scene, frames, matches, STEPPING)
         if effort.free is Free.ALL and not scene.guide.is_logged.any():
-            priors = priors._replace(occam_precision=_occam_precision(scene))
+            priors = _with_scale(scene, priors)
         system = system_of(scene, frames, matches, priors, STEPPING)
         path_m, others = system.step(effort.free)
         cost = priors.cost(scene) + sum(each.cost for each in matches)
@@ -208,6 +209,14 @@ def priors_of(scene: Scene, frames: Frames, matches: list[Match], trust: Trust) 
     jerks = sparse.diags_array(np.sqrt(precisions) * is_one_run) @ differences
     ranges = [_range_precisions(scene, *each) for each in zip(scene.channels, matches, strict=True)]
     return Priors(jerks, course_m, HOP_S / trust.guide_m**2, np.zeros((3, 3)), ranges)
+
+
+def _with_scale(scene: Scene, priors: Priors) -> Priors:
+    """Along a line the arrivals hardly tell the scale, so it is held near the sketch's, which the reverberation gave."""
+    priors = priors._replace(occam_precision=_occam_precision(scene))
+    if scene.dimensions > 1:
+        return priors
+    return priors._replace(guide_precision=1 / (LINE_SCALE**2 * np.square(scene.guide.places_m).sum()))
 
 
 def _occam_precision(scene: Scene) -> Array:

@@ -8,7 +8,7 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.geometry.frames import LAGS_M
 from streamrir.geometry.matching import Band, matched
-from streamrir.geometry.scene import Scene, Sources, evenly_along, principal_axes
+from streamrir.geometry.scene import GOLDEN_RADIANS, Scene, Sources, evenly_along, principal_axes
 from streamrir.jit import compiled
 from streamrir.jit.layouts import Integer, Matrices, Matrix
 
@@ -64,7 +64,7 @@ def new_sources(scene: Scene, band: Band, most: int) -> Sources:
 def _spread_out(count: int) -> Array:
     """Directions on a Fibonacci lattice."""
     heights = 1 - (2 * np.arange(count) + 1) / count
-    around = np.sqrt(1 - heights**2) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(count))
+    around = np.sqrt(1 - heights**2) * np.exp(1j * GOLDEN_RADIANS * np.arange(count))
     return np.column_stack([around.real, around.imag, heights])
 
 

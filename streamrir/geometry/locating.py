@@ -66,6 +66,8 @@ class Locator:
         """From the sound."""
         if isinstance(survey := self._surveyed(guide_of(self.sketch, self._frames)), PathUnknown):
             return survey
+        if survey.scene.spanned == 1 and not self.sketch.is_diffuse:  # nothing gives the line's length
+            return PathUnknown("dead")
         registration = own_axes(survey)
         trace = self._traced(survey, registration, None)
         return Located(survey, registration, trace, None, [findings.AxesGuessed(survey.scene.spanned), *_lost(trace)])

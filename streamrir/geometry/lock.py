@@ -12,12 +12,13 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from streamrir.dsp.signals import TINY, Array
 from streamrir.geometry.adjustment import path_precisions, slopes_of
 from streamrir.geometry.matching import Match
-from streamrir.geometry.scene import Scene
+from streamrir.geometry.scene import Scene, Sources
 
 FRAMES = 7  # over which that is judged
 LEAST_PRESENCE = 0.6  # of the curvature that is expected, in the direction that has least
 LEAST_EVIDENCE = 5.0  # log-likelihood a frame, likewise; a path that is free to follow the noise gains up to 3
 LEAP_M = 0.02  # a change of the step from one frame to the next, at twice gravity; no hand does that
+MASKED_M, MASKED_RATIO = 0.35, 5.0  # of lag, and of energy
 ABSENT = 0.5  # of what is expected of a source, in one part of the path
 # A path is in doubt if so large a share of its sound is astray, or so many of its sources are absent from one part.
 # It is broken if both hold, or if far more are absent. Real walls end, so some images do come and go.
@@ -36,7 +37,7 @@ class Lock(NamedTuple):
         expected, observed = np.zeros((2, len(scene.path_m), 3, 3))
         for channel, match in zip(scene.channels, matches, strict=True):
             slopes = slopes_of(scene, channel)
-            own_expected, own_observed = _smoothed(match)
+            own_expected, own_observed = _smoothed(match) * ~_are_masked(channel.sources)
             expected += path_precisions(slopes, own_expected)
             observed += path_precisions(slopes, np.minimum(own_observed, own_expected))  # none stands in for another
         sounds = np.sum([each.precisions.sum(axis=1) for each in matches], axis=0) + TINY
@@ -73,6 +74,12 @@ class Parts(NamedTuple):
     @property
     def is_broken(self) -> bool:
         return self.absent_fraction > (SOME_ABSENT if self.astray_share > ASTRAY_SHARE else MANY_ABSENT)
+
+
+def _are_masked(sources: Sources) -> Array:
+    """These may be no more than what a wrong path leaves of a far stronger source, and so prove nothing."""
+    is_near = np.abs(sources.lags_m[:, None] - sources.lags_m) < MASKED_M
+    return np.asarray(np.any(is_near & (MASKED_RATIO * sources.energies[:, None] < sources.energies), axis=1))
 
 
 def _smoothed(match: Match) -> Array:

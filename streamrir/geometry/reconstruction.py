@@ -20,13 +20,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
-from streamrir.geometry.adjustment import Effort, adjusted, matches_of
+from streamrir.geometry.adjustment import Effort, Free, adjusted, matches_of
 from streamrir.geometry.beamformer import new_sources
 from streamrir.geometry.follower import followed
 from streamrir.geometry.frames import LAGS_M, Frames
 from streamrir.geometry.lock import Parts
 from streamrir.geometry.matching import NOISE_BINS, Band, frame_precisions, refitted
-from streamrir.geometry.scene import Channel, Guide, Normal, Scene, Sources
+from streamrir.geometry.scene import Channel, Guide, Normal, Scene, Sources, spread_around
 from streamrir.geometry.slip import Slip
 
 
@@ -143,9 +143,10 @@ def _mended(scene: Scene, frames: Frames, is_kept: Array) -> Scene:
 
 def settled(scene: Scene, frames: Frames, top_hz: float, effort: Effort = Effort()) -> Scene:  # noqa: B008
     scene = adjusted(scene, frames, top_hz, effort)
-    return scene._replace(
-        channels=[refitted(scene, Band(frames, each, top_hz), prunes=True) for each in scene.channels]
-    )
+    channels = [refitted(scene, Band(frames, each, top_hz), prunes=True) for each in scene.channels]
+    if effort.free is Free.ALL:
+        channels = [each._replace(sources=spread_around(each.sources, scene.dimensions)) for each in channels]
+    return scene._replace(channels=channels)
 
 
 def grown(scene: Scene, frames: Frames, top_hz: float, most: int = STAGES[-1].most_sources) -> Scene:

@@ -6,7 +6,7 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.geometry.adjustment import Effort, matches_of, moved
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, grown, settled
-from streamrir.geometry.scene import Normal, Scene, principal_axes, turned
+from streamrir.geometry.scene import Normal, Scene, flattened, principal_axes, turned
 from streamrir.geometry.slip import KNOWN
 from streamrir.geometry.uncertainty import SOURCE_MARGIN, errors_of, path_errors_m
 from streamrir.geometry.walls import squaring_change_m
@@ -20,13 +20,15 @@ POLISH_ROUNDS, POLISH = 3, Effort(steps=8, least_gain=0.5)  # the scale of a lin
 
 
 def refined(scene: Scene, frames: Frames) -> Scene:
-    scene = turned(scene._replace(has_scatterers=True), principal_axes(scene.path_m)[1].T)
+    if scene.dimensions == 3:
+        scene = turned(scene, principal_axes(scene.path_m)[1].T)
+    scene = scene._replace(has_scatterers=True)
     matches = matches_of(scene, frames, TOP_HZ)
     errors = errors_of(scene, frames, matches)
     if abs(scene.slip.values[0]) < PLAIN * errors.of_drift(scene):
         scene = _without_drift(scene, frames)
     noise_m = np.median(path_errors_m(scene, frames, matches, errors.none), axis=0)
-    while scene.dimensions > 1 and (flatter := _flattened(scene, frames, noise_m)):
+    while scene.dimensions > 1 and (flatter := _flatter(scene, frames, noise_m)):
         scene = flatter
     if scene.spanned == 3:
         scene = _squared(scene, frames, errors.of_latencies(scene))
@@ -41,7 +43,7 @@ def _without_drift(scene: Scene, frames: Frames) -> Scene:
     return scene.sooner(-drift_m_s * frames.times_s.mean())._replace(slip=slip)
 
 
-def _flattened(scene: Scene, frames: Frames, noise_m: Array) -> Scene | None:
+def _flatter(scene: Scene, frames: Frames, noise_m: Array) -> Scene | None:
     """With one dimension less, if the path does not have it."""
     axis = scene.dimensions - 1
     extents_m = scene.path_m.std(axis=0)
@@ -50,9 +52,7 @@ def _flattened(scene: Scene, frames: Frames, noise_m: Array) -> Scene | None:
     is_noise = extents_m[axis] < PLAIN * noise_m[axis]
     if scene.guide.is_logged.any() and scene.guide.places_m[:, axis].std() > PLAIN * noise_m[axis] and not is_noise:
         return None
-    is_kept = np.arange(3) < axis
-    guide = scene.guide._replace(places_m=scene.guide.places_m * is_kept)
-    flat = scene._replace(path_m=scene.path_m * is_kept, guide=guide, dimensions=axis)
+    flat = flattened(scene, axis)
     if is_noise:
         return flat
     for _ in range(FLAT_ROUNDS):

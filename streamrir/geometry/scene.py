@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from streamrir.dsp.signals import Array
 from streamrir.geometry.slip import Slip
 
+GOLDEN_RADIANS = np.pi * (3 - np.sqrt(5))
 MOST_LEAPS = 10  # from one run of frames to the next
 SPANNING_M = 0.007  # RMS; a microphone that turns a little seems to wobble by a few millimetres
 
@@ -129,3 +130,21 @@ def evenly_along(path_m: Array, most: int) -> Array:
 def between(times_s: Array, places_m: Array, wanted_s: Array) -> Array:
     """On straight lines from each place to the next."""
     return np.transpose([np.interp(wanted_s, times_s, each) for each in places_m.T])
+
+
+def flattened(scene: Scene, dimensions: int) -> Scene:
+    """Onto its first axes."""
+    is_kept = np.arange(3) < dimensions
+    guide = scene.guide._replace(places_m=scene.guide.places_m * is_kept)
+    return scene._replace(path_m=scene.path_m * is_kept, guide=guide, dimensions=dimensions)
+
+
+def spread_around(sources: Sources, dimensions: int) -> Sources:
+    """Beside a line or a plane any side will do. On all sides alike, they show what leaving it would have done."""
+    if dimensions == 3:
+        return sources
+    ranks = np.argsort(np.argsort(-sources.energies))
+    sides = np.exp(1j * GOLDEN_RADIANS * ranks) if dimensions == 1 else 1j * (-1.0) ** ranks
+    beside_m = sides * np.linalg.norm(sources.places_m[:, dimensions:], axis=1)
+    places_m = np.column_stack([sources.places_m[:, :dimensions], *[beside_m.real, beside_m.imag][dimensions - 1 :]])
+    return sources._replace(places_m=places_m)

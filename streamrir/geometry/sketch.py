@@ -44,7 +44,7 @@ KEYS_APART_M, KEY_RANGE = 0.04, (60, 160)  # the cost grows with the square of t
 DISTANCES_M = np.arange(0, 2, 0.01, dtype=np.float32)
 LEAST_SPREAD_M, RELATIVE_SPREAD = 0.01, 0.1  # of a distance, as no real field is quite diffuse
 MAJORISATIONS = 100
-LATE_S, DIFFUSE = 0.012, 0.05  # a room is diffuse if so much of the RIRs' energy comes so long after their peak
+LATE_S, DIFFUSE = 0.012, 0.2  # a room is diffuse if so much of the RIRs' energy comes so long after their peak
 
 
 class Sketch(NamedTuple):

@@ -11,9 +11,9 @@ from streamrir.geometry.adjustment import matches_of
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.lock import Lock, Parts
 from streamrir.geometry.matching import Band
-from streamrir.geometry.reconstruction import TOP_HZ, first_scene, reconstructed
-from streamrir.geometry.refinement import refined
-from streamrir.geometry.scene import Guide, Scene, between, principal_axes
+from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, first_scene, reconstructed
+from streamrir.geometry.refinement import LEAST_LOSS, THIN, refined
+from streamrir.geometry.scene import Guide, Scene, between, flattened, principal_axes, turned
 from streamrir.geometry.sketch import Sketch
 from streamrir.geometry.slip import Slip
 from streamrir.geometry.tracing import Survey
@@ -24,12 +24,14 @@ from streamrir.report.findings import PathUnknown
 SKETCH_FRAMES = 1.5  # over which its corners are rounded
 CORNER_S = np.linspace(-0.15, 0.15, 11).tolist()  # likewise, those of a log's waypoints
 LEAST_EXTENT_M = 0.015  # RMS; a smaller path gives no direction, even in the treble
+SKETCH_BLUR_M = 0.015  # RMS, by which a sketch may be too thick
 FEWEST_SOURCES = 4  # three fit any path
 LEAST_LOCKED = 0.7  # of the survey's sound
 MOST_ERROR = 0.1  # of the path's RMS extent
 FAST_M_S = 0.6  # on average
 NARROW_HZ = 2000.0  # the RMS frequency of the sources' sound over the noise
 PATCHY = 0.4  # the mean weight of the frames' bins, below which the feed is a sweep, or speech
+DRY = 0.7  # of all sources' sound, that the direct one has
 FEW_SOURCES = 12
 RECONSTRUCTING = 0.7  # of the work
 
@@ -49,8 +51,8 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
     if principal_axes(guide.places_m)[0][0] < LEAST_EXTENT_M:
         return PathUnknown("still")
     guide = guide._replace(places_m=guide.places_m - guide.places_m.mean(axis=0))
-    scene = first_scene(frames, guide, slip)
-    scene = reconstructed(scene, frames, lambda done: on_progress(RECONSTRUCTING * done))
+    scene = turned(first_scene(frames, guide, slip), principal_axes(guide.places_m)[1].T)
+    scene = _line_or_free(scene, frames, lambda done: on_progress(RECONSTRUCTING * done))
     if _count(scene) >= FEWEST_SOURCES:
         scene = refined(scene, frames)
         matches = matches_of(scene, frames, TOP_HZ)
@@ -61,6 +63,16 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
         if lock.shares @ is_good > LEAST_LOCKED and not Parts.of(scene, matches).is_broken:
             return Survey(scene, frames, errors)
     return PathUnknown(_cause(scene, frames))
+
+
+def _line_or_free(scene: Scene, frames: Frames, on_progress: Callable[[float], None]) -> Scene:
+    """Left free, a line bends to fit whatever the sources do not model. So a thin guide is also tried as a line."""
+    extents_m = scene.path_m.std(axis=0)
+    free = reconstructed(scene, frames, on_progress)
+    if extents_m[1] > max(THIN * extents_m[0], SKETCH_BLUR_M):
+        return free
+    line = reconstructed(flattened(scene, 1), frames, lambda done: None)
+    return line if explained_ratio(line, free, frames) > 1 - LEAST_LOSS else free
 
 
 def _count(scene: Scene) -> int:
@@ -83,4 +95,6 @@ def _cause(scene: Scene, frames: Frames) -> str:
     rms_hz = np.sqrt(np.average(bands[0].wavenumbers ** 2, weights=spectrum + TINY)) * SOUND_SPEED_M_S / (2 * np.pi)
     if rms_hz < NARROW_HZ or max(each.weights.mean() for each in bands) < PATCHY:
         return "narrow"
-    return "dead" if _count(scene) < FEW_SOURCES else "unclear"
+    energies = np.concatenate([each.sources.energies for each in scene.channels])
+    is_dry = energies.max(initial=0) > DRY * energies.sum()
+    return "dead" if is_dry or _count(scene) < FEW_SOURCES else "unclear"

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_banded, solve_triangular
 
 from streamrir.dsp.signals import Array
-from streamrir.geometry.adjustment import Layout, System, Trust, priors_of, system_of
+from streamrir.geometry.adjustment import LINE_SCALE, Layout, System, Trust, priors_of, system_of
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.matching import Match
 from streamrir.geometry.scene import Scene
@@ -48,14 +48,18 @@ class Errors(NamedTuple):
 def errors_of(scene: Scene, frames: Frames, matches: list[Match]) -> Errors:
     system = _open_system(scene, frames, matches)
     root = cholesky(system.reduced_precision)
-    others = SOURCE_MARGIN * solve_triangular(root, np.random.default_rng(0).standard_normal((len(root), SAMPLES)))
+    random = np.random.default_rng(0)
+    others = SOURCE_MARGIN * solve_triangular(root, random.standard_normal((len(root), SAMPLES)))
     basis = _affine_basis(scene.path_m).reshape(-1, 12)
     paths_m = -system.path_for(system.coupling @ others)
     rigid = _RIGID @ np.linalg.lstsq(basis @ _RIGID, paths_m, FLAT_FRACTION)[0]
     stretches = np.linalg.lstsq(basis, paths_m - basis @ rigid, FLAT_FRACTION)[0]
     stretch = np.sqrt(np.square(basis @ stretches).sum(axis=0).mean()) / np.linalg.norm(scene.path_m)
     most = 0 if scene.guide.is_logged.any() else _bound_on_stretch(scene)  # a log gives the scale
-    return Errors(others, rigid + stretches * (1 - most / np.hypot(most, stretch)))
+    gauges = rigid + stretches * (1 - most / np.hypot(most, stretch))
+    if most and scene.spanned == 1:
+        gauges[0] += LINE_SCALE * random.standard_normal(SAMPLES)  # the sketch's share in it
+    return Errors(others, gauges)
 
 
 def _bound_on_stretch(scene: Scene) -> float:

@@ -12,7 +12,7 @@ WHY_UNKNOWN = {
     "still": "the microphone hardly moved. Wave it through half a metre or so, in every direction.",
     "fast": "the microphone moved too fast. Keep to about 0.3 m/s, which is a slow sweep of the hand.",
     "narrow": "too little treble was heard at each moment. Play white or pink noise, well above the room's own.",
-    "dead": "there are too few clear reflections. Work nearer to hard walls, or add loudspeakers with other noise.",
+    "dead": "there are too few clear reflections. Stand further from the loudspeaker, or add more loudspeakers.",
     "unclear": (
         "no one set of reflections fits it. Play noise, move at about 0.3 m/s, cross your own path often within half "
         "a metre, do not turn the microphone, and keep everything else still."
