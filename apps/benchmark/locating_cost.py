@@ -49,6 +49,7 @@ def watch(folder: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=20)
+    parser.add_argument("--times", type=float, default=10, help="as long, that the second is")
     parser.add_argument("--watch", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.watch:
@@ -56,5 +57,5 @@ if __name__ == "__main__":
     else:
         print("| Recording | Processor time for a second | Peak memory | Path's RMS error |\n| --- | --- | --- | --- |")
         with tempfile.TemporaryDirectory() as name:
-            for length_s in (arguments.seconds, 10 * arguments.seconds):
+            for length_s in sorted({arguments.seconds, arguments.times * arguments.seconds}):
                 print(row(length_s, Path(name)), flush=True)

@@ -87,7 +87,9 @@ def _filters(band: Band, peak: int, samplerate: int) -> Array:
     gains = evidence**2 / (evidence**2 + HEARD**2) * fade(0, len(evidence) - falling, falling)
     window = fade(*(round(each * samplerate) for each in FILTER_S))
     taps = np.roll(irfft(spectra * gains, round(LAGS_S * samplerate)), peak, axis=1)
-    return np.asarray(taps[:, : len(window)] * window, np.float32)
+    taps = taps[:, : len(window)] * window
+    signs = (-1.0) ** np.arange(len(window))  # the window has brought back some of what the fade took
+    return np.asarray(taps - np.outer(taps @ signs / window.sum(), signs * window), np.float32)
 
 
 class Remainder:

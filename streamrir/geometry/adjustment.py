@@ -212,7 +212,7 @@ def priors_of(scene: Scene, frames: Frames, matches: list[Match], trust: Trust) 
 
 
 def _with_scale(scene: Scene, priors: Priors) -> Priors:
-    """Along a line the arrivals hardly tell the scale, so it is held near the sketch's, which the reverberation gave."""
+    """Along a line the arrivals hardly tell the scale, so it is held near what the reverberation gave the sketch."""
     priors = priors._replace(occam_precision=_occam_precision(scene))
     if scene.dimensions > 1:
         return priors

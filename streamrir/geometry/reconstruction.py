@@ -96,13 +96,18 @@ def reconstructed(scene: Scene, frames: Frames, on_progress: Callable[[float], N
     for stage, cost in zip(STAGES, costs, strict=True):
         scene = _staged(scene, frames, stage)
         on_progress(cost / costs[-1])
+    return scene
+
+
+def mended(scene: Scene, frames: Frames) -> Scene:
+    """For as long as its parts are in doubt, and that helps."""
     for _ in range(MENDINGS * any(each.sources.size for each in scene.channels)):
         if not (parts := Parts.of(scene, matches_of(scene, frames, TOP_HZ))).is_in_doubt:
             break
-        mended = _mended(scene, frames, parts.is_larger)
-        if explained_ratio(mended, scene, frames) < LEAST_MENDED:
+        rival = _from_part(scene, frames, parts.is_larger)
+        if explained_ratio(rival, scene, frames) < LEAST_MENDED:
             break
-        scene = mended
+        scene = rival
     return scene
 
 
@@ -129,7 +134,7 @@ def _followed(scene: Scene, frames: Frames) -> Scene:
     return scene._replace(path_m=followed(scene, frames, np.ones(len(scene.path_m), bool), scene.path_m))
 
 
-def _mended(scene: Scene, frames: Frames, is_kept: Array) -> Scene:
+def _from_part(scene: Scene, frames: Frames, is_kept: Array) -> Scene:
     """With the rest of the path followed anew, among the sources of one part alone."""
     part = frames._replace(ratios=frames.ratios * is_kept)
     scene = _followed(settled(scene, part, TOP_HZ), frames)

@@ -11,7 +11,7 @@ from streamrir.geometry.adjustment import matches_of
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.lock import Lock, Parts
 from streamrir.geometry.matching import Band
-from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, first_scene, reconstructed
+from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, first_scene, mended, reconstructed
 from streamrir.geometry.refinement import LEAST_LOSS, THIN, refined
 from streamrir.geometry.scene import Guide, Scene, between, flattened, principal_axes, turned
 from streamrir.geometry.sketch import Sketch
@@ -53,6 +53,7 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
     guide = guide._replace(places_m=guide.places_m - guide.places_m.mean(axis=0))
     scene = turned(first_scene(frames, guide, slip), principal_axes(guide.places_m)[1].T)
     scene = _line_or_free(scene, frames, lambda done: on_progress(RECONSTRUCTING * done))
+    scene = mended(scene, frames)
     if _count(scene) >= FEWEST_SOURCES:
         scene = refined(scene, frames)
         matches = matches_of(scene, frames, TOP_HZ)

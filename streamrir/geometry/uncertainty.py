@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_banded, solve_triangular
 
 from streamrir.dsp.signals import Array
-from streamrir.geometry.adjustment import LINE_SCALE, Layout, System, Trust, priors_of, system_of
+from streamrir.geometry.adjustment import Layout, System, Trust, priors_of, system_of
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.matching import Match
 from streamrir.geometry.scene import Scene
@@ -20,6 +20,7 @@ UNKNOWN = Trust(guide_m=0.5, direction_radians=1.0, latency_m=np.inf)  # no guid
 # sources' errors are so many times what noise alone gives, and those of single frames so many.
 SOURCE_MARGIN, FRAME_MARGIN = 2.5, 1.3
 GRAZING = {1: 3.0, 2: 0.7, 3: 1.0}  # over the number of sources: how far the scale may be off, by the path's dimensions
+LINE_ERROR = 0.02  # of a line's length, that its sketch leaves in it
 FLAT_FRACTION = 1e-3  # of the path's extent, that counts as none
 
 
@@ -58,7 +59,7 @@ def errors_of(scene: Scene, frames: Frames, matches: list[Match]) -> Errors:
     most = 0 if scene.guide.is_logged.any() else _bound_on_stretch(scene)  # a log gives the scale
     gauges = rigid + stretches * (1 - most / np.hypot(most, stretch))
     if most and scene.spanned == 1:
-        gauges[0] += LINE_SCALE * random.standard_normal(SAMPLES)  # the sketch's share in it
+        gauges[0] += LINE_ERROR * random.standard_normal(SAMPLES)
     return Errors(others, gauges)
 
 

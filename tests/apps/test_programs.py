@@ -157,6 +157,12 @@ def test_the_live_endurance_run_loads():
 
 
 @pytest.mark.slow
+def test_the_benchmark_of_locating():
+    (rows,) = tables("locating_cost.py", "--seconds", 5, "--times", 1)
+    assert [float(each["Path's RMS error"].split()[0]) < 3 for each in rows] == [True]
+
+
+@pytest.mark.slow
 def test_the_benchmark_of_fields():
     cells = (
         succeeded(python(ROOT / "apps/benchmark/fields.py", "--quick", "line-6")).stdout.splitlines()[-1].split(" | ")

@@ -45,7 +45,8 @@ def test_a_field_opens_as_it_was_and_with_numpy_alone(plane):
     place, field = [2.61, 2.17, 1.3], open_field(plane)
     np.testing.assert_array_equal(field.rir_at(place), mapped("plane", 12).rir_at(place))
     np.testing.assert_array_equal(field.uncertainty_db_at(place), mapped("plane", 12).uncertainty_db_at(place))
-    assert misalignment_db(by_the_manual(plane, place)[0, 0], field.rir_at(place)[0]) < -80
+    assert misalignment_db(by_the_manual(plane, place)[0, 0], field.rir_at(place)[0]) < -45  # it fades no image
+    assert misalignment_db(by_the_manual(plane, field.path[99])[0, 0], field.rir_at(field.path[99])[0]) < -60
 
 
 def test_a_log_that_lies_in_a_fields_folder_is_never_replaced(tmp_path):

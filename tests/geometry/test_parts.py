@@ -21,7 +21,7 @@ SEEDS = some.integers(0, 10**6)
 
 
 def shoebox(random):
-    """The loudspeaker and its images of up to two bounces, seen from a microphone at the origin. Also the walls' distances."""
+    """The images of up to two bounces, seen from a microphone at the origin. Also the walls' distances."""
     size_m = random.uniform([4, 4, 2.5], [7, 6, 3.5])
     source_m, mic_m = size_m * random.uniform(0.15, 0.4, 3), size_m * random.uniform(0.55, 0.8, 3)
     cells = np.array([each for each in np.ndindex(5, 5, 5) if np.abs(np.subtract(each, 2)).sum() <= 2]) - 2
