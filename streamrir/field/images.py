@@ -54,9 +54,8 @@ class Images(NamedTuple):
         size = next_fast_len(int(lags[gains > 0].max(initial=0)) + 2 * length + SPARE_TAPS, real=True)
         spectra = rfft(self.filters, size)
         radians = (2 * np.pi * rfftfreq(size)).astype(np.float32)
-        routing = np.eye(channels.mics * channels.loudspeakers, dtype=np.float32)[
-            self.channels @ [channels.loudspeakers, 1]
-        ].T
+        numbers = np.ravel_multi_index(tuple(self.channels.T), channels)
+        routing = (np.arange(channels.mics * channels.loudspeakers)[:, None] == numbers).astype(np.float32)
         rirs = np.zeros((len(places_m), len(routing), max(size, taps)), np.float32)
         errors = np.zeros((len(places_m), len(routing), len(radians)))
         for at, place_m in enumerate(within_m):
@@ -66,9 +65,8 @@ class Images(NamedTuple):
             delayed = sounds * known * (np.cos(phases) - 1j * np.sin(phases))
             rirs[at, :, : size - length] = irfft(routing @ delayed, size)[:, : size - length]
             errors[at] = routing @ (power(sounds) * (1 - known**2))
-        return rirs[..., :taps].reshape(len(rirs), *channels, taps), errors.reshape(len(rirs), *channels, -1).sum(
-            axis=2
-        )
+        shape = len(places_m), *channels, -1
+        return rirs[..., :taps].reshape(shape), errors.reshape(shape).sum(axis=2)
 
     def sound(self, feed: Array, places_m: Array, mics: int, samplerate: int) -> Array:
         """(mics, samples) along the path. The (samples, loudspeakers) feed goes on `reach` beyond them at each end."""
@@ -81,9 +79,8 @@ class Images(NamedTuple):
         sounds = np.zeros((mics, len(places_m)))
         for at, (mic, loudspeaker) in enumerate(self.channels):
             filtered = irfft(feeds[loudspeaker] * rfft(self.filters[at], size), OVERSAMPLING * size)
-            sounds[mic] += gains[:, at] * map_coordinates(
-                filtered, [OVERSAMPLING * (samples - lags[:, at])], prefilter=False
-            )
+            heard = map_coordinates(filtered, [OVERSAMPLING * (samples - lags[:, at])], prefilter=False)
+            sounds[mic] += gains[:, at] * heard
         return sounds
 
     def reach(self, samplerate: int) -> int:

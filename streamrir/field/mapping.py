@@ -3,31 +3,33 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from streamrir import __version__
 from streamrir.dsp.octaves import octaves_hz
-from streamrir.dsp.signals import as_samplerate, ratio_db
+from streamrir.dsp.signals import Array, as_samplerate, ratio_db
 from streamrir.field.ears import mirrored_head
 from streamrir.field.field import Field
 from streamrir.field.figures import figures
 from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band
 from streamrir.field.fit.late_echo import late_echo
 from streamrir.field.folder import check_field_folder, save_field
+from streamrir.field.images import Images
 from streamrir.field.imaging import Remainder, images_of
 from streamrir.field.near_field import with_near_field
 from streamrir.field.placing import Placed, by_log, by_sound, with_true_jumps
 from streamrir.field.scan import Scan
-from streamrir.field.timing import Timer
+from streamrir.field.timing import Timed, Timer
 from streamrir.files.pair import ArrayPair, Progress, Recording
 from streamrir.frontend.clock.known import AUTO
-from streamrir.frontend.plan import given_start
+from streamrir.frontend.plan import Plan, given_start
 from streamrir.frontend.steady import SteadyReader, steady_plan
 from streamrir.geometry.location import ScanChoices, route_notes
 from streamrir.geometry.room import sources_of
+from streamrir.geometry.take import Take
 from streamrir.machine import one_blas_thread
 from streamrir.motion.log import Log
 from streamrir.motion.route import Route, check_route, log_of
@@ -42,6 +44,15 @@ READ, PLACED = 0.03, 0.35  # the parts of the work that are done when the audio 
 FEWEST_BANDS = 3
 PATH_STEP_S, MOST_PATH_PLACES = 0.02, 2**15  # of the path that is kept
 NOTHING_KNOWN_DB, ALL_KNOWN_DB = 0.0, -200.0
+
+
+class Reading(NamedTuple):
+    """The audio that the modes are fitted to."""
+
+    reader: SteadyReader
+    scan: Scan
+    images: Images | None = None  # whose sound was taken out of it
+    gains: Array | float = 1.0  # of each mic's energy over what that left
 
 
 def map_field(
@@ -110,30 +121,37 @@ def map_pair(pair: Recording, given: ScanChoices, progress: Progress | None) -> 
 
     with ExitStack() as of_take, ExitStack() as of_scan, one_blas_thread():
         timer = Timer(pair, of_scan, lambda done_s: report(READ * done_s / pair.duration_s, 1))
-        timed = timer.timed(plan, log, start_after_s) if log else None
-        if log and timed and timed.reader.jumps:
-            timed = timer.timed(with_true_jumps(pair, plan, timed.log), log, start_after_s)
-        if timed:
-            _check_region(timed.scan, timed.log)
+        if log:
+            timed = _timed(timer, plan, log, start_after_s)
             placed = by_log(timed, start_after_s is not None, of_take, on_placing)
+            reading = Reading(timed.reader, timed.scan)
         else:
             placed = by_sound(pair, plan, of_take, on_placing)
-        images = placed.located and placed.take and images_of(placed.located, placed.take, placed.log)
-        if images and placed.take:
-            remainder = Remainder(images, placed.take, placed.log)
-            quietly = timer._replace(on_progress=lambda done_s: None)
-            reader, scan = quietly.read(placed.plan, placed.log.top_speed_m_s, remainder.of)
-            _check_region(scan, placed.log)
-        else:
-            assert timed
-            reader, scan = timed.reader, timed.scan
-        scan = with_near_field(scan, placed.log)
-        fit = fit_field(scan, placed.log, images, lambda done: report(PLACED + (1 - PLACED) * done, 1))
-    gains = remainder.gains if images else np.ones(1)
-    fit.held_out_energies[0] *= gains
-    if not reader.front_end.feed_check.repeats:
-        placed.findings.extend(late_echo(fit.late_fractions / gains.min(), scan.taps * scan.step_s, scan.step_s))
-    return _field_of(fit, reader, placed, given.route)
+        if placed.located and placed.take:
+            reading = _without_images(timer, placed, images_of(placed.located, placed.take, placed.log), placed.take)
+        scan = with_near_field(reading.scan, placed.log)
+        fit = fit_field(scan, placed.log, reading.images, lambda done: report(PLACED + (1 - PLACED) * done, 1))
+    fit.held_out_energies[0] *= reading.gains
+    if not reading.reader.front_end.feed_check.repeats:
+        fractions = fit.late_fractions / np.min(reading.gains)
+        placed.findings.extend(late_echo(fractions, scan.taps * scan.step_s, scan.step_s))
+    return _field_of(fit, reading.reader, placed, given.route)
+
+
+def _timed(timer: Timer, plan: Plan, log: Log, start_after_s: float | None) -> Timed:
+    timed = timer.timed(plan, log, start_after_s)
+    if timed.reader.jumps:
+        timed = timer.timed(with_true_jumps(timer.pair, plan, timed.log), log, start_after_s)
+    _check_region(timed.scan, timed.log)
+    return timed
+
+
+def _without_images(timer: Timer, placed: Placed, images: Images, take: Take) -> Reading:
+    remainder = Remainder(images, take, placed.log)
+    quietly = timer._replace(on_progress=lambda done_s: None)
+    reader, scan = quietly.read(placed.plan, placed.log.top_speed_m_s, remainder.of)
+    _check_region(scan, placed.log)
+    return Reading(reader, scan, images, remainder.gains)
 
 
 def _check_region(scan: Scan, log: Log) -> None:

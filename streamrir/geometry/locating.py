@@ -32,7 +32,7 @@ from streamrir.report.findings import Finding, PathUnknown
 # The parts of the work that are done after each step, in a take that is surveyed whole.
 READ, SKETCHED, SURVEYED = 0.08, 0.35, 0.93
 LOST_M = 0.01  # a stretch is listed where its error grows beyond this
-QUIET_ENDS_S = 1.0
+QUIET_ENDS_S = 1.0  # a recording may well begin and end with so much silence
 SAME_SCALE = 0.008  # as in air from 15 to 25 °C
 MOST_MISS = 0.3  # of the path's RMS extent; a log that is further from the sound is not of this path
 LEAST_COMPARED = 0.1  # of the frames, that both the sound and a log must place
@@ -122,7 +122,7 @@ class Locator:
         delay = self.take.reader.delay or 0
         self._take_out(scene.slip)
         scene = scene.sooner(((self.take.reader.delay or 0) - delay) / self.take.samplerate * SOUND_SPEED_M_S)
-        scene = scene._replace(slip=scene.slip._replace(values=0 * scene.slip.values))
+        scene = scene._replace(slip=scene.slip.left_over(self.take.samplerate))
         return survey._replace(scene=scene, frames=self._frames)
 
     def _traced(self, survey: Survey, registration: Registration, log: Log | None) -> Trace:
@@ -136,7 +136,6 @@ class Locator:
 
 
 def _lost(trace: Trace, matters: Array | bool = True) -> list[Finding]:
-    """A recording may well begin and end with a moment of silence."""
     is_inside = np.minimum(trace.times_s, trace.times_s[-1] - trace.times_s) > QUIET_ENDS_S
     is_lost = ~trace.is_locked & matters & is_inside
     stretches = (each for each in true_spans(is_lost) if trace.errors_m[each].max() > LOST_M)

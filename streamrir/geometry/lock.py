@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.geometry.adjustment import path_precisions, slopes_of
+from streamrir.geometry.linearisation import path_precisions, slopes_of
 from streamrir.geometry.matching import Match
 from streamrir.geometry.scene import Scene, Sources
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.geometry.adjustment import Effort, matches_of, moved
+from streamrir.geometry.adjustment import Effort, matches_of
 from streamrir.geometry.frames import Frames
+from streamrir.geometry.linearisation import Layout, moved
 from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, grown, settled
 from streamrir.geometry.scene import Normal, Scene, flattened, principal_axes, turned
 from streamrir.geometry.slip import KNOWN
@@ -70,13 +71,13 @@ def _wobble_m(path_m: Array, axis: int) -> float:
 def _squared(scene: Scene, frames: Frames, spreads_m: Array) -> Scene:
     """With the latencies at which the walls are square. The path's curvature follows, and with it the walls."""
     firsts = [each for each in scene.channels if each.mic == scene.first_mic]
-    changes = [
-        squaring_change_m(each.sources, frames.hertz, spread) for each, spread in zip(firsts, spreads_m, strict=True)
-    ]
+    changes = [squaring_change_m(each.sources, frames.hertz, spreads_m[each.loudspeaker]) for each in firsts]
     further_m, spreads_m = np.transpose(changes)
-    steps = [
-        np.pad(each.sources.places_m * (further_m[each.loudspeaker] / each.sources.ranges_m)[:, None], ((0, 0), (0, 1)))
-        for each in scene.channels
-    ]
-    scene = moved(scene, 0 * scene.path_m, np.concatenate([*steps, -further_m, 0 * scene.slip.values], axis=None))
+    layout = Layout.of(scene)
+    steps = np.zeros(layout.size)
+    steps[layout.latencies] = -further_m
+    for channel, own in zip(scene.channels, layout.sources, strict=True):
+        directions = channel.sources.places_m / channel.sources.ranges_m[:, None]
+        steps[own[:, :3]] = further_m[channel.loudspeaker] * directions
+    scene = moved(scene, np.zeros_like(scene.path_m), steps)
     return scene._replace(known_latencies_m=Normal(scene.latencies_m, spreads_m / SOURCE_MARGIN))

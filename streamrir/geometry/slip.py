@@ -79,8 +79,8 @@ class Slip(NamedTuple):
         return np.asarray(pairs.coherences * np.exp(-2j * np.pi * np.outer(pairs.hertz, later_m) / SOUND_SPEED_M_S))
 
     def taken_out(self, plan: Plan, jumps: list[Jump]) -> Plan:
-        """From a reading that had these jumps. Each is a whole number of samples."""
-        steps = np.round(self.values[1:] / SOUND_SPEED_M_S * plan.settings.samplerate).astype(int).tolist()
+        """From a reading that had these jumps. They move by whole samples."""
+        steps = self._whole_steps(plan.settings.samplerate).tolist()
         if any(steps):
             mended = (each._replace(samples=each.samples + more) for each, more in zip(jumps, steps, strict=True))
             plan = replace(plan, jumps=tuple(mended))
@@ -88,6 +88,14 @@ class Slip(NamedTuple):
             ppm = (plan.clock.ppm or 0) + more_ppm
             plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
         return plan
+
+    def left_over(self, samplerate: int) -> Self:
+        """Once it is taken out. Audio that was resampled may have jumped by a part of a sample."""
+        steps_m = self.values[1:] - self._whole_steps(samplerate) / samplerate * SOUND_SPEED_M_S
+        return self._replace(values=np.r_[0, steps_m])
+
+    def _whole_steps(self, samplerate: int) -> Array:
+        return np.asarray(np.round(self.values[1:] / SOUND_SPEED_M_S * samplerate), int)
 
 
 def _drift_m_s(coherences: Array, hertz: Array, apart_s: Array) -> float:

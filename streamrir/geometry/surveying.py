@@ -13,7 +13,7 @@ from streamrir.geometry.lock import Lock, Parts
 from streamrir.geometry.matching import Band
 from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, first_scene, mended, reconstructed
 from streamrir.geometry.refinement import LEAST_LOSS, THIN, refined
-from streamrir.geometry.scene import Guide, Scene, between, flattened, principal_axes, turned
+from streamrir.geometry.scene import SPANNING_M, Guide, Scene, between, flattened, principal_axes, turned
 from streamrir.geometry.sketch import Sketch
 from streamrir.geometry.slip import Slip
 from streamrir.geometry.tracing import Survey
@@ -70,7 +70,8 @@ def _line_or_free(scene: Scene, frames: Frames, on_progress: Callable[[float], N
     """Left free, a line bends to fit whatever the sources do not model. So a thin guide is also tried as a line."""
     extents_m = scene.path_m.std(axis=0)
     free = reconstructed(scene, frames, on_progress)
-    if extents_m[1] > max(THIN * extents_m[0], SKETCH_BLUR_M):
+    thickest_m = SPANNING_M if scene.guide.is_logged.any() else max(THIN * extents_m[0], SKETCH_BLUR_M)
+    if extents_m[1] > thickest_m:
         return free
     line = reconstructed(flattened(scene, 1), frames, lambda done: None)
     return line if explained_ratio(line, free, frames) > 1 - LEAST_LOSS else free

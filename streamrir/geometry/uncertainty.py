@@ -9,9 +9,11 @@ import numpy as np
 from scipy.linalg import cholesky, solve_banded, solve_triangular
 
 from streamrir.dsp.signals import Array
-from streamrir.geometry.adjustment import Layout, System, Trust, priors_of, system_of
+from streamrir.geometry.adjustment import System, system_of
 from streamrir.geometry.frames import Frames
+from streamrir.geometry.linearisation import Layout
 from streamrir.geometry.matching import Match
+from streamrir.geometry.priors import Trust, priors_of
 from streamrir.geometry.scene import Scene
 
 SAMPLES = 48
@@ -40,6 +42,7 @@ class Errors(NamedTuple):
 
     @property
     def none(self) -> "Errors":
+        """As if the sources were known exactly."""
         return Errors(0 * self.others, 0 * self.gauges)
 
     def of_drift(self, scene: Scene) -> float:
@@ -73,9 +76,8 @@ def path_errors_m(scene: Scene, frames: Frames, matches: list[Match], errors: Er
     system = _open_system(scene, frames, matches)
     noise = np.random.default_rng(1).standard_normal((len(system.path_pulls), SAMPLES))
     own = FRAME_MARGIN * solve_banded((0, len(system.path_factor) - 1), system.path_factor, noise)
-    shared = (
-        -system.path_for(system.coupling @ errors.others) - _affine_basis(scene.path_m).reshape(-1, 12) @ errors.gauges
-    )
+    shared = -system.path_for(system.coupling @ errors.others)
+    shared -= _affine_basis(scene.path_m).reshape(-1, 12) @ errors.gauges
     return np.sqrt(np.mean(own**2 + shared**2, axis=1)).reshape(-1, 3)
 
 

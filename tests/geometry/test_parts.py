@@ -9,7 +9,9 @@ from scipy.spatial.transform import Rotation
 from streamrir import Route
 from streamrir.geometry import adjustment
 from streamrir.geometry.frames import HOP_S, Frames
+from streamrir.geometry.linearisation import Layout, moved
 from streamrir.geometry.matching import Band, matched, waves
+from streamrir.geometry.priors import priors_of
 from streamrir.geometry.registration import Registration
 from streamrir.geometry.scene import Channel, Guide, Normal, Scene, Sources
 from streamrir.geometry.slip import Slip
@@ -64,15 +66,15 @@ def test_the_adjustments_equations_are_the_costs_own_slopes():
     for part, own in waves(scene, band):
         spectra[0, 0, band.bins, part] = np.sum(own * sources.spectra.T[band.bins, None], axis=2)
     frames = frames._replace(spectra=spectra)
-    size = adjustment.Layout.of(scene).size
-    scene = adjustment.moved(scene, random.normal(0, 1e-3, path_m.shape), random.normal(0, 1e-3, size))
+    size = Layout.of(scene).size
+    scene = moved(scene, random.normal(0, 1e-3, path_m.shape), random.normal(0, 1e-3, size))
 
     matches = adjustment.matches_of(scene, frames, 4000)
-    priors = adjustment.priors_of(scene, frames, matches, adjustment.STEPPING)
+    priors = priors_of(scene, frames, matches, adjustment.STEPPING)
     system = adjustment.system_of(scene, frames, matches, priors, adjustment.STEPPING)
 
     def cost(path_m, others):
-        tried = adjustment.moved(scene, path_m, others)
+        tried = moved(scene, path_m, others)
         return priors.cost(tried) + matched(tried, Band(frames, tried.channels[0], 4000)).cost
 
     for step in [

@@ -143,7 +143,9 @@ def _assembled(
     spectra = FieldSpectra(
         bands, size * bank.step, lead + scan.taps * bank.step, rate, images and images.later(lead / rate)
     )
-    held_out = np.sum([[each.held_out_energies for each in band] for band in by_band], axis=0).T
+    held_out = np.array([[each.held_out_energies for each in band] for band in by_band])
+    held_out[0] /= 2  # the first band holds its own mirror image
+    held_out = held_out.sum(axis=0).T
     top_hz = Band(scan, len(modes) - 1, 0).hertz if len(modes) < bank.bands else None
     spectra = spectra._replace(taps=_sounding_taps(spectra, path_m))
     return FieldFit(spectra, lead, held_out, top_hz, _late_fractions(scan, by_band))
