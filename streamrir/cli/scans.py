@@ -12,6 +12,7 @@ from streamrir.settings import working_rate
 
 if TYPE_CHECKING:
     from streamrir.files.pair import FilePair
+    from streamrir.geometry.location import ScanChoices
 
 
 def locate(
@@ -34,18 +35,13 @@ def locate(
 ) -> None:
     """Find the microphone's path and the walls from the sound."""
     from streamrir.files.output import check_output, replacing
-    from streamrir.files.routes import read_route, write_path
+    from streamrir.files.routes import write_path
     from streamrir.files.sources import write_sources
-    from streamrir.geometry.location import ScanChoices, locate_pair
+    from streamrir.geometry.location import locate_pair
 
     began = working_clock_s()
     pair = _pair(feed, mic, feed_channel, mic_channel)
-    given = ScanChoices(
-        read_route(route, body=body) if route else None,
-        options.number_or_auto("--start-after", start_after),
-        options.clock_ppm(clock_ppm),
-        working_rate(options.samplerate(samplerate), lambda: pair.mic.samplerate),
-    )
+    given = _choices(pair, (route, body), start_after, clock_ppm, samplerate)
     if sources and sources.resolve() == output.resolve():
         raise InputError("The route and the sources are two tables; give --output and --sources two files.")
     for each in (files := [output, *filter(None, [sources])]):
@@ -80,17 +76,10 @@ def map(
     """Fit one sound field to all the passes of a scan."""
     from streamrir.field.folder import check_field_folder, save_field
     from streamrir.field.mapping import map_pair
-    from streamrir.files.routes import read_route
-    from streamrir.geometry.location import ScanChoices
 
     began = working_clock_s()
     pair = _pair(feed, mic, feed_channel, mic_channel)
-    given = ScanChoices(
-        read_route(route, body=body) if route else None,
-        options.number_or_auto("--start-after", start_after),
-        options.clock_ppm(clock_ppm),
-        working_rate(options.samplerate(samplerate), lambda: pair.mic.samplerate),
-    )
+    given = _choices(pair, (route, body), start_after, clock_ppm, samplerate)
     check_field_folder(output, force)
     with report.progress_bar("Mapping") as progress:
         field = map_pair(pair, given, progress)
@@ -104,3 +93,19 @@ def _pair(feed: Path, mic: Path, feed_channel: list[str] | None, mic_channel: li
 
     channels = options.channels("--feed-channel", feed_channel), options.channels("--mic-channel", mic_channel)
     return FilePair(feed, mic, *(each or None for each in channels))
+
+
+def _choices(
+    pair: "FilePair", log: tuple[Path | None, str | None], start_after: str, clock_ppm: str | None, samplerate: str
+) -> "ScanChoices":
+    """`log` is its file, and the microphone's body in it."""
+    from streamrir.files.routes import read_route
+    from streamrir.geometry.location import ScanChoices
+
+    file, body = log
+    return ScanChoices(
+        read_route(file, body=body) if file else None,
+        options.number_or_auto("--start-after", start_after),
+        options.clock_ppm(clock_ppm),
+        working_rate(options.samplerate(samplerate), lambda: pair.mic.samplerate),
+    )

@@ -27,7 +27,7 @@ from streamrir.files.pair import ArrayPair, Progress, Recording
 from streamrir.frontend.clock.known import AUTO
 from streamrir.frontend.plan import Plan, given_start
 from streamrir.frontend.steady import SteadyReader, steady_plan
-from streamrir.geometry.location import ScanChoices, route_notes
+from streamrir.geometry.location import ScanChoices, but_of_clocks, route_notes
 from streamrir.geometry.room import sources_of
 from streamrir.geometry.take import Take
 from streamrir.machine import one_blas_thread
@@ -179,10 +179,9 @@ def _describe(fit: FieldFit, reader: SteadyReader, placed: Placed) -> dict[str, 
     pair = reader.recording
     plan, log, of_path, located, *_ = placed
     rate = plan.settings.samplerate
-    found = [
-        *of_path,
-        *(each for each in plan.clock.findings if not (located and isinstance(each, findings.ClocksUnknown))),
-    ]
+    found = [*of_path, *plan.clock.findings]
+    if located:
+        found = but_of_clocks(found)
     if fit.top_hz:
         found.append(findings.RegionTooLarge(fit.top_hz))
     logged = located.log if located else log

@@ -12,12 +12,11 @@ from streamrir.field.scan import Scan, bank_for
 from streamrir.field.scanning import Through, read_scan
 from streamrir.files.pair import Recording
 from streamrir.files.spool import Spool
-from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.plan import Plan
 from streamrir.frontend.steady import SteadyReader
 from streamrir.motion.log import Log
 from streamrir.report.errors import InputError
-from streamrir.report.findings import ClocksDrift, Finding
+from streamrir.report.findings import Finding
 
 WIDER_BANDS = 1.25  # that a turntable's radius must turn out to need
 DRIFT_ROUNDS = 3  # a large drift blurs the log's offset, which then blurs the drift
@@ -41,8 +40,7 @@ class Timer(NamedTuple):
         for _ in range(DRIFT_ROUNDS * (not plan.clock.is_given)):
             if not (more_ppm := drift_ppm(TestBands(timed.scan).opening, timed.log, plan.clock.ppm is not None)):
                 break
-            ppm = (plan.clock.ppm or 0) + more_ppm
-            plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
+            plan = replace(plan, clock=plan.clock.faster(more_ppm))
             timed = self._once(plan, log, start_after_s)
         if WIDER_BANDS * bank_for(plan.settings.samplerate, timed.log.top_speed_m_s).step < timed.scan.bank.step:
             return Timed(plan, *self.read(plan, timed.log.top_speed_m_s), timed.log, timed.findings)

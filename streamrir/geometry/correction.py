@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from streamrir.dsp.signals import Array
-from streamrir.geometry.scene import between
 from streamrir.geometry.tracing import Trace
 from streamrir.motion.log import Log
+from streamrir.motion.path import MicPath
 
 DRIFT_FRAMES = 75  # over which a drift is about straight; rows may be wrong for up to half as long
 WRONG_ERRORS = 5.0  # times the sound's error, and the log's usual miss, by which a wrong row stands out (Hampel 1974)
@@ -58,7 +58,7 @@ def fused(trace: Trace, log: Log) -> Trace:
     is_within = (rows_s >= 0) & (rows_s <= trace.times_s[-1])
     error_m = min(comparison.miss_m, float(np.median(comparison.errors_m)))
     logged = rows_s, log.rows.values, np.full(len(rows_s), error_m), np.ones(len(rows_s), bool)
-    joined_m = trace.places_m - between(comparison.times_s, comparison.misses_m, trace.times_s)
+    joined_m = trace.places_m - MicPath(comparison.times_s, comparison.misses_m).at(trace.times_s)
     filled = trace._replace(places_m=joined_m)
     columns = [np.concatenate([a[is_within], b[~is_logged]]) for a, b in zip(logged, filled, strict=True)]
     order = np.unique(columns[0].round(5), return_index=True)[1]

@@ -132,7 +132,7 @@ def locate_pair(pair: Recording, given: ScanChoices, progress: Progress | None) 
         locator.plan.clock.ppm,
         reader.front_end.events,
         pair.warnings + reader.warnings + warnings_of(found),
-        route_notes(given.route) + pair.notes(given.samplerate) + notes_of(_but_of_clocks(found)),
+        route_notes(given.route) + pair.notes(given.samplerate) + notes_of(but_of_clocks(found)),
     )
 
 
@@ -154,7 +154,7 @@ def route_notes(route: Route | None) -> list[str]:
     return [*route.notes, *notes_of(rows.left_out(is_stray, "leap"))]
 
 
-def _but_of_clocks(found: list[Finding]) -> list[Finding]:
+def but_of_clocks(found: list[Finding]) -> list[Finding]:
     """A path tells the clocks' drift where no rest did."""
     return [each for each in found if not isinstance(each, findings.ClocksUnknown)]
 
@@ -163,9 +163,9 @@ def _with_log(locator: Locator, log: Log, start_after_s: float | None) -> Locate
     """A log that is of no use is named, and set aside."""
     log = with_best_offset(locator.sketch, log) if start_after_s is None else log._replace(start_after_s=start_after_s)
     faults = gross_faults(locator.sketch, log)
-    is_late = any(isinstance(each, findings.LogOffsetWrong) for each in faults)
-    if is_late or not faults:
-        log = with_best_offset(locator.sketch, log) if is_late else log
+    better_s = next((each.start_after_s for each in faults if isinstance(each, findings.LogOffsetWrong)), None)
+    if (is_late := better_s is not None) or not faults:
+        log = log if better_s is None else log._replace(start_after_s=better_s)
         if isinstance(located := locator.along(log, start_after_s is not None and not is_late), Located):
             assert located.log
             moved = [findings.LogOffsetMoved(located.log.start_after_s)] * is_late

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import orthogonal_procrustes
 
 from streamrir.dsp.signals import TINY, Array
-from streamrir.geometry.scene import between
 from streamrir.geometry.sketch import Sketch
 from streamrir.motion.log import Log, are_waypoints
+from streamrir.motion.path import MicPath
 from streamrir.report import findings
 from streamrir.report.findings import Finding
 
@@ -67,7 +67,7 @@ def onto_log(times_s: Array, places_m: Array, log: Log, dimensions: int) -> Regi
     rows_s = log.mic_s(log.rows.times_s)
     rows_s = rows_s[(times_s[0] <= rows_s) & (rows_s <= times_s[-1])]
     if are_waypoints(log.rows.times_s) and len(rows_s) >= FEWEST_WAYPOINTS:
-        times_s, places_m = rows_s, between(times_s, places_m, rows_s)
+        times_s, places_m = rows_s, MicPath(times_s, places_m).at(rows_s)
     return Registration.of(places_m, log.at(times_s), dimensions)
 
 

@@ -127,11 +127,6 @@ def evenly_along(path_m: Array, most: int) -> Array:
     return np.unique(np.searchsorted(gone_m, np.linspace(0, gone_m[-1], most)))
 
 
-def between(times_s: Array, places_m: Array, wanted_s: Array) -> Array:
-    """On straight lines from each place to the next."""
-    return np.transpose([np.interp(wanted_s, times_s, each) for each in places_m.T])
-
-
 def flattened(scene: Scene, dimensions: int) -> Scene:
     """Onto its first axes."""
     is_kept = np.arange(3) < dimensions

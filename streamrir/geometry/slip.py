@@ -12,10 +12,8 @@ from scipy.fft import fft
 
 from streamrir.dsp.signals import SOUND_SPEED_M_S, Array
 from streamrir.dsp.spectra import power
-from streamrir.frontend.clock.known import Clock
 from streamrir.frontend.plan import Jump, Plan
 from streamrir.frontend.steady import SteadyReader
-from streamrir.report.findings import ClocksDrift
 
 DRIFT_M_S = 2e-3  # about 5 ppm, that the rests or the sketch may have left
 STEP_M = 0.02  # likewise, of a step
@@ -85,8 +83,7 @@ class Slip(NamedTuple):
             mended = (each._replace(samples=each.samples + more) for each, more in zip(jumps, steps, strict=True))
             plan = replace(plan, jumps=tuple(mended))
         if abs(more_ppm := 1e6 * float(self.values[0]) / SOUND_SPEED_M_S) > LEAST_PPM:
-            ppm = (plan.clock.ppm or 0) + more_ppm
-            plan = replace(plan, clock=Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),)))
+            plan = replace(plan, clock=plan.clock.faster(more_ppm))
         return plan
 
     def left_over(self, samplerate: int) -> Self:

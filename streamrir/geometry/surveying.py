@@ -13,12 +13,13 @@ from streamrir.geometry.lock import Lock, Parts
 from streamrir.geometry.matching import Band
 from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, first_scene, mended, reconstructed
 from streamrir.geometry.refinement import LEAST_LOSS, THIN, refined
-from streamrir.geometry.scene import SPANNING_M, Guide, Scene, between, flattened, principal_axes, turned
+from streamrir.geometry.scene import SPANNING_M, Guide, Scene, flattened, principal_axes, turned
 from streamrir.geometry.sketch import Sketch
 from streamrir.geometry.slip import Slip
 from streamrir.geometry.tracing import Survey
 from streamrir.geometry.uncertainty import errors_of, path_errors_m
 from streamrir.motion.log import Log, are_waypoints
+from streamrir.motion.path import MicPath
 from streamrir.report.findings import PathUnknown
 
 SKETCH_FRAMES = 1.5  # over which its corners are rounded
@@ -37,7 +38,7 @@ RECONSTRUCTING = 0.7  # of the work
 
 
 def guide_of(sketch: Sketch, frames: Frames) -> Guide:
-    places_m = gaussian_filter1d(between(sketch.times_s, sketch.places_m, frames.times_s), SKETCH_FRAMES, axis=0)
+    places_m = gaussian_filter1d(MicPath(sketch.times_s, sketch.places_m).at(frames.times_s), SKETCH_FRAMES, axis=0)
     return Guide(places_m, np.zeros(len(places_m), bool))
 
 

@@ -12,9 +12,10 @@ from streamrir.geometry.follower import followed
 from streamrir.geometry.frames import Frames, frame_count
 from streamrir.geometry.lock import Lock
 from streamrir.geometry.reconstruction import TOP_HZ
-from streamrir.geometry.scene import Guide, Scene, between
+from streamrir.geometry.scene import Guide, Scene
 from streamrir.geometry.take import Take
 from streamrir.geometry.uncertainty import Errors, path_errors_m
+from streamrir.motion.path import MicPath
 
 PIECE_FRAMES, OVERLAP_FRAMES = 400, 30  # a piece's ends lack the smoothness from beyond them
 FIRST_HZ = 3300.0  # after the follower, whose places are rough
@@ -47,7 +48,7 @@ def traced(take: Take, survey: Survey, log_at: GuideAt | None, on_progress: Call
     """`log_at` gives a log in the survey's axes."""
     count = frame_count(take)
     times_s = np.arange(count) * survey.frames.hop_s
-    trace = Trace(times_s, between(survey.frames.times_s, survey.scene.path_m, times_s), *np.zeros((2, count)))
+    trace = Trace(times_s, MicPath(survey.frames.times_s, survey.scene.path_m).at(times_s), *np.zeros((2, count)))
     is_guessed = np.isin(np.arange(count), survey.frames.numbers)
     for kept in np.array_split(np.arange(count), -(-count // PIECE_FRAMES)):
         numbers = np.arange(max(kept[0] - OVERLAP_FRAMES, 0), min(kept[-1] + 1 + OVERLAP_FRAMES, count))
@@ -112,5 +113,5 @@ def _bridged(scene: Scene, times_s: Array, is_locked: Array) -> Scene:
         return scene
     is_logged = scene.guide.is_logged
     course_m = scene.guide.course_m
-    path_m = course_m + between(times_s[is_locked], (scene.path_m - course_m)[is_locked], times_s)
+    path_m = course_m + MicPath(times_s[is_locked], (scene.path_m - course_m)[is_locked]).at(times_s)
     return scene._replace(path_m=path_m, guide=scene.guide if is_logged.any() else Guide(path_m, is_logged))

@@ -25,6 +25,11 @@ class Clock(NamedTuple):
         """Of its samples to the feed's."""
         return 1 + 1e-6 * (self.ppm or 0)
 
+    def faster(self, more_ppm: float) -> "Clock":
+        """As a scan has shown it to be."""
+        ppm = (self.ppm or 0) + more_ppm
+        return Clock(ppm, (ClocksDrift(ppm, is_taken_out=True),))
+
     @property
     def error_fraction(self) -> float:
         """Of the RIRs' energy, that no method can know of. Within one octave it is little more than a delay."""
