@@ -71,8 +71,10 @@ def with_clock(test_bands: TestBands, log: Log, is_offset_given: bool, jumps: li
         log = _with_loss(test_bands, log, jump, is_offset_given)
     if not is_offset_given:
         return with_rate(test_bands, log).as_logged, []
-    better, tells = sharpened(test_bands, log._replace(start_after_s=guesses(test_bands, log).best_s))
-    log = log._replace(clock_ratio=(better := with_rate(test_bands, better)).clock_ratio)
+    guessed = log._replace(start_after_s=guesses(test_bands, log).best_s)
+    better, tells = sharpened(test_bands, _best_of(test_bands, log, guessed))
+    better = with_rate(test_bands, better)
+    log = log._replace(clock_ratio=better.clock_ratio)
     is_wrong = tells and _is_better(test_bands, better, log)
     return log.as_logged, [findings.LogOffsetWrong(better.start_after_s)] if is_wrong else []
 
@@ -84,6 +86,10 @@ def _with_loss(test_bands: TestBands, log: Log, jump: Jump, is_offset_given: boo
     rival = log._replace(losses=(*log.losses, (jump.time_s, lost_s)))
     if not is_offset_given:  # which has split the difference
         rival = sharpened(test_bands, rival.later(lost_s * (1 - jump.time_s / test_bands.scan.duration_s)))[0]
+    return _best_of(test_bands, log, rival)
+
+
+def _best_of(test_bands: TestBands, log: Log, rival: Log) -> Log:
     top = test_bands.highest(test_bands.scan.path_m(log))
     return min(log, rival, key=lambda each: held_out_error(top, each))
 

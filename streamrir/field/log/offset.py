@@ -14,9 +14,10 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
 from streamrir.field.fit.band import Band
 from streamrir.field.log.bands import OPENING_S, TestBands
+from streamrir.geometry.scene import principal_axes
 from streamrir.motion.log import Log
 
-GUESS_MODES = 12  # of the highest band
+GUESS_MODES = 12  # of the highest band, along the path's longest axis; a volume has so many in the deepest bass
 GUESS_BANDS = 5  # from the bass up to it
 MOST_GUESS_MODES = 24  # the strongest, where even the bass has more; the memory grows with their square
 GUESS_LAGS = range(-1, 9)  # band taps
@@ -63,7 +64,8 @@ def guesses(test_bands: TestBands, log: Log) -> Guesses:
     path_m = from_first.at(times_s)
     is_covered = from_first.covers(times_s)
     shifts = np.arange(0, rows + earlier, max(round(GUESS_STEP_S / scan.step_s), 1))
-    top = test_bands.highest(path_m, GUESS_MODES)
+    longest = principal_axes(path_m)[1][0]
+    top = test_bands.highest(np.outer(path_m @ longest, longest), GUESS_MODES)
     bands = sorted({test_bands.near(each).number for each in np.linspace(0, top.hertz, GUESS_BANDS + 1)[1:]})
     explained = np.mean([_explained(top._replace(number=each), path_m, is_covered, shifts) for each in bands], axis=0)
     covered = (totals := np.r_[0, from_first.as_logged.covers(times_s).cumsum()])[shifts + rows] - totals[shifts]
