@@ -14,7 +14,8 @@ from streamrir.dsp.signals import Array, as_samplerate, ratio_db
 from streamrir.field.ears import mirrored_head
 from streamrir.field.field import Field
 from streamrir.field.figures import figures
-from streamrir.field.fit.all_bands import FieldFit, fit_field, modes_by_band
+from streamrir.field.fit.all_bands import FieldFit, fit_field
+from streamrir.field.fit.band import Band
 from streamrir.field.fit.late_echo import late_echo
 from streamrir.field.folder import check_field_folder, save_field
 from streamrir.field.images import Images
@@ -155,7 +156,7 @@ def _without_images(timer: Timer, placed: Placed, images: Images, take: Take) ->
 
 
 def _check_region(scan: Scan, log: Log) -> None:
-    if len(modes_by_band(scan, log)) < FEWEST_BANDS:
+    if not Band(scan, FEWEST_BANDS - 1, 0).modes(scan.path_m(log)):
         raise InputError("The log's region is too large for a field, even in the bass. Check its unit, or scan less.")
 
 

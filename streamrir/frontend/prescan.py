@@ -41,13 +41,13 @@ def chosen_clock(clock_ppm: object, plan: Plan, recording: Recording) -> Clock |
     return Clock(0.0) if recording.has_one_clock else None
 
 
-def prescanned(plan: Plan, recording: Recording, clock: Clock | None) -> Plan:
+def prescanned(plan: Plan, recording: Recording, clock: Clock | None, found: FirstDelay | None = None) -> Plan:
     """With where to seek the delay, the clock unless that is given, and the room's decay."""
     if plan.settings.is_still:
         return _prescanned_still(plan, recording, clock)
     delay = plan.delay
     if plan.timing is Timing.FOLLOWED:
-        found = find_first_delay(recording, plan)
+        found = found or find_first_delay(recording, plan)
         delay = found.delay
         # The run finds the delay again, as it would have live.
         plan = _if_looped(plan, recording, found) or replace(plan, delay=found.origin, timing=Timing.FORESEEN)

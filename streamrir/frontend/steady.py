@@ -25,10 +25,10 @@ def steady_plan(recording: Recording, samplerate: int, clock_ppm: object) -> Pla
     plan = Plan.for_run(Settings(samplerate, round(SEARCHED_S * samplerate), "smooth"), None, 0.0, None)
     check_channels(plan.settings, recording.channels)
     clock = chosen_clock(clock_ppm, plan, recording)
-    first_delay = find_first_delay(recording, plan).delay
-    plan = prescanned(plan, recording, clock)
+    first = find_first_delay(recording, plan)
+    plan = prescanned(plan, recording, clock, first)
     plan = replace(plan, clock=plan.clock._replace(is_given=clock is not None))
-    return replace(plan, delay=first_delay) if plan.timing is Timing.FORESEEN else plan
+    return replace(plan, delay=first.delay) if plan.timing is Timing.FORESEEN else plan
 
 
 class SteadyReader:

@@ -34,10 +34,8 @@ from streamrir.machine import on_both_cores
 from streamrir.motion.log import Log
 
 CHAINS = 2  # of bands, each of which takes every other one
-SAMPLED_MODES, MOST_POSTERIOR_SAMPLES = (
-    24,
-    4,
-)  # a band with fewer modes gets more posterior samples, as each then says less of its error
+SAMPLED_MODES = 24  # a band with fewer gets more posterior samples, as each then says less of its error
+MOST_POSTERIOR_SAMPLES = 4
 MOST_VALUES = 2**26  # of all bands' spectra: half a gigabyte, and twice that while they are joined
 CHANCE = 2.0  # times a posterior sample's error in the gaps; if the mic's is more, the model is wrong and errors grow
 KEPT_FRACTION = 0.32  # of a band's rate, on each side of its middle; its core has faded out by then
@@ -69,9 +67,8 @@ def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
     modes = list[Modes]()
     values = 0
     while len(modes) < scan.bank.bands and (found := Band(scan, len(modes), 0).modes(path_m)):
-        if (
-            values := values + (1 + _posterior_samples(found)) * found.size * math.prod(scan.channels) * _bins(scan)
-        ) > MOST_VALUES:
+        values += (1 + _posterior_samples(found)) * found.size * math.prod(scan.channels) * _bins(scan)
+        if values > MOST_VALUES:
             break
         modes.append(found)
     return modes
