@@ -54,9 +54,9 @@ class Axes(NamedTuple):
         return (places_m - self.shift_m) @ np.linalg.inv(self.matrix)
 
 
-def judged_path(scan: Scan) -> Verdict:
+def judged_path(scan: Scan, start_after_s: float | str = 0.0) -> Verdict:
     try:
-        location = locate(scan.feed, scan.mic, RATE, scan.route)
+        location = locate(scan.feed, scan.mic, RATE, scan.route, start_after_s=start_after_s)
     except ValueError as error:
         return Verdict(f"{scan.words}. {error}", [], {})
     true_m = scan.at(location.times_s)
@@ -89,9 +89,9 @@ def _of_room(scan: Scan, location: Location, axes: Axes) -> dict[str, float]:
     }
 
 
-def judged_field(scan: Scan) -> Verdict:
+def judged_field(scan: Scan, start_after_s: float | str = 0.0) -> Verdict:
     try:
-        field = map_field(scan.feed, scan.mic, scan.route, RATE)
+        field = map_field(scan.feed, scan.mic, scan.route, RATE, start_after_s=start_after_s)
     except ValueError as error:
         return Verdict(f"{scan.words}. {error}", [], {})
     true_m = scan.at(np.linspace(0, field.info["duration_s"], len(field.path)))
@@ -128,7 +128,9 @@ def _spectra(scan: Scan, field: Field, true_places_m: np.ndarray, places_m: np.n
 
 
 def _of_seed(seed: int, of_field: bool) -> Verdict:
-    return judged_field(draw(seed, turns=False)) if of_field else judged_path(draw(seed))
+    """Every other log must have its start found."""
+    start_after_s = "auto" if seed % 2 else 0.0
+    return judged_field(draw(seed, turns=False), start_after_s) if of_field else judged_path(draw(seed), start_after_s)
 
 
 def main() -> None:

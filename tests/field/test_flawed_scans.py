@@ -12,7 +12,7 @@ from scan_honesty import judged_field
 from streamrir import Route, map_field, read_route
 from streamrir.simulation import white_noise
 from streamrir.simulation.scans import scan_path
-from tests.field.scans import ENDS_M, LATENCY, RATE, ROOM, Scan, errors_db, field_errors_db, heard, scan, truths
+from tests.field.scans import ENDS_M, LATENCY, RATE, ROOM, Scan, errors_db, field_errors_db, heard, scan
 
 pytestmark = pytest.mark.slow
 
@@ -53,14 +53,13 @@ def test_an_exact_log_of_a_brisk_hand_in_pink_noise_gets_no_warning():
 
 @pytest.mark.parametrize(("late_s", "start_after_s"), [(0, 0), (-1.7, "auto")])
 def test_a_hand_that_seldom_crosses_its_path_keeps_its_logs_clock(late_s, start_after_s):
-    path = scan_path("wave", np.array([(2.6, 1.8, 1.1), (3.2, 2.3, 1.5)]), 4, 0.3, RATE).positions_m
+    path = scan_path("wave", np.array([(2.6, 1.8, 1.1), (3.2, 2.3, 1.5)]), 3, 0.3, RATE, seed=3).positions_m
     feed = white_noise(len(path))
-    room = replace(ROOM, source_m=(1.05, 4, 1.2), order=5, reflection=0.8)
-    wave = Scan(feed, heard(feed, path, room, 35), path)
+    wave = Scan(feed, heard(feed, path), path)
     field = wave.map(wave.route(late_s), start_after_s=start_after_s)
     assert (field.warnings, field.info["log_clock_ppm"]) == ([], 0)
     assert field.info["start_after_s"] == pytest.approx(late_s, abs=0.003)
-    assert errors_db(field.rir_at(wave.places())[:, 0], truths(field, wave.places(), room)).mean() < -35
+    assert field_errors_db(field, wave.places()).mean() < -35
 
 
 @pytest.mark.parametrize("shape", ["line", "circle"])
