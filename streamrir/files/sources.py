@@ -2,6 +2,7 @@
 
 import csv
 import math
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from streamrir.files.text import as_number, read_text
 from streamrir.report.errors import InputError
 
 COLUMNS = ("x_m", "y_m", "z_m", "error_m", "level_db", "loudspeaker", "kind", "wall_m", "reflection")
+KINDS = ("loudspeaker", "wall", "image", "scatterer")
 
 
 class Source(NamedTuple):
@@ -35,16 +37,19 @@ def write_sources(path: Path, sources: list[Source]) -> None:
 
 def read_sources(path: Path) -> list[Source]:
     """Also as a spreadsheet has saved it again."""
-    lines = [each for each in read_text(path).splitlines() if each.strip()]
-    delimiter = max(",;\t", key=lines[0].count) if lines else ","
-    rows = csv.DictReader(lines, delimiter=delimiter, restval="")
-    if missing := [each for each in COLUMNS if each not in (rows.fieldnames or ())]:
+    text = read_text(path).lower()
+    table = csv.reader(text.splitlines(), delimiter=max(";\t,", key=text.lstrip().partition("\n")[0].count))
+    header, *rows = [cells for row in table if any(cells := [each.strip() for each in row])] or [[]]
+    if missing := [each for each in COLUMNS if each not in header]:
         raise InputError(f"{path} has no column {missing[0]}; give the file that `streamrir locate --sources` wrote.")
     sources = list[Source]()
-    for row in rows:
+    for cells in rows:
+        row = dict(zip_longest(header, cells, fillvalue=""))
         x_m, y_m, z_m, error_m, level_db, loudspeaker, _, *of_wall = (as_number(row[each]) for each in COLUMNS)
         if not math.isfinite(x_m + y_m + z_m + loudspeaker):
             raise InputError(f"{path}, source {len(sources) + 1}: its place and its loudspeaker must be numbers.")
+        if row["kind"] not in KINDS:
+            raise InputError(f"{path}, source {len(sources) + 1}: its kind must be one of {', '.join(KINDS)}.")
         wall_m, reflection = (None if math.isnan(each) else each for each in of_wall)
         sources.append(Source((x_m, y_m, z_m), error_m, level_db, int(loudspeaker), row["kind"], wall_m, reflection))
     return sources

@@ -58,8 +58,11 @@ def early_error_db(field, axes, place_m):
 
 def test_a_table_of_sources_may_have_been_through_a_spreadsheet(tmp_path):
     header = "x_m;y_m;z_m;error_m;level_db;loudspeaker;kind;wall_m;reflection\r\n"
-    (tmp_path / "a.csv").write_text(header + "1,5;0;-2;0,03;-4,4;1;wall;1,21;0,8\r\n\r\n", "utf-16")
+    (tmp_path / "a.csv").write_text(header + "1,5;0;-2;0,03;-4,4;1; Wall ;1,21;0,8\r\n;;;;;;;;\r\n", "utf-16")
     assert read_sources(tmp_path / "a.csv") == [((1.5, 0, -2), 0.03, -4.4, 1, "wall", 1.21, 0.8)]
+    (tmp_path / "b.csv").write_text(header + "1;0;-2;0;-4;1;wal\r\n")
+    with pytest.raises(ValueError, match="source 1: its kind must be one of"):
+        read_sources(tmp_path / "b.csv")
     (tmp_path / "b.csv").write_text("time_s,x_m\n0,1\n")
     with pytest.raises(ValueError, match="has no column y_m"):
         read_sources(tmp_path / "b.csv")
