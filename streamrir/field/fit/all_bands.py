@@ -145,13 +145,15 @@ def _assembled(
     held_out = held_out.sum(axis=0).T
     top_hz = Band(scan, len(modes) - 1, 0).hertz if len(modes) < bank.bands else None
     spectra = spectra._replace(taps=_sounding_taps(spectra, path_m))
-    return FieldFit(spectra, lead, held_out, top_hz, _late_fractions(scan, by_band))
+    return FieldFit(spectra, lead, held_out, top_hz, _late_fractions(by_band))
 
 
-def _late_fractions(scan: Scan, by_band: list[list[_Fitted]]) -> Array:
+def _late_fractions(by_band: list[list[_Fitted]]) -> Array:
+    """A band counts as far as the fit explains it, so that rumble does not outweigh the rest."""
     late = np.array([[each.late_powers for each in band] for band in by_band])
-    powers = scan.powers[: len(late), scan.channels.loudspeakers :, None] * late.any(axis=2, keepdims=True)
-    fractions = np.sum(late * powers, axis=0) / (powers.sum(axis=0) + TINY)
+    heard, missed = np.moveaxis([[each.held_out_energies for each in band] for band in by_band], 2, 0)
+    weights = np.maximum(1 - (missed + TINY) / (heard + TINY), 0)[..., None] * late.any(axis=2, keepdims=True)
+    fractions = np.sum(late * weights, axis=0) / (weights.sum(axis=0) + TINY)
     return np.asarray(fractions[np.argmax(fractions.max(axis=1, initial=0))])
 
 

@@ -14,7 +14,7 @@ from streamrir.field.fit.regression import BandRegression
 from streamrir.report.findings import Finding, LateEcho
 from streamrir.settings import LONGEST_RIR_S
 
-MOST_MODES = 16  # of a band that is asked; with more, the fit takes up much of the echo
+MOST_MODES = 40  # of a band that is asked; with more, an echo hardly stands out from what they fit by chance
 FLOOR_S = 0.2  # over which the median is the noise's
 PLAIN_SPREADS = 8.0  # by which a lag must stand out from that
 LEAST_FRACTION = 1e-4  # of the mic's energy, that is worth a word
