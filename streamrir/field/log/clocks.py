@@ -27,7 +27,8 @@ def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
     """With the best offset nearby. Also returns whether the sound tells it, as steady turning does not."""
     top_hz = test_bands.highest(test_bands.scan.path_m(log)).hertz
     precision = 0.0
-    log = log.later(_best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)[0])
+    later_s, tells = _best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)
+    log = log.later(later_s if tells else 0.0)
     for band in {(each := test_bands.near(factor * top_hz)).number: each for factor in HIGHER_TEST_BANDS}.values():
         later_s, own = _best_shift_s(band, log, log.later)
         precision += own

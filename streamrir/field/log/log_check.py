@@ -37,9 +37,9 @@ def timed(test_bands: TestBands, log: Log, start_after_s: float | None) -> tuple
         log = _smallest_scale(test_bands.near(RADIUS_HZ), log, RADII_M)
         log = log._replace(scale=FIRST_MARGIN * log.scale)
         log = _with_radius(test_bands, sharpened(test_bands, log)[0] if first else log)
-    log, tells = sharpened(test_bands, log) if first else (log, True)
-    is_unknown = not tells or (first and first.is_ambiguous)
-    return log, [findings.LogOffsetUnknown()] if is_unknown else []
+    if not first:
+        return log, []
+    return sharpened(test_bands, log)[0], [findings.LogOffsetUnknown()] if first.is_ambiguous else []
 
 
 def _with_radius(test_bands: TestBands, log: Log) -> Log:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
-from scipy.ndimage import maximum_filter1d
 
 from streamrir.dsp.signals import TINY, Array
 from streamrir.dsp.spectra import power
@@ -26,7 +25,7 @@ AT_ONCE = 512  # places or offsets, which bounds the memory
 LEAST_COVERED = 0.5  # of the most audio that any offset covers
 MOST_BY_CHANCE = 0.7  # of its energy
 COVERING_BONUS = 0.1  # for an offset that covers all of that, as less audio is explained by chance more often
-PEAK_STEPS = 12  # on each side of a peak
+PEAK_S = 0.5  # on each side of the best offset, within which a slow move may fit as well
 TELLING_S = 0.03  # of the audio, that a rival must fail to explain
 RIDGE = 1e-3  # of the feed's energy, for a mode that an offset leaves unheard
 
@@ -42,10 +41,10 @@ class Guesses(NamedTuple):
 
     @property
     def is_ambiguous(self) -> bool:
-        """Whether another peak is as high, as when like passes fill the log from end to end."""
-        is_peak = self.explained == maximum_filter1d(self.explained, 2 * PEAK_STEPS + 1)
+        """Whether another offset does as well, as in steady turning, or when like passes fill the log."""
+        is_rival = (np.abs(self.offsets_s - self.best_s) > PEAK_S) & (self.explained > 0)
         lost_s = (1 - self.explained / (self.explained.max() + TINY)) * self.covered_s
-        return bool(np.count_nonzero(is_peak & (self.explained > 0) & (lost_s < TELLING_S)) > 1)
+        return bool(np.any(is_rival & (lost_s < TELLING_S)))
 
     def loss_at(self, offset_s: float) -> float:
         """The part of what the best offset explains that this one does not."""
