@@ -39,6 +39,9 @@ class Effort(NamedTuple):
     least_gain: float = 30.0  # of log-likelihood, for which another step is worth it
 
 
+ON_PATH = Effort(Free.PATH)
+
+
 class System(NamedTuple):
     path_factor: Array  # P's Cholesky factor, as its upper diagonals
     path_pulls: Array  # p

@@ -30,10 +30,14 @@ class Match(NamedTuple):
     """The cost is the negative log-likelihood."""
 
     residual: Array  # (bins, frames), times its precision
-    cost: float
+    costs: Array  # (frames,)
     pulls: Array  # (frames, sources): by how much the cost falls for a metre more of lag
     precisions: Array  # likewise: its expected curvature, as if no two sources overlapped
     observed: Array  # likewise: the curvature that it has, which is about 0 for a source that is not there
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
 
 
 class Band(NamedTuple):
@@ -108,8 +112,8 @@ def matched(scene: Scene, band: Band) -> Match:
         surplus[part] = products[:, 1].real
         squares = (wavenumbers * slopes).T[:, None] @ np.square(by_frame.view(np.float32))
         expected[part] = squares[:, 0, ::2] + squares[:, 0, 1::2]
-    cost = float(np.sum(power(residual) * precisions))
-    return Match(residual * precisions, cost, pulls, expected, expected + surplus)
+    costs = np.sum(power(residual) * precisions, axis=0, dtype=float)
+    return Match(residual * precisions, costs, pulls, expected, expected + surplus)
 
 
 class _Normal(NamedTuple):

@@ -8,7 +8,7 @@ microphone in three dimensions, as in structure from sound (Thrun 2005). No arri
     or a log ─┘└──────────── the top frequency rises ───────┘
 
 `scene` has the model. A low band finds what is centimetres off, and makes the path good enough for the next.
-`follower` mends the stretches that have gone astray, and `walls` pins the latency.
+`follower` mends the stretches that have gone astray, `symmetry` those that are mirrored, and `walls` pins the latency.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,8 @@ from streamrir.geometry.beamformer import new_sources
 from streamrir.geometry.follower import followed
 from streamrir.geometry.frames import LAGS_M, Frames
 from streamrir.geometry.lock import Parts
-from streamrir.geometry.matching import NOISE_BINS, Band, frame_precisions, refitted
-from streamrir.geometry.scene import Channel, Guide, Normal, Scene, Sources, spread_around
+from streamrir.geometry.matching import NOISE_BINS, Band, frame_precisions, matched, refitted
+from streamrir.geometry.scene import Channel, Guide, Normal, Scene, Sources, along, spread_around
 from streamrir.geometry.slip import Slip
 
 
@@ -115,10 +115,19 @@ def explained_ratio(rival: Scene, scene: Scene, frames: Frames) -> float:
     """Of the sound that each explains, with the scene's weights."""
     pairs = zip(rival.channels, scene.channels, strict=True)
     rival = rival._replace(channels=[own._replace(precisions=other.precisions) for own, other in pairs])
-    bands = (Band(frames, each, TOP_HZ) for each in scene.channels)
-    whole = sum(each.precisions @ np.sum(power(each.spectra) * each.weights, axis=1) for each in bands)
-    by_rival, by_scene = (whole - sum(each.cost for each in matches_of(one, frames, TOP_HZ)) for one in (rival, scene))
-    return float(by_rival / (by_scene + TINY))
+    return float(explained_by_frame(rival, frames).sum() / (explained_by_frame(scene, frames).sum() + TINY))
+
+
+def explained_by_frame(scene: Scene, frames: Frames, top_hz: float = TOP_HZ) -> Array:
+    """The log-likelihood that the sources gain."""
+    bands = (Band(frames, each, top_hz) for each in scene.channels)
+    gains = [each.precisions @ (power(each.spectra) * each.weights) - matched(scene, each).costs for each in bands]
+    return np.asarray(np.sum(gains, axis=0))
+
+
+def readapted(scene: Scene, frames: Frames) -> Scene:
+    """With the sources that suit a path which has changed a little."""
+    return settled(grown(settled(scene, frames, TOP_HZ), frames, TOP_HZ), frames, TOP_HZ)
 
 
 def _staged(scene: Scene, frames: Frames, stage: Stage) -> Scene:
@@ -138,9 +147,7 @@ def _from_part(scene: Scene, frames: Frames, is_kept: Array) -> Scene:
     """With the rest of the path followed anew, among the sources of one part alone."""
     part = frames._replace(ratios=frames.ratios * is_kept)
     scene = _followed(settled(scene, part, TOP_HZ), frames)
-    if not scene.guide.is_logged.any():
-        scene = scene._replace(guide=scene.guide._replace(places_m=scene.path_m))
-    scene = settled(scene, frames, STAGES[1].top_hz)
+    scene = settled(along(scene, scene.path_m), frames, STAGES[1].top_hz)
     for stage in STAGES[2:]:
         scene = _staged(scene, frames, stage)
     return scene

@@ -6,7 +6,7 @@ from streamrir.dsp.signals import TINY, Array
 from streamrir.geometry.adjustment import Effort, matches_of
 from streamrir.geometry.frames import Frames
 from streamrir.geometry.linearisation import Layout, moved
-from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, grown, settled
+from streamrir.geometry.reconstruction import TOP_HZ, explained_ratio, readapted, settled
 from streamrir.geometry.scene import Normal, Scene, flattened, principal_axes, turned
 from streamrir.geometry.slip import KNOWN
 from streamrir.geometry.uncertainty import SOURCE_MARGIN, errors_of, path_errors_m
@@ -57,7 +57,7 @@ def _flatter(scene: Scene, frames: Frames, noise_m: Array) -> Scene | None:
     if is_noise:
         return flat
     for _ in range(FLAT_ROUNDS):
-        flat = settled(grown(settled(flat, frames, TOP_HZ), frames, TOP_HZ), frames, TOP_HZ)
+        flat = readapted(flat, frames)
     return flat if explained_ratio(flat, scene, frames) > 1 - LEAST_LOSS else None
 
 

@@ -105,6 +105,12 @@ class Scene(NamedTuple):
         return self._replace(channels=channels, latencies_m=self.latencies_m - by_m, known_latencies_m=known)
 
 
+def along(scene: Scene, path_m: Array) -> Scene:
+    """The path is its own guide from now on, unless it has a log."""
+    guide = scene.guide if scene.guide.is_logged.any() else scene.guide._replace(places_m=path_m)
+    return scene._replace(path_m=path_m, guide=guide)
+
+
 def principal_axes(places_m: Array) -> tuple[Array, Array]:
     """The RMS extent along each, widest first, and the axes as rows."""
     variances, axes = np.linalg.eigh(np.cov(places_m.T, bias=True))

@@ -16,6 +16,7 @@ from streamrir.geometry.refinement import LEAST_LOSS, THIN, refined
 from streamrir.geometry.scene import SPANNING_M, Guide, Scene, flattened, principal_axes, turned
 from streamrir.geometry.sketch import Sketch
 from streamrir.geometry.slip import Slip
+from streamrir.geometry.symmetry import TOSS_UP, Twin, on_better_sides
 from streamrir.geometry.tracing import Survey
 from streamrir.geometry.uncertainty import errors_of, path_errors_m
 from streamrir.motion.log import Log, are_waypoints
@@ -54,7 +55,7 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
     guide = guide._replace(places_m=guide.places_m - guide.places_m.mean(axis=0))
     scene = turned(first_scene(frames, guide, slip), principal_axes(guide.places_m)[1].T)
     scene = _line_or_free(scene, frames, lambda done: on_progress(RECONSTRUCTING * done))
-    scene = mended(scene, frames)
+    scene = on_better_sides(mended(scene, frames), frames)
     if _count(scene) >= FEWEST_SOURCES:
         scene = refined(scene, frames)
         matches = matches_of(scene, frames, TOP_HZ)
@@ -62,6 +63,8 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
         lock = Lock.of(scene, matches)
         errors_m = np.linalg.norm(path_errors_m(scene, frames, matches, errors), axis=1)
         is_good = lock.is_locked & (errors_m < MOST_ERROR * np.linalg.norm(principal_axes(scene.path_m)[0]))
+        if lock.shares @ Twin.of(scene, frames).are_over(TOSS_UP) > 1 - LEAST_LOCKED:
+            return PathUnknown("symmetric")
         if lock.shares @ is_good > LEAST_LOCKED and not Parts.of(scene, matches).is_broken:
             return Survey(scene, frames, errors)
     return PathUnknown(_cause(scene, frames))

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from streamrir.dsp.signals import Array
-from streamrir.geometry.adjustment import Effort, Free, adjusted, matches_of
+from streamrir.geometry.adjustment import ON_PATH, adjusted, matches_of
 from streamrir.geometry.follower import followed
 from streamrir.geometry.frames import Frames, frame_count
 from streamrir.geometry.lock import Lock
 from streamrir.geometry.reconstruction import TOP_HZ
-from streamrir.geometry.scene import Guide, Scene
+from streamrir.geometry.scene import Guide, Scene, along
+from streamrir.geometry.symmetry import Twin
 from streamrir.geometry.take import Take
 from streamrir.geometry.uncertainty import Errors, path_errors_m
 from streamrir.motion.path import MicPath
@@ -22,7 +23,6 @@ FIRST_HZ = 3300.0  # after the follower, whose places are rough
 EDGE_FRAMES = 1  # beside a stretch that is lost, which may be lost too
 STROKE_FRAMES = 2.0  # over which the path is smoothed for its acceleration
 BRIDGE_FRACTION = 0.7  # of the error of a straight bridge, that a curved one has
-ON_PATH = Effort(Free.PATH)
 
 GuideAt = Callable[[Array], Guide]  # at times
 
@@ -84,8 +84,7 @@ def _sought(scene: Scene, frames: Frames, is_guessed: Array, region_m: Array) ->
     is_logged = scene.guide.is_logged
     guess_m = np.where((is_logged & ~is_guessed)[:, None], scene.guide.places_m, scene.path_m)
     path_m = followed(scene._replace(path_m=guess_m), frames, is_guessed | is_logged, region_m)
-    guide = scene.guide if is_logged.any() else Guide(path_m, is_logged)
-    return adjusted(scene._replace(path_m=path_m, guide=guide), frames, FIRST_HZ, ON_PATH)
+    return adjusted(along(scene, path_m), frames, FIRST_HZ, ON_PATH)
 
 
 def _piece(scene: Scene, frames: Frames, errors: Errors) -> tuple[Array, Array, Array]:
@@ -103,15 +102,15 @@ def _piece(scene: Scene, frames: Frames, errors: Errors) -> tuple[Array, Array, 
         scene = adjusted(_bridged(scene, frames.times_s, is_locked), heard, TOP_HZ, ON_PATH)
         if not is_last:
             scene = adjusted(scene, frames, FIRST_HZ, ON_PATH)
-    errors_m = path_errors_m(scene, heard, matches_of(scene, heard, TOP_HZ), errors)
-    return scene.path_m, np.linalg.norm(errors_m, axis=1), is_locked
+    errors_m = np.linalg.norm(path_errors_m(scene, heard, matches_of(scene, heard, TOP_HZ), errors), axis=1)
+    twin_errors_m = Twin.of(scene, frames).errors_m
+    return scene.path_m, np.hypot(errors_m, twin_errors_m), is_locked & (twin_errors_m == 0)
 
 
 def _bridged(scene: Scene, times_s: Array, is_locked: Array) -> Scene:
     """Straight from each locked frame to the next, or alongside the log."""
     if not is_locked.any():
         return scene
-    is_logged = scene.guide.is_logged
     course_m = scene.guide.course_m
     path_m = course_m + MicPath(times_s[is_locked], (scene.path_m - course_m)[is_locked]).at(times_s)
-    return scene._replace(path_m=path_m, guide=scene.guide if is_logged.any() else Guide(path_m, is_logged))
+    return along(scene, path_m)

@@ -13,6 +13,10 @@ WHY_UNKNOWN = {
     "fast": "the microphone moved too fast. Keep to about 0.3 m/s, which is a slow sweep of the hand.",
     "narrow": "too little treble was heard at each moment. Play white or pink noise, well above the room's own.",
     "dead": "there are too few clear reflections. Stand further from the loudspeaker, or add more loudspeakers.",
+    "symmetric": (
+        "the room sounds the same on both sides of its middle, and the path touches that. Move the loudspeaker 30 cm "
+        "from midway between two walls, or between floor and ceiling; or keep the microphone to one side."
+    ),
     "unclear": (
         "no one set of reflections fits it. Play noise, move at about 0.3 m/s, cross your own path often within half "
         "a metre, do not turn the microphone, and keep everything else still."
@@ -199,7 +203,8 @@ def _words(finding: Finding) -> str:
         case findings.PathLost(spans_s):
             return (
                 f"The sound does not tell where the microphone was at {_times(spans_s)}, so the path there is a guess, "
-                "with a large error. Keep the feed playing and the room quiet, and move slowly."
+                "with a large error. Keep the feed playing and the room quiet, move slowly, and do not put the "
+                "loudspeaker midway between two walls."
             )
         case findings.AxesGuessed(3):
             return (

@@ -183,7 +183,7 @@ class TurnsClockwise(Finding):
 
 @dataclass(frozen=True)
 class PathUnknown(Finding):
-    cause: str  # "still", "fast", "narrow", "dead" or "unclear"
+    cause: str  # "still", "fast", "narrow", "dead", "symmetric" or "unclear"
 
 
 @dataclass(frozen=True)

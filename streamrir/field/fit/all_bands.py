@@ -151,7 +151,7 @@ def _assembled(
 def _late_fractions(by_band: list[list[_Fitted]]) -> Array:
     """A band counts as far as the fit explains it, so that rumble does not outweigh the rest."""
     late = np.array([[each.late_powers for each in band] for band in by_band])
-    heard, missed = np.moveaxis([[each.held_out_energies for each in band] for band in by_band], 2, 0)
+    heard, missed = np.array([[each.held_out_energies for each in band] for band in by_band]).transpose(2, 0, 1)
     weights = np.maximum(1 - (missed + TINY) / (heard + TINY), 0)[..., None] * late.any(axis=2, keepdims=True)
     fractions = np.sum(late * weights, axis=0) / (weights.sum(axis=0) + TINY)
     return np.asarray(fractions[np.argmax(fractions.max(axis=1, initial=0))])
