@@ -55,7 +55,6 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
     guide = guide._replace(places_m=guide.places_m - guide.places_m.mean(axis=0))
     scene = turned(first_scene(frames, guide, slip), principal_axes(guide.places_m)[1].T)
     scene = _line_or_free(scene, frames, lambda done: on_progress(RECONSTRUCTING * done))
-    scene = on_better_sides(mended(scene, frames), frames)
     if _count(scene) >= FEWEST_SOURCES:
         scene = refined(scene, frames)
         matches = matches_of(scene, frames, TOP_HZ)
@@ -76,9 +75,13 @@ def _line_or_free(scene: Scene, frames: Frames, on_progress: Callable[[float], N
     free = reconstructed(scene, frames, on_progress)
     thickest_m = SPANNING_M if scene.guide.is_logged.any() else max(THIN * extents_m[0], SKETCH_BLUR_M)
     if extents_m[1] > thickest_m:
-        return free
-    line = reconstructed(flattened(scene, 1), frames, lambda done: None)
-    return line if explained_ratio(line, free, frames) > 1 - LEAST_LOSS else free
+        return _unfolded(free, frames)
+    line = _unfolded(reconstructed(flattened(scene, 1), frames, lambda done: None), frames)
+    return line if explained_ratio(line, free, frames) > 1 - LEAST_LOSS else _unfolded(free, frames)
+
+
+def _unfolded(scene: Scene, frames: Frames) -> Scene:
+    return on_better_sides(mended(scene, frames), frames)
 
 
 def _count(scene: Scene) -> int:
