@@ -51,11 +51,17 @@ def walls_of(sources: Sources, hertz: Array) -> list[Wall]:
     apart_m = np.linalg.norm(offsets_m, axis=1)
     is_candidate = (reflections > LEAST_REFLECTION) & (apart_m > 2 * NEAREST_M) & ~are_scatterers(sources)
     is_candidate &= sources.lags_m > sources.lags_m[direct]
+    loudest_first = sorted(np.flatnonzero(is_candidate).tolist(), key=lambda each: -sources.energies[each])
+    candidates = [
+        Wall(at, offsets_m[at] / apart_m[at], apart_m[at] / 2, float(reflections[at])) for at in loudest_first
+    ]
+    first_plain = [each for each in candidates if each.reflection > PLAIN_REFLECTION][:1]
     walls = list[Wall]()
-    for at in sorted(np.flatnonzero(is_candidate).tolist(), key=lambda each: -sources.energies[each]):
-        wall = Wall(at, offsets_m[at] / apart_m[at], apart_m[at] / 2, float(reflections[at]))
-        is_aligned = all(are_square(wall, each) or abs(wall.normal @ each.normal) > 1 - SQUARE**2 for each in walls)
-        is_plain = (is_aligned and bool(walls)) or wall.reflection > PLAIN_REFLECTION
+    for wall in candidates if first_plain else ():
+        is_aligned = all(
+            are_square(wall, each) or abs(wall.normal @ each.normal) > 1 - SQUARE**2 for each in walls or first_plain
+        )
+        is_plain = is_aligned or wall.reflection > PLAIN_REFLECTION
         if is_plain and not any(_hides(wall, each) or _hides(each, wall) for each in walls):
             walls.append(wall)
     return walls
