@@ -27,6 +27,13 @@ def waved():
     return room, path, feed, echo + white_noise(len(echo), 0.01 * echo.std(), 1)
 
 
+@cache
+def short_wave():
+    path = scan_path("wave", np.array([(2.6, 1.8, 1.1), (3.2, 2.3, 1.5)]), 3, 0.3, RATE, seed=3).positions_m
+    feed = white_noise(len(path))
+    return Scan(feed, heard(feed, path), path)
+
+
 def map_waved(route):
     """Returns the field, and its misalignment along the path."""
     room, path, feed, mic = waved()
@@ -53,9 +60,7 @@ def test_an_exact_log_of_a_brisk_hand_in_pink_noise_gets_no_warning():
 
 @pytest.mark.parametrize(("late_s", "start_after_s"), [(0, 0), (-1.7, "auto")])
 def test_a_hand_that_seldom_crosses_its_path_keeps_its_logs_clock(late_s, start_after_s):
-    path = scan_path("wave", np.array([(2.6, 1.8, 1.1), (3.2, 2.3, 1.5)]), 3, 0.3, RATE, seed=3).positions_m
-    feed = white_noise(len(path))
-    wave = Scan(feed, heard(feed, path), path)
+    wave = short_wave()
     field = wave.map(wave.route(late_s), start_after_s=start_after_s)
     assert (field.warnings, field.info["log_clock_ppm"]) == ([], 0)
     assert field.info["start_after_s"] == pytest.approx(late_s, abs=0.003)
@@ -132,16 +137,17 @@ def test_a_scan_that_begins_with_a_long_silence_keeps_its_delay():
     assert field_errors_db(late.map(), line.places()).mean() < -40
 
 
-def test_a_late_echo_is_named_and_counted():
-    line = scan()
+@pytest.mark.parametrize("make", [scan, short_wave])
+def test_a_late_echo_is_named_and_counted(make):
+    dry = make()
     later = heard(
-        np.pad(line.feed, (RATE // 2, 0))[: len(line.feed)], line.path, replace(ROOM, source_m=(4, 5, 1), order=1)
+        np.pad(dry.feed, (RATE // 2, 0))[: len(dry.feed)], dry.path, replace(ROOM, source_m=(4, 5, 1), order=1)
     )
-    later *= 10 ** (-15 / 20) * line.mic.std() / later.std()
-    field = line.but(mic=line.mic + later).map()
+    later *= 10 ** (-15 / 20) * dry.mic.std() / later.std()
+    field = dry.but(mic=dry.mic + later).map()
     (warning,) = field.warnings
     assert "An echo comes 0.5" in warning
-    assert field.uncertainty_db_at(line.places()).min() == pytest.approx(-15, abs=5)
+    assert field.uncertainty_db_at(dry.places()).min() == pytest.approx(-15, abs=3)
 
 
 @pytest.mark.parametrize("sense", [1, -1])

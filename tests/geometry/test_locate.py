@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from random_scans import draw
-from scan_honesty import judged_path
+from scan_honesty import Axes, judged_path
 from scipy.signal import fftconvolve, resample_poly
 
 from streamrir import Route, locate
 from streamrir.geometry import frames
-from streamrir.simulation import white_noise
+from streamrir.simulation import Room, white_noise
 from streamrir.simulation.flaws import Flaw
+from streamrir.simulation.scans import scan_path
 from tests.geometry.waves import assert_good_and_honest, log_of, plain_wave, wave
 
 
@@ -72,6 +73,36 @@ def test_a_slow_wide_path_whose_sketch_is_folded_is_mended():
     """It first settles in two parts that are mirrored against each other, 6 cm off on the whole."""
     verdict = judged_path(replace(draw(1), route=None))
     assert (verdict.faults, verdict.figures["path, mm"] < 4) == ([], True), verdict
+
+
+def across_the_middle(loudspeaker_off_m, path_off_m, span_m, seed):
+    """Returns the location, and each row's error."""
+    room = Room((6, 4.8, 3), (1.1, 2.4 + loudspeaker_off_m, 1.1), 5, 0.75)
+    box_m = np.array([3.4, 2.4 + path_off_m, 1.4]) + np.outer([-0.5, 0.5], span_m)
+    path_m = scan_path("wave", box_m, 4, 0.3, 16000, seed).positions_m
+    feed = white_noise(len(path_m))
+    echo = room.record(feed, path_m)
+    location = locate(feed, echo + white_noise(len(echo), 0.03 * echo.std(), 1))
+    true_m = path_m.take((16000 * location.times_s).astype(int), axis=0, mode="clip")
+    axes = Axes.of(location.positions_m, true_m, False, 1 / location.errors_m)
+    return location, np.linalg.norm(axes.to_truth(location.positions_m) - true_m, axis=1)
+
+
+@pytest.mark.slow
+def test_a_symmetric_room_does_not_tell_one_side_from_the_other():
+    with pytest.raises(ValueError, match="the same on both sides"):
+        across_the_middle(0, 0.15, (0.6, 0.5, 0.4), 9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("off_m", "span_m", "seed", "shape"), [(0.1, (0.6, 0.5, 0), 7, "plane"), (0.2, (0, 0.5, 0), 50, "line")]
+)
+def test_strokes_that_a_nearly_symmetric_room_mirrors_are_put_right(off_m, span_m, seed, shape):
+    """Both first settle with strokes that are over 10 cm off."""
+    location, errors_m = across_the_middle(off_m, -0.1, span_m, seed)
+    assert (location.shape, np.median(errors_m) < 0.005) == (shape, True)
+    assert np.all(errors_m < 6 * location.errors_m)
 
 
 @pytest.mark.slow

@@ -42,6 +42,13 @@ def test_the_walls_are_the_first_images_and_no_others(seed):
     np.testing.assert_allclose(sorted(each.distance_m for each in walls_of(sources, HERTZ)), distances_m)
 
 
+@given(SEEDS)
+def test_the_loudest_wall_may_be_a_dull_one(seed):
+    sources, distances_m = shoebox(np.random.default_rng(seed))
+    sources.spectra[walls_of(sources, HERTZ)[0].source] /= 2
+    np.testing.assert_allclose(sorted(each.distance_m for each in walls_of(sources, HERTZ)), distances_m)
+
+
 @given(SEEDS, some.floats(-0.4, 0.4))
 def test_square_walls_give_the_latency(seed, error_m):
     sources, _ = shoebox(np.random.default_rng(seed))
