@@ -62,7 +62,7 @@ def surveyed(frames: Frames, guide: Guide, slip: Slip, on_progress: Callable[[fl
         lock = Lock.of(scene, matches)
         errors_m = np.linalg.norm(path_errors_m(scene, frames, matches, errors), axis=1)
         is_good = lock.is_locked & (errors_m < MOST_ERROR * np.linalg.norm(principal_axes(scene.path_m)[0]))
-        if lock.shares @ Twin.of(scene, frames).are_over(TOSS_UP) > 1 - LEAST_LOCKED:
+        if lock.shares @ (is_good & Twin.of(scene, frames).are_over(TOSS_UP)) > 1 - LEAST_LOCKED:
             return PathUnknown("symmetric")
         if lock.shares @ is_good > LEAST_LOCKED and not Parts.of(scene, matches).is_broken:
             return Survey(scene, frames, errors)

@@ -14,17 +14,18 @@ from scipy.signal import find_peaks
 from streamrir.dsp.signals import TINY, Array
 from streamrir.geometry.adjustment import ON_PATH, adjusted
 from streamrir.geometry.frames import Frames
-from streamrir.geometry.lock import FRAMES
+from streamrir.geometry.lock import FRAMES, LEAST_EVIDENCE
 from streamrir.geometry.reconstruction import STAGES, TOP_HZ, explained_by_frame, explained_ratio, readapted
 from streamrir.geometry.scene import Scene, along
 
 STRONGEST = 12  # sources, among which the two walls' images are sought
 LEAST_APART_M, MOST_ENERGY_RATIO = 1.0, 4.0  # of those two
 TOUCH_M = 0.04  # a path that stays further from the plane cannot have crossed it
-LOW_HZ, NEAR_M = STAGES[0].top_hz, 0.2  # in which the planes are compared, and so far from the twin
+LOW_HZ = STAGES[0].top_hz  # up to which the planes are compared, as a twin is at first centimetres off
+NEAR_M = 0.2  # to the twin, within which they are compared
 SAME_M = 0.01  # a twin that is nearer than this has only found the path again
 # Of what a stroke explains, that its twin does. In simulated rooms it is over 0.88 for a wrong stroke, as the sources
-# adapt to that; and under 0.7 for every stroke if the loudspeaker is 30 cm off the middle.
+# adapt to that; and hardly ever over 0.8 if the loudspeaker is 30 cm off the middle.
 TOSS_UP = 0.85
 TRIED_RATIOS, ROUNDS = (1.0, 0.93), 3  # strokes beyond each in turn are tried on the other side
 
@@ -50,7 +51,7 @@ class Twin(NamedTuple):
         explained = np.array([explained_by_frame(each, frames) for each in (twin, scene)])
         by_twin, by_path = (np.bincount(strokes, apart_m * each)[strokes] for each in explained)
         # A path may also leap to the wrong side amid a stroke.
-        is_better = uniform_filter1d(explained[0] - explained[1], FRAMES) > 0
+        is_better = uniform_filter1d(explained[0] - explained[1], FRAMES) > LEAST_EVIDENCE
         return cls(twin.path_m, apart_m, np.maximum(by_twin / (np.abs(by_path) + TINY), is_better))
 
     def are_over(self, ratio: float) -> Array:
