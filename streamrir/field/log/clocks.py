@@ -12,6 +12,7 @@ from streamrir.motion.log import Log
 
 REACH_RADIANS = 0.5  # of a test band's wave, on each side, in which the offset is sought
 LONGEST_REACH_S = 0.2
+AT_REACH, MOST_REACHES = 0.9, 3  # a search that ends so near to that goes on from there, so many times in all
 FIRST_TEST_BAND = 1 / 3  # times the highest frequency that is well determined; it has a wider reach
 HIGHER_TEST_BANDS = (1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3)  # times that frequency, in turn, ...
 ENOUGH_S = 1e-4  # ... until the offset's standard deviation is so small
@@ -27,8 +28,12 @@ def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
     """With the best offset nearby. Also returns whether the sound tells it, as steady turning does not."""
     top_hz = test_bands.highest(test_bands.scan.path_m(log)).hertz
     precision = 0.0
-    later_s, tells = _best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)
-    log = log.later(later_s if tells else 0.0)
+    for _ in range(MOST_REACHES):
+        later_s, tells = _best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)
+        is_further = abs(later_s) > AT_REACH * LONGEST_REACH_S
+        log = log.later(later_s if tells or is_further else 0.0)
+        if not is_further:
+            break
     for band in {(each := test_bands.near(factor * top_hz)).number: each for factor in HIGHER_TEST_BANDS}.values():
         later_s, own = _best_shift_s(band, log, log.later)
         precision += own

@@ -72,7 +72,8 @@ def with_clock(test_bands: TestBands, log: Log, is_offset_given: bool, jumps: li
     if not is_offset_given:
         return with_rate(test_bands, log).as_logged, []
     guessed = log._replace(start_after_s=guesses(test_bands, log).best_s)
-    better, tells = sharpened(test_bands, _best_of(test_bands, log, guessed))
+    # On one pass any offset predicts about as well, so only a guess that is plainly worse is passed over.
+    better, tells = sharpened(test_bands, log if _error_ratio(test_bands, log, guessed) > PLAINLY else guessed)
     better = with_rate(test_bands, better)
     log = log._replace(clock_ratio=better.clock_ratio)
     is_wrong = tells and _is_better(test_bands, better, log)
@@ -86,12 +87,13 @@ def _with_loss(test_bands: TestBands, log: Log, jump: Jump, is_offset_given: boo
     rival = log._replace(losses=(*log.losses, (jump.time_s, lost_s)))
     if not is_offset_given:  # which has split the difference
         rival = sharpened(test_bands, rival.later(lost_s * (1 - jump.time_s / test_bands.scan.duration_s)))[0]
-    return _best_of(test_bands, log, rival)
+    return rival if _error_ratio(test_bands, log, rival) < 1 else log
 
 
-def _best_of(test_bands: TestBands, log: Log, rival: Log) -> Log:
+def _error_ratio(test_bands: TestBands, log: Log, rival: Log) -> float:
+    """Of the rival's held-out error to the log's."""
     top = test_bands.highest(test_bands.scan.path_m(log))
-    return min(log, rival, key=lambda each: held_out_error(top, each))
+    return held_out_error(top, rival) / held_out_error(top, log)
 
 
 def contradictions(test_bands: TestBands, log: Log) -> list[Finding]:
