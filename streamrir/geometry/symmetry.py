@@ -74,9 +74,12 @@ def on_better_sides(scene: Scene, frames: Frames) -> Scene:
 def _with_strokes_mirrored(scene: Scene, frames: Frames) -> Scene | None:
     """If that explains more, once the sources have adapted."""
     twin = Twin.of(scene, frames)
-    for is_tried in filter(np.any, map(twin.are_over, TRIED_RATIOS)):
+    if not (tries := list(filter(np.any, map(twin.are_over, TRIED_RATIOS)))):
+        return None
+    unmirrored = readapted(scene, frames)
+    for is_tried in tries:
         rival = readapted(along(scene, np.where(is_tried[:, None], twin.path_m, scene.path_m)), frames)
-        if explained_ratio(rival, readapted(scene, frames), frames) > 1:
+        if explained_ratio(rival, unmirrored, frames) > 1:
             return rival
     return None
 

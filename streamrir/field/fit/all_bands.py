@@ -61,7 +61,7 @@ class _Fitted(NamedTuple):
     late_powers: Array
 
 
-def modes_by_band(scan: Scan, log: Log) -> list[Modes]:
+def _modes_by_band(scan: Scan, log: Log) -> list[Modes]:
     """Of as many bands as the region and the memory allow."""
     path_m = scan.path_m(log)
     modes = list[Modes]()
@@ -86,7 +86,7 @@ def _bins(scan: Scan) -> int:
 def fit_field(scan: Scan, log: Log, images: Images | None, on_progress: Callable[[float], None]) -> FieldFit:
     """Of what the images leave. `on_progress` takes the fraction that is done."""
     mics = range(scan.channels.mics)
-    modes = modes_by_band(scan, log)
+    modes = _modes_by_band(scan, log)
     size = _bins(scan)
     stopped = threading.Event()
     fitted = dict[tuple[int, int], _Fitted]()

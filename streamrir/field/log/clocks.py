@@ -28,8 +28,9 @@ def sharpened(test_bands: TestBands, log: Log) -> tuple[Log, bool]:
     """With the best offset nearby. Also returns whether the sound tells it, as steady turning does not."""
     top_hz = test_bands.highest(test_bands.scan.path_m(log)).hertz
     precision = 0.0
+    first_band = test_bands.near(FIRST_TEST_BAND * top_hz)
     for _ in range(MOST_REACHES):
-        later_s, tells = _best_shift_s(test_bands.near(FIRST_TEST_BAND * top_hz), log, log.later)
+        later_s, tells = _best_shift_s(first_band, log, log.later)
         is_further = abs(later_s) > AT_REACH * LONGEST_REACH_S
         log = log.later(later_s if tells or is_further else 0.0)
         if not is_further:
